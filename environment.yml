@@ -1,0 +1,28 @@
+name: pdse
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - petsc=*=real*
+  - petsc4py>=3.22
+  - slepc4py
+  - openmpi
+  - mpi4py>=4
+  - numpy
+  - scipy>=1.13
+  - h5py
+  - threadpoolctl
+  - pydantic>=2
+  - tqdm
+  - matplotlib-base
+  # For development
+  - pytest
+  - pytest-timeout
+  - hypothesis
+  - ruff
+  - mypy
+  - setuptools
+  - pip
+  - pip:
+      - import-linter

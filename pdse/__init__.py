@@ -1,0 +1,84 @@
+"""pdse solves large differential Sylvester and Lyapunov equations on any number of MPI ranks.
+
+    M X' N = A X N + M X B + E S(t) F^T,    X(t0) = Z W^T
+
+Example:
+
+    problem = pdse.Sylvester(A, B, source=(E, F))
+    solution = pdse.solve(problem, (0, 2))
+    print(solution[-1].norm())
+
+Importing pdse starts no MPI, and loads its parts only when they are used.
+"""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import sys
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+from .errors import InputError, NotConverged, PdseError, PdseWarning, Stopped
+
+if TYPE_CHECKING:
+    from . import bounds
+    from .io.matrices import read_matrix
+    from .lowrank import LowRank
+    from .problem import Lyapunov, Sylvester
+    from .projected.integrators import BDF, Exponential, Rosenbrock
+    from .solution import Record, Solution, load
+    from .solve import solve
+
+__all__ = [
+    "BDF",
+    "Exponential",
+    "InputError",
+    "LowRank",
+    "Lyapunov",
+    "NotConverged",
+    "PdseError",
+    "PdseWarning",
+    "Record",
+    "Rosenbrock",
+    "Solution",
+    "Stopped",
+    "Sylvester",
+    "__version__",
+    "bounds",
+    "load",
+    "read_matrix",
+    "solve",
+]
+
+_HOMES = {
+    "io.matrices": ["read_matrix"],
+    "lowrank": ["LowRank"],
+    "problem": ["Lyapunov", "Sylvester"],
+    "projected.integrators": ["BDF", "Exponential", "Rosenbrock"],
+    "solution": ["Record", "Solution", "load"],
+    "solve": ["solve"],
+}
+
+
+class _Package(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name == "bounds":
+            return importlib.import_module(".bounds", __name__)
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f".{home}", __name__), name)
+        raise AttributeError(f"module 'pdse' has no attribute {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the module pdse.solve must not hide the function of that name.
+        if not (name == "solve" and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return list(__all__)
+
+
+sys.modules[__name__].__class__ = _Package
+logging.getLogger(__name__).addHandler(logging.NullHandler())

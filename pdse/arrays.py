@@ -1,0 +1,72 @@
+"""Names for array types, and norms that neither overflow nor underflow."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no types
+Norm: TypeAlias = Literal["fro", 2]
+
+EPS = float(np.finfo(float).eps)
+
+
+def norms(stack: Array, kind: Norm = "fro") -> Array:
+    """The norm of each matrix in a stack; inf where one is not finite."""
+    if stack.size == 0:
+        return np.zeros(len(stack))
+    if kind == "fro":
+        flat = stack.reshape(len(stack), -1)
+        with np.errstate(all="ignore"):
+            result = np.sqrt(np.einsum("ij,ij->i", flat, flat))
+        if np.all((result > 1e-140) & (result < 1e140)):
+            return result
+    largest = np.abs(stack).max(axis=(1, 2))
+    result = np.where(np.isfinite(largest), 0.0, np.inf)
+    usable = np.isfinite(largest) & (largest > 0)
+    if usable.any():
+        scaled = stack[usable] / largest[usable, None, None]
+        with np.errstate(over="ignore", under="ignore"):
+            result[usable] = largest[usable] * np.linalg.norm(scaled, kind, axis=(1, 2))
+    return result
+
+
+def norm(matrix: Array, kind: Norm = "fro") -> float:
+    return float(norms(matrix[None], kind)[0])
+
+
+def column_norms(matrix: Array) -> Array:
+    return norms(matrix.T[:, None, :])
+
+
+def norm_bound(matrix: Array) -> float:
+    """A cheap upper bound on the 2-norm."""
+    size = np.abs(matrix)
+    return float(np.sqrt(size.sum(0).max(initial=0)) * np.sqrt(size.sum(1).max(initial=0)))
+
+
+def ratio(numerator: Any, denominator: Any) -> Array:
+    """A quotient of sizes, in which 0 / 0 is 0 and an infinite size stays infinite."""
+    with np.errstate(all="ignore"):
+        quotient = np.divide(numerator, denominator)
+    return np.where(numerator == 0, 0.0, np.where(np.isnan(quotient), np.inf, quotient))
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """R of a QR factorization: a small matrix with the same norms of products, |R x| = |Y x|."""
+    return np.linalg.qr(matrix, mode="r") if matrix.size else np.zeros((0, matrix.shape[1]))
+
+
+def gram_factor(gram: Array) -> Array:
+    """R with R^T R = gram, also where gram is singular or its columns differ in scale."""
+    scale = np.sqrt(np.abs(np.diag(gram)))
+    unit = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(gram / unit / unit[:, None])
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale
+
+
+def symmetric_part(matrix: Array) -> Array:
+    return matrix / 2 + np.swapaxes(matrix, -1, -2) / 2

@@ -1,0 +1,1 @@
+"""Files: matrices in, results and checkpoints in and out."""

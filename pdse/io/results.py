@@ -1,0 +1,173 @@
+"""The HDF5 result file, whose layout docs/files.md describes."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..limits import require_memory
+from ..parallel.team import Team
+from .atomic import output
+
+FORMAT_VERSION = 1
+SCALARS = ("converged", "iterations", "residual", "time_error")
+DOCUMENTS = ("log_norms", "warnings", "settings", "versions")  # attributes that hold JSON
+_HISTORY = ("iteration", "left_size", "right_size", "residual", "seconds")
+_CHUNK_ENTRIES = 2**21
+
+
+class _Forgiving:
+    """A file whose write errors are kept for later, since HDF5 cannot close a file after one."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.failure: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        def attempt(*arguments: Any) -> Any:
+            try:
+                return getattr(self._file, name)(*arguments)
+            except OSError as error:
+                self.failure = self.failure or error
+                return 0
+
+        return attempt
+
+
+@contextmanager
+def _new_file(path: str | os.PathLike[str]) -> Iterator[Any]:
+    with output(path) as raw:
+        forgiving = _Forgiving(raw)
+        with h5py.File(forgiving, "w") as file:
+            yield file
+        if forgiving.failure:
+            raise forgiving.failure
+
+
+def _write_small(file: Any, small: dict[str, Any]) -> None:
+    file.attrs["format_version"] = FORMAT_VERSION
+    for name, value in small.items():
+        if name in SCALARS:
+            file.attrs[name] = int(value) if isinstance(value, bool) else value
+        elif name in DOCUMENTS:
+            file.attrs[name] = json.dumps(value)
+        elif name == "history":
+            for at, column in enumerate(_HISTORY):
+                file[f"history/{column}"] = [row[at] for row in value]
+        elif value is not None:
+            file[name] = value
+
+
+def write(
+    path: str | os.PathLike[str], team: Team, small: dict[str, Any], factors: list[Any]
+) -> None:
+    """Rank 0 writes, and receives the factors a few megabytes at a time."""
+    with team.together(), ExitStack() as stack:
+        file = stack.enter_context(_new_file(path)) if team.is_root else None
+        if file is not None:
+            _write_small(file, small)
+        for name, factor in zip(("left", "right"), factors, strict=False):
+            dataset = None if file is None else file.create_dataset(name, factor.shape, "f8")
+            rows, columns = factor.shape
+            step = _CHUNK_ENTRIES // max(columns, 1)
+            for start in range(0, rows if columns else 0, step):
+                chunk = factor.rows_on_root(start, start + step)
+                if dataset is not None:
+                    dataset[start : start + step] = chunk
+        if file is not None and len(factors) == 1:
+            file["right"] = file["left"]  # a second name, not a copy
+
+
+class ResultFile:
+    """An open result file. It needs no MPI."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        count, *widths = file["core"].shape
+        found = [file[name].shape[1] for name in ("left", "right", "left_frame", "right_frame")]
+        if found != 2 * widths or any(
+            file[name].shape != (count,) for name in ("t", "rank", "norm")
+        ):
+            raise ValueError("the shapes of its datasets do not fit together")
+        self.is_symmetric = bool(file["left"] == file["right"])
+
+    def rows(self, name: str) -> int:
+        return int(self._file[name].shape[0])
+
+    def read(self, name: str, rows: slice = slice(None)) -> Array:
+        dataset = self._file[name]
+        count = len(range(dataset.shape[0])[rows]) * np.prod(dataset.shape[1:], dtype=float)
+        require_memory(f"reading {name}", 8 * count)
+        return dataset[rows]
+
+    def about(self) -> dict[str, Any]:
+        attributes = self._file.attrs
+        values = {name: attributes[name].item() for name in SCALARS}
+        values["converged"] = bool(values["converged"])
+        return values | {name: json.loads(attributes[name]) for name in DOCUMENTS}
+
+    def error_bound(self) -> Array | None:
+        return self.read("error_bound") if "error_bound" in self._file else None
+
+    def history(self) -> list[tuple[Any, ...]]:
+        return list(zip(*(self.read(f"history/{name}").tolist() for name in _HISTORY), strict=True))
+
+    def entry(self, row: int, column: int) -> Array:
+        """X[row, column] at every output time."""
+        shape = self.rows("left"), self.rows("right")
+        if not (0 <= row < shape[0] and 0 <= column < shape[1]):
+            raise InputError(
+                f"entry ({row}, {column}) is outside X, which is {shape[0]} x {shape[1]}; "
+                "indices count from 0"
+            )
+        left, right = (
+            self.read("left", slice(row, row + 1)),
+            self.read("right", slice(column, column + 1)),
+        )
+        return (left @ self.read("core") @ right.T)[:, 0, 0]
+
+    def singular_values(self, index: int) -> Array:
+        core = self.read("core", slice(index, index + 1))[0]
+        small = self.read("left_frame") @ core @ self.read("right_frame").T
+        return np.linalg.svd(small, compute_uv=False)[: self.read("rank")[index]]
+
+
+def _has_result_layout(file: Any) -> bool:
+    return "format_version" in file.attrs
+
+
+def is_result(path: str | os.PathLike[str]) -> bool:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return _has_result_layout(file)
+    except OSError:
+        return False
+
+
+@contextmanager
+def open_result(path: str | os.PathLike[str]) -> Iterator[ResultFile]:
+    if not Path(path).is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if not _has_result_layout(file):
+                raise InputError(f"{path} is an HDF5 file, but not a pdse result")
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, newer than this pdse reads "
+                    f"({FORMAT_VERSION}). Upgrade pdse."
+                )
+            yield ResultFile(file)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, IndexError, RuntimeError) as error:
+        raise InputError(f"{path} is not a pdse result, or is damaged: {error}") from error

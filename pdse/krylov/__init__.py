@@ -1,0 +1,1 @@
+"""One side of the equation: its operators, its Krylov space and its poles."""

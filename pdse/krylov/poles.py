@@ -1,0 +1,187 @@
+"""Choosing the poles of a rational Krylov space from its Ritz values and the time span.
+
+X is made of the resolvents (z - A)^-1 E for z in the mirror image of the spectrum, no nearer to
+the imaginary axis than the inverse of the time span. The space's residual for each is known:
+H (z - T)^-1 E_m. A pole shrinks it by about the pseudo-hyperbolic distance |z - p| / |z + p*|.
+
+The space does not depend on the order of its poles, but memory does. So we sweep the spectrum
+from the top down, and keep one pole, with infinity beside it, until everything above it is
+resolved. A side then holds a single factorization, and needs a new one per two decades or so.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg.lapack import dtrsyl
+
+from ..arrays import EPS, Array, norm, norms, symmetric_part, triangular_factor
+
+import os
+
+_P = lambda n, d: float(os.environ.get(n, d))
+_POLYNOMIAL_RANGE = 30.0  # a spectrum no wider than this needs no solves
+_REACH = _P("REACH", 0.85)  # a pole serves z within this distance: a factor of 12 on the real axis
+_FIRST_DROP, _DROP = (
+    _P("D1", 100.0),
+    _P("D2", 25.0),
+)  # from the largest unresolved z down to a new pole
+_SHORTEST_STAY = 5  # steps that a factorization must serve, being worth about as many solves
+_PATIENCE = 8  # steps without progress after which a pole is given up
+_LOW = _P("LOW", 3)
+_TF = _P("TF", 1)
+_CUT = _P("CUT", 1e-3)
+_LR = _P("LR", 0.95)
+
+
+def _distance(points: Array, pole: complex) -> Array:
+    return np.abs(points - pole) / np.abs(points + np.conj(pole))
+
+
+def _is_oscillatory(points: Array) -> Array:
+    return points.imag > 2 * points.real
+
+
+class Resolvents:
+    """The Ritz values of a space, and its residuals for shifted systems."""
+
+    def __init__(self, T: Array, H: Array, start: Array) -> None:
+        start = triangular_factor(start.T).T if start.shape[1] > 2 else start
+        self._is_symmetric = norm(T - T.T) <= 1e-12 * norm(T)
+        if self._is_symmetric:
+            self.ritz, vectors = np.linalg.eigh(symmetric_part(T))
+        else:
+            self._schur, _, real, imaginary, vectors, _, _ = la.lapack.dgees(lambda *_: 0, T)
+            self.ritz = real + 1j * imaginary
+        self._H, self._start = H @ vectors, vectors.T @ start
+
+    def residuals(self, points: Array) -> Array:
+        """The stack of H (z - T)^-1 start, with real and imaginary parts side by side."""
+        width = self._start.shape[1]
+        if self._is_symmetric:
+            both = self._H / (points[:, None] - self.ritz)[:, None, :] @ self._start
+            return np.concatenate([both.real, both.imag], axis=2)
+        result = np.zeros((len(points), len(self._H), 2 * width))
+        identity, padded = np.eye(width), np.zeros((len(self._start), 2 * width))
+        padded[:, ::2] = self._start
+        for index, z in enumerate(points.tolist()):
+            shift, target = z.real * identity, self._start
+            if z.imag:
+                shift, target = np.kron(identity, [[z.real, z.imag], [-z.imag, z.real]]), padded
+            solution, scale, _ = dtrsyl(self._schur, shift, target, isgn=-1)
+            result[index, :, : target.shape[1]] = self._H @ solution / scale
+        return result
+
+
+@dataclass(frozen=True)
+class Choice:
+    pole: complex | None  # None is infinity
+    directions: Array | None  # the combinations of Q worth expanding; None is all
+
+
+@dataclass
+class AdaptivePoles:
+    """The fields are plain numbers, for checkpoints."""
+
+    target: float  # for the residuals of the shifted systems
+    rate: float  # no z has a smaller real part
+    real: float = 0.0  # the pole in use, once there is one
+    imaginary: float = 0.0
+    stay: int = 0
+    idle: int = 0
+    lowest: float = 0.0  # of the worst excess that the pole has been asked to reduce
+    decay: float = 0.0  # the slowest rate at which this side's Ritz values decay
+
+    def _candidates(self, ritz: Array, other_decay: float, top: float) -> Array:
+        margin = max(self.rate, other_decay / 10, 1e3 * EPS * top)
+        # An unstable Ritz value is its own mirror image, and a pole must not sit on it.
+        real = np.maximum(np.abs(ritz.real), margin) + np.where(
+            ritz.real > 0, margin + ritz.real / 8, 0
+        )
+        mirrored = real + 1j * np.abs(ritz.imag)
+        low = np.abs(mirrored).min()
+        high = max(top, low)
+        on_axis = np.geomspace(low, high, 2 + int(1.5 * math.log(high / low)))
+        return np.concatenate([on_axis, np.unique(mirrored[_is_oscillatory(mirrored)])])
+
+    def choose(self, T: Array, H: Array, start: Array, other_decay: float) -> Choice:
+        resolvents = Resolvents(T, H, start)
+        self.decay = max(0.0, -float(resolvents.ritz.real.max()))
+        top = max(float(np.abs(resolvents.ritz).max()), norm(H) / math.sqrt(len(H)))
+        points = self._candidates(resolvents.ritz, other_decay, top)
+        residuals = np.nan_to_num(
+            resolvents.residuals(points), nan=1e100, posinf=1e100, neginf=1e100
+        )
+        sizes, noise = norms(residuals), 4 * EPS * top / points.real
+        if np.all(sizes <= np.maximum(self.target * _TF, noise)):
+            self.target = min(self.target, float(sizes.max()) / 10 / _TF) or self.target
+        excess = sizes / np.maximum(self.target * _TF, noise)
+        unresolved = (excess > 1) | (excess == excess.max())
+
+        if not self.real and top <= _POLYNOMIAL_RANGE * points.real.min():
+            return Choice(None, self._directions(residuals[unresolved]))
+        duty = self._duty(points, unresolved, top) if self.real else np.zeros_like(unresolved)
+        if duty.any():
+            worst = float(excess[duty].max())
+            self.lowest, self.idle = (
+                (worst, 0) if worst < self.lowest / 2 else (self.lowest, self.idle + 1)
+            )
+        is_stuck = self.idle > _PATIENCE
+        if not duty.any() and self.real and not self.imaginary and self.stay < _SHORTEST_STAY:
+            duty = unresolved
+        if is_stuck or not duty.any():
+            self._move(points, unresolved, excess, top, is_stuck)
+            duty = unresolved & (
+                _distance(points, self.pole)
+                <= max(_REACH, _distance(points[unresolved], self.pole).min())
+            )
+        self.stay += 1
+        worst_point = points[duty][np.argmax(excess[duty])]
+        by_infinity = self.stay > 1 and _distance(worst_point, top) < _distance(
+            worst_point, self.pole
+        )
+        if os.environ.get("DBG"):
+            print(
+                len(T),
+                f"{self.pole:.3g}",
+                by_infinity,
+                f"{worst_point:.3g} {excess[duty].max():.1e} {excess.max():.1e} low {points.real.min():.3g} top {top:.3g}",
+            )
+        return Choice(None if by_infinity else self.pole, self._directions(residuals[duty]))
+
+    @property
+    def pole(self) -> complex:
+        return complex(self.real, self.imaginary)
+
+    def _duty(self, points: Array, unresolved: Array, top: float) -> Array:
+        """The unresolved points that the present pole, or infinity, should see to."""
+        distance = _distance(points, self.pole)
+        duty = unresolved & (np.minimum(distance, _distance(points, top)) < _REACH)
+        if self.imaginary:
+            return duty
+        below = unresolved & (np.abs(points) < self.real) & ~_is_oscillatory(points)
+        # If a lower pole has to follow anyway, it takes over what lies below this one.
+        return duty & ~below if np.any(distance[below] > _LR) else duty | below
+
+    def _move(
+        self, points: Array, unresolved: Array, excess: Array, top: float, is_stuck: bool
+    ) -> None:
+        pole = points[np.argmax(excess)]
+        smooth = points[unresolved & ~_is_oscillatory(points)].real
+        if not self.real and not _is_oscillatory(pole):
+            pole = max(top / _FIRST_DROP, math.sqrt(top) * math.sqrt(self.rate))
+        elif len(smooth) and not (is_stuck or _is_oscillatory(pole)):
+            low, high = smooth.min(), smooth.max()
+            pole = max(high / _DROP, min(math.sqrt(low) * math.sqrt(high), _LOW * low))
+        self.real, self.imaginary = float(pole.real), float(pole.imag)
+        self.stay, self.idle, self.lowest = 0, 0, 1e300
+
+    def _directions(self, residuals: Array) -> Array | None:
+        vectors, values, _ = np.linalg.svd(np.hstack(list(residuals)), full_matrices=False)
+        count = max(
+            1, np.count_nonzero(values > max(0.1 * min(self.target, values[0]), _CUT * values[0]))
+        )
+        return None if count == len(vectors) else vectors[:, :count]

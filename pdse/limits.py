@@ -1,0 +1,51 @@
+"""Sizes that are refused at once because they would exhaust time or memory."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from .errors import InputError
+
+MAX_FACTOR_COLUMNS = 2_000
+MAX_OUTPUT_TIMES = 100_000
+MAX_TIME_STEPS = 1_000_000
+MAX_SOURCE_PIECES = 50_000
+MAX_ROWS = 2**36  # for describing a file; solving is limited by PETSc's index type
+
+
+def _number_in(path: Path) -> int | None:
+    try:
+        return int(path.read_text())
+    except (OSError, ValueError):
+        return None
+
+
+def node_memory() -> int:
+    """Bytes that this job may use on this node: all there is, or its control group's limit."""
+    found = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    try:
+        groups = Path("/proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        groups = []
+    for line in groups:
+        _, controllers, name = line.split(":", 2)
+        if controllers in ("", "memory"):
+            group = Path(name.lstrip("/"))
+            file = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (group, *group.parents):
+                limit = _number_in(Path("/sys/fs/cgroup", controllers, folder, file))
+                found += [limit] if limit else []
+    return min(found)
+
+
+def require_memory(what: str, needed: float, remedy: str = "", budget: float | None = None) -> None:
+    """Refuse an allocation of `needed` bytes that cannot fit."""
+    if needed < 2**24:
+        return
+    budget = node_memory() if budget is None else budget
+    if needed > budget:
+        raise InputError(
+            f"{what} needs {needed / 2**30:,.1f} GiB, but memory is limited to "
+            f"{budget / 2**30:,.1f} GiB. {remedy}".rstrip()
+        )

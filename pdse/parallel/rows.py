@@ -1,0 +1,108 @@
+"""Matrices spread over a team by consecutive rows, and moving them between layouts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array, Sparse
+from .team import Team
+
+
+def even_layout(rows: int, size: int, owners: range | None = None) -> Array:
+    """Offsets, one more than there are ranks, that share rows out as PETSc does."""
+    owners = range(size) if owners is None else owners
+    counts = np.zeros(size, dtype=np.int64)
+    share, extra = divmod(rows, len(owners))
+    counts[owners.start : owners.stop] = share + (np.arange(len(owners)) < extra)
+    return np.concatenate([[0], np.cumsum(counts)])
+
+
+def layout_of(team: Team, local_rows: int) -> Array:
+    return np.cumsum([0, *team.allgather(local_rows)])
+
+
+def own_rows(team: Team, layout: Array) -> slice:
+    return slice(int(layout[team.rank]), int(layout[team.rank + 1]))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """This rank's rows, dense or CSR. Rank r holds rows layout[r] to layout[r + 1]."""
+
+    team: Team
+    layout: Array
+    local: Array | Sparse
+    origin: str = ""  # the file, for messages
+
+    @classmethod
+    def of_whole(cls, team: Team, whole: Array | Sparse) -> Rows:
+        layout = even_layout(whole.shape[0], team.size)
+        return cls(team, layout, whole if team.size == 1 else whole[own_rows(team, layout)])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.layout[-1]), self.local.shape[1]
+
+    @property
+    def start(self) -> int:
+        return int(self.layout[self.team.rank])
+
+    def dense(self) -> Rows:
+        local: Any = self.local
+        return replace(self, local=local.toarray(order="F")) if sp.issparse(local) else self
+
+    def sparse(self) -> Rows:
+        return self if sp.issparse(self.local) else replace(self, local=sp.csr_array(self.local))
+
+    def moved(self, layout: Array) -> Rows:
+        """The same matrix under another layout."""
+        if np.array_equal(layout, self.layout):
+            return self
+        cuts = np.clip(layout - self.start, 0, self.local.shape[0])
+        receivers = np.flatnonzero(np.diff(cuts)).tolist()
+        pieces = self.team.exchange({to: self.local[cuts[to] : cuts[to + 1]] for to in receivers})
+        return replace(self, layout=layout, local=self._stacked(pieces))
+
+    def _stacked(self, pieces: list[Any]) -> Array | Sparse:
+        if len(pieces) <= 1:
+            return pieces[0] if pieces else self.local[:0].copy()
+        return sp.vstack(pieces, format="csr") if sp.issparse(self.local) else np.vstack(pieces)
+
+    def transposed(self, layout: Array | None = None) -> Rows:
+        """The transpose of a sparse matrix."""
+        rows, columns = self.shape
+        layout = even_layout(columns, self.team.size) if layout is None else layout
+        receivers = np.flatnonzero(np.diff(layout)).tolist()
+        if len(receivers) == 1:
+            whole = self.moved(np.where(layout > 0, rows, 0)).local
+            local = sp.csr_array(whole.T if self.team.rank in receivers else (0, rows))
+            return replace(self, layout=layout, local=local)
+        entries = sp.coo_array(self.local)
+        owner = np.searchsorted(layout, entries.col, side="right") - 1
+        outgoing = {}
+        for to in np.unique(owner).tolist():
+            theirs = owner == to
+            outgoing[to] = (
+                entries.data[theirs],
+                entries.col[theirs] - layout[to],
+                entries.row[theirs].astype(np.int64) + self.start,
+            )
+        shape = (int(np.diff(layout)[self.team.rank]), rows)
+        local = sp.csr_array(shape)
+        if pieces := self.team.exchange(outgoing):
+            data, row, column = map(np.concatenate, zip(*pieces, strict=True))
+            local = sp.csr_array((data, (row, column)), shape=shape)
+        return replace(self, layout=layout, local=local)
+
+    def whole(self) -> Array | Sparse:
+        """All rows, on every rank."""
+        return self._stacked(self.team.allgather(self.local))
+
+    def rows_on_root(self, start: int, stop: int) -> Array:
+        """Some consecutive dense rows, on rank 0."""
+        piece = self.local[max(start - self.start, 0) : max(stop - self.start, 0)]
+        return np.vstack(self.team.gather(piece) or [piece[:0]])

@@ -1,0 +1,162 @@
+"""Starting MPI, PETSc and SLEPc on first use, and checking how they were launched."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .._version import __version__
+from ..errors import InputError, PdseError
+
+_INSTALL = (
+    "Load your cluster's PETSc and SLEPc modules with their Python bindings, or install "
+    "'petsc=*=real*' petsc4py slepc4py mpi4py from conda-forge."
+)
+_PHASES = (
+    "Setup", "Factor", "Solve", "Orthogonalize", "Poles", "Small", "Verify", "Checkpoint", "Bound",
+)  # fmt: skip
+
+
+def _import(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except (ImportError, RuntimeError) as error:
+        reason = str(error).splitlines()[0]
+        raise PdseError(f"cannot import {name} ({reason}). {_INSTALL}") from error
+
+
+class _OnFirstUse:
+    """Stands for a module whose import would start MPI."""
+
+    def __init__(self, load: Callable[[], Any]) -> None:
+        self._load = load
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        value = getattr(self._load(), name)
+        setattr(self, name, value)
+        return value
+
+
+def loaded_petsc() -> Any:
+    """petsc4py.PETSc if something has started it, else None."""
+    module = sys.modules.get("petsc4py.PETSc")
+    return module if module and module.Sys.isInitialized() else None
+
+
+def _own_options(arguments: Sequence[str]) -> list[str]:
+    """The -pdse_* and -log_view options among a program's arguments, with their values."""
+    chosen: list[str] = []
+    wanted = False
+    for argument in arguments:
+        is_name = bool(re.match(r"--?[A-Za-z]", argument))
+        if argument.startswith(("-pdse_", "-log_view")) or (wanted and not is_name):
+            chosen.append(argument)
+            wanted = is_name
+        else:
+            wanted = False
+    return chosen
+
+
+def start_petsc(comm: Any = None, arguments: Sequence[str] | None = None) -> Any:
+    """Start PETSc unless the program has. That is collective, so it involves only `comm`."""
+    petsc = loaded_petsc()
+    if petsc is None:
+        is_part = comm is not None and comm.size < MPI.COMM_WORLD.size
+        own = comm.Dup() if is_part else MPI.COMM_WORLD
+        try:
+            petsc = _import("petsc4py.lib").ImportPETSc()
+        except ImportError as error:
+            raise PdseError(f"cannot import PETSc ({error}). {_INSTALL}") from error
+        check_one_mpi_library(_mapped_files())
+        options = _own_options(sys.argv[1:]) if arguments is None else arguments
+        _import("petsc4py").init(["pdse", "-no_signal_handler", *options], comm=own)
+    if np.dtype(petsc.ScalarType) != np.float64:
+        raise PdseError(
+            f"this PETSc computes with {np.dtype(petsc.ScalarType)}, but pdse needs real double "
+            f"precision. {_INSTALL}"
+        )
+    return petsc
+
+
+MPI: Any = _OnFirstUse(lambda: _import("mpi4py.MPI"))
+pkl5: Any = _OnFirstUse(lambda: _import("mpi4py.util.pkl5"))
+PETSc: Any = _OnFirstUse(start_petsc)
+SLEPc: Any = _OnFirstUse(lambda: _import("slepc4py.SLEPc"))
+
+
+def _mapped_files() -> list[str]:
+    maps = Path("/proc/self/maps")
+    return [line.split()[-1] for line in maps.read_text().splitlines()] if maps.exists() else []
+
+
+def check_one_mpi_library(mapped_files: Sequence[str]) -> None:
+    found = sorted({file for file in mapped_files if re.search(r"/libmpi(ch)?\.so[.\d]*$", file)})
+    if len(found) > 1:
+        raise InputError(
+            f"mpi4py and PETSc use different MPI libraries: {' and '.join(found)}. "
+            "Rebuild mpi4py with the mpicc that built PETSc."
+        )
+
+
+def check_launch() -> None:
+    """Refuse to be one of several one-rank copies, which would each solve the whole problem."""
+    # The innermost launcher counts: mpiexec inside a job inherits Slurm's variables.
+    for variable in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"):
+        if (launched := os.environ.get(variable, "")).isdigit():
+            if int(launched) > 1 and MPI.COMM_WORLD.size == 1:
+                raise InputError(
+                    f"{launched} tasks were launched ({variable}), but each is a separate one-rank "
+                    "copy: the launcher does not match the MPI library. Use srun --mpi=pmix, or "
+                    "the mpiexec that belongs to PETSc's MPI."
+                )
+            return
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    vendor, number = MPI.get_vendor()
+    return {
+        "pdse": __version__,
+        "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "MPI": f"{vendor} {'.'.join(map(str, number))}",
+        "NumPy": np.__version__,
+        "SciPy": _import("scipy").__version__,
+        "Python": sys.version.split()[0],
+    }
+
+
+@functools.cache
+def events() -> dict[str, Any]:
+    """The phases as PETSc log events. All ranks register all, in one order, as -log_view needs."""
+    return {name: PETSc.Log.Event(f"pdse{name}") for name in _PHASES}
+
+
+def phase(name: str) -> Any:
+    """A context that times a phase for -log_view."""
+    return events()[name]
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+@contextmanager
+def threads_for_one_rank(ranks_on_node: int) -> Iterator[None]:
+    """One BLAS thread, or as many as OMP_NUM_THREADS asks for if the node has the cores."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    share = max(1, (os.cpu_count() or 1) // ranks_on_node)
+    with _thread_pools().limit(limits=min(int(asked), share) or 1 if asked.isdigit() else 1):
+        yield

@@ -1,0 +1,72 @@
+"""Tall, thin blocks spread by rows: products and the QR factorization.
+
+Blocks are Fortran-ordered, so that each column is a contiguous vector for PETSc.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg.blas import dgemm
+
+from ..arrays import Array, triangular_factor
+from .team import Team
+
+
+def side_by_side(*blocks: Array) -> Array:
+    return np.concatenate([block.T for block in blocks]).T
+
+
+def combine(block: Array, coefficients: Array) -> Array:
+    """block @ coefficients, Fortran-ordered."""
+    return (coefficients.T @ block.T).T
+
+
+def subtract(target: Array, block: Array, coefficients: Array) -> Array:
+    """target - block @ coefficients, which overwrites the target where it can."""
+    if target.size == 0 or block.size == 0:
+        return target
+    return dgemm(-1.0, block, coefficients, 1.0, target, overwrite_c=True)
+
+
+def inner(team: Team, left: Array, right: Array) -> Array:
+    """left^T right, on every rank."""
+    return team.sum(left.T @ right)
+
+
+def column_norms(team: Team, block: Array) -> Array:
+    return np.sqrt(team.sum(np.einsum("ij,ij->j", block, block)))
+
+
+def _householder(block: Array) -> tuple[Array, Array]:
+    if block.size == 0:
+        return np.zeros((len(block), 0)), np.zeros((0, block.shape[1]))
+    return la.qr(block, mode="economic", check_finite=False)
+
+
+def qr(team: Team, block: Array) -> tuple[Array, Array]:
+    """Q, R by Householder on each rank and then on the stacked triangles (TSQR).
+
+    Q is orthonormal to rounding whatever the block's condition, and a rank may have no rows.
+    """
+    local, triangle = _householder(block)
+    if team.size == 1:
+        return local, triangle
+    triangles, shares = team.gather(triangle), None
+    if team.is_root:
+        mixing, triangle = _householder(np.vstack(triangles))
+        cuts = np.cumsum([len(part) for part in triangles[:-1]])
+        shares = [(share, triangle) for share in np.split(mixing, cuts)]
+    share, triangle = team.scatter(shares)
+    return combine(local, share), triangle
+
+
+def frame(team: Team, block: Array) -> Array:
+    """R of the QR factorization alone, on every rank."""
+    triangles = team.gather(triangular_factor(block))
+    return team.on_root(lambda: triangular_factor(np.vstack(triangles)))
+
+
+def uniform(start: int, stop: int, seed: int = 0) -> Array:
+    """Entries start to stop of a fixed pseudo-random vector in [0, 1), whichever rank asks."""
+    return np.random.Generator(np.random.PCG64(seed).advance(start)).random(stop - start)

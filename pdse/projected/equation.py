@@ -1,0 +1,89 @@
+"""The projected equation G' = T_A G + G T_B^T + E_m S(u) F_m^T, G(0) = Z_m S_0 W_m^T."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg.lapack import dtrsyl
+
+from ..arrays import Array
+from .source import Source
+
+
+@dataclass(frozen=True)
+class Projection:
+    """One side's small matrices, from A V = M V T + M Q H with [V, Q] orthonormal."""
+
+    T: Array
+    H: Array
+    source: Array  # E = M V source
+    initial: Array  # Z = V initial
+    rounding: Array  # the norm of |A| |v| for each column v of V
+    metric: Array | None = None  # R with |M [V, Q] x| = |R x|; None without a mass matrix
+
+    @property
+    def size(self) -> int:
+        return len(self.T)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """Time is the elapsed time u >= 0, so a backward problem arrives with its signs changed."""
+
+    left: Projection
+    right: Projection  # the same object as `left` for a Lyapunov equation
+    source: Source
+    initial_core: Array
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.left is self.right
+
+    @functools.cached_property
+    def initial(self) -> Array:
+        return self.left.initial @ self.initial_core @ self.right.initial.T
+
+    def forcing(self, times: Array) -> Array:
+        return self.left.source @ self.source.at(times) @ self.right.source.T
+
+    def homogeneous(self, cores: Array) -> Array:
+        return self.left.T @ cores + cores @ self.right.T.T
+
+    @functools.cached_property
+    def schur(self) -> SchurForm:
+        left = _schur(self.left.T)
+        return SchurForm(*left, *(left if self.is_symmetric else _schur(self.right.T)))
+
+
+def _schur(matrix: Array) -> tuple[Array, Array]:
+    return la.schur(matrix) if matrix.size else (matrix, matrix)
+
+
+@dataclass(frozen=True)
+class SchurForm:
+    """T_A and T_B in real Schur form, in which each small Sylvester solve is a substitution."""
+
+    left: Array
+    left_vectors: Array
+    right: Array
+    right_vectors: Array
+
+    def enter(self, core: Array) -> Array:
+        return self.left_vectors.T @ core @ self.right_vectors
+
+    def leave(self, core: Array) -> Array:
+        return self.left_vectors @ core @ self.right_vectors.T
+
+    def apply(self, core: Array) -> Array:
+        return self.left @ core + core @ self.right.T
+
+    def solve(self, shift: float, target: Array) -> Array:
+        """Y with shift Y - T_A Y - Y T_B^T = target, in Schur coordinates."""
+        if target.size == 0:
+            return target
+        shifted = self.left - shift * np.eye(len(self.left))
+        solution, scale, _ = dtrsyl(shifted, self.right, target, tranb="T")
+        return solution / -scale

@@ -1,0 +1,289 @@
+"""Rank 0's decisions: when to test, when to form the factors, and the verdict on them.
+
+The residual formula steers, because it is cheap. The verdict comes from the true residual.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import EPS, Array, norm, norms, ratio, symmetric_part
+from ..errors import PdseError
+from . import residual
+from .equation import Equation, Projection
+from .integrators import Integrator
+from .residual import Measured
+from .steady import seems_stable, steady_state
+from .trajectory import FLOORS, WORTHLESS, Goal, Levels, Trajectory, chunks, measure
+from .truncation import Truncation, compress, cut, keep_semidefinite
+
+_STEERING_OUTPUTS = 6
+_LONGEST_GAP = 8
+_STALL_STEPS = 8
+_DOUBTS = 6  # tests for which a steady state waits for its projection to become stable
+
+
+@dataclass(frozen=True)
+class Test:
+    residual: float  # by the formula, over the scale
+    is_promising: bool
+    next_step: int
+
+
+@dataclass(frozen=True)
+class Verdict:
+    is_final: bool
+    converged: bool
+    residual: float
+    time_error: float
+    cause: str  # why the tolerance is not met, if that is known
+    warnings: list[str]
+
+
+class Monitor:
+    def __init__(self, goal: Goal, integrator: Integrator, truncate: float | None) -> None:
+        self.goal, self.integrator, self.truncate = goal, integrator, truncate
+        self._strictness = 1.0
+        self._progress: list[tuple[int, float]] = []  # the step, and how far from the aim it was
+        self._best: tuple[float, Trajectory] | None = None
+        self._stalled = self._overflowed = False
+        self._doubts = 0
+        self._settles = True
+        self.trajectory: Trajectory
+        self.truncation: Truncation
+        self._cores: Array
+
+    def _formula_levels(self, trajectory: Trajectory, cores: Array, amplified: bool) -> Levels:
+        def gauge(_: Array, stack: Array) -> Array:
+            return residual.formula(trajectory.equation, stack, self.goal.norm)
+
+        return trajectory.levels(gauge, measure(gauge, trajectory.times, cores), cores, amplified)
+
+    def _excess(self, levels: Levels) -> float:
+        """The residual over an aim that leaves room for rounding and truncation."""
+        unreachable = 0.3 * np.minimum(levels.floor, WORTHLESS * levels.scale)
+        aim = np.fmax(0.8 * levels.tolerance - 2 * levels.floor, unreachable)
+        return float(ratio(levels.value, self._strictness * aim).max())
+
+    def _is_settling(self, equation: Equation) -> bool:
+        """Whether the steady state is the limit in time, as far as the spaces show."""
+        stable = seems_stable(equation)
+        if equation.initial.any():
+            # X_0 must die away too. Its integral over all time shows if the spaces can tell.
+            size = residual.solution_norms(equation, equation.initial[None], "fro")
+            integral = steady_state(equation, equation.initial)[None]
+            unresolved = residual.formula(equation, integral, "fro")
+            if unresolved > 1e-6 * size + FLOORS * residual.rounding_floor(equation, integral):
+                return False
+        return stable
+
+    @np.errstate(all="ignore")
+    def test(self, equation: Equation, step: int) -> Test:
+        count = len(self.goal.times)
+        few = np.unique(np.geomspace(1, count, _STEERING_OUTPUTS).round().astype(int)) - 1
+        trajectory = Trajectory(equation, self.goal, few)
+        levels = self._formula_levels(trajectory, trajectory.cores, amplified=False)
+        if (self._excess(levels) <= 1 or np.all(levels.met | levels.near_floor)) and (
+            len(few) < count or trajectory.can_grow
+        ):
+            trajectory = Trajectory(equation, self.goal)
+            levels = self._formula_levels(trajectory, trajectory.cores, amplified=True)
+        excess, relative = self._excess(levels), levels.relative
+        self._overflowed = not np.isfinite(trajectory.cores).all()
+        if self._overflowed:
+            excess = relative = math.inf
+        elif self._best is None or not relative > 10 * self._best[0]:
+            self._best = relative, trajectory
+
+        earlier = [old for at, old in self._progress if at <= step - _STALL_STEPS]
+        self._stalled = bool(earlier) and excess > min(earlier) / 2
+        self._stalled &= bool(np.all(levels.met | levels.near_floor))
+        is_promising = excess <= 1 or self._stalled
+        if trajectory.is_steady:
+            self._settles = self._is_settling(equation)
+            if is_promising and not self._settles:
+                self._doubts += 1
+                if not equation.initial.any() and self._doubts > _DOUBTS:
+                    self._settles = True
+                is_promising, excess = self._settles, math.inf
+        self._progress.append((step, excess))
+        if is_promising:
+            self._best = relative, trajectory
+        return Test(relative, is_promising, step + self._gap(step, excess))
+
+    def _gap(self, step: int, excess: float) -> int:
+        """Steps until the next test: few where convergence could be near."""
+        longest = max(2, min(step, _LONGEST_GAP), step // 8)
+        if not math.isfinite(excess):
+            return longest
+        if excess <= 1:
+            return 1
+        # Allow for convergence half again as fast as the best yet, and at least 3-fold a step.
+        rates = [
+            1.5 * math.log(before / after) / (then - first)
+            for (first, before), (then, after) in zip(
+                self._progress, self._progress[1:], strict=False
+            )
+            if then > first and 0 < after < before < math.inf and first > 2
+        ]
+        fastest = max(rates[-3:] if step > 60 else [math.log(3), *rates[-3:]], default=1.0)
+        return max(1, min(longest, int(math.log(excess) / fastest)))
+
+    def best_sizes(self) -> tuple[int, int]:
+        """The sizes of the bases that gave the best answer; zero if all have overflowed."""
+        if self._best is None:
+            return 0, 0
+        return self._best[1].equation.left.size, self._best[1].equation.right.size
+
+    @np.errstate(all="ignore")
+    def integrate(self, equation: Equation, frames: tuple[Array, Array] | None) -> Truncation:
+        """The cores of the answer, by the user's integrator and truncated.
+
+        `frames` are needed for `truncate`, which refers to the singular values of X.
+        """
+        known = self._best[1] if self._best else None
+        if known and known.equation is equation and len(known.times) == len(self.goal.times):
+            trajectory = known
+        else:
+            trajectory = Trajectory(equation, self.goal)
+        cores = trajectory.cores
+        if not self.integrator.is_exact and len(trajectory.finite):
+            cores = self._stepped(trajectory)
+        if not np.isfinite(cores).all():
+            raise PdseError(
+                "the solution overflows double precision"
+                + ("" if self.integrator.is_exact else ", or dt is too long for its growth")
+            )
+        self.trajectory, self._cores = trajectory, cores
+        if frames is not None and self.truncate is not None:
+            kept = np.array([cut(core, frames, self.truncate) for core in cores])
+            allowed = min(self.truncate / 100, 8 * EPS) * norms(kept)
+        else:
+            kept, allowed = cores, self._harmless_change(trajectory, cores)
+        self.truncation = compress(kept, allowed, equation.is_symmetric)
+        return self.truncation
+
+    def _stepped(self, trajectory: Trajectory) -> Array:
+        equation, cores = trajectory.equation, trajectory.cores.copy()
+        stepped = self.integrator.integrate(equation, trajectory.finite, self.goal.span)
+        for index, core in enumerate(stepped):
+            if equation.is_symmetric and np.isfinite(core).all():
+                core = keep_semidefinite(symmetric_part(core), cores[index])
+            cores[index] = core
+        return cores
+
+    def _harmless_change(self, trajectory: Trajectory, cores: Array) -> Array:
+        """How much each core may change, in norm, with the residual staying in tolerance."""
+        equation, goal = trajectory.equation, self.goal
+        used = measure(
+            lambda _, stack: residual.formula(equation, stack, goal.norm), goal.times, cores
+        )
+        floor = trajectory.floors(cores)
+        slack = goal.atol + goal.rtol * trajectory.scale(cores) - used - 2 * floor
+        budget = np.fmax(0.7 * slack, 0.5 * floor)
+        (left_mass, left), (right_mass, right) = map(_sizes, (equation.left, equation.right))
+        weight = left * right_mass + left_mass * right + left_mass * right_mass / goal.times
+        # The tolerance may dwarf an X that has decayed, whose leading digits users still want.
+        return np.fmin(budget / weight, 0.1 * max(goal.rtol or 1e-8, EPS) * norms(cores))
+
+    def _true_residuals(self, sides: tuple[Measured, Measured]) -> tuple[Array, Array]:
+        """|R| for the returned factors at each output time, and truncation's share of it."""
+        equation, goal = self.trajectory.equation, self.goal
+        totals, shares = [], []
+        for chunk in chunks(len(goal.times)):
+            times, cores, kept = (
+                goal.times[chunk],
+                self._cores[chunk],
+                self.truncation.expand(chunk),
+            )
+            inside = equation.homogeneous(cores - kept)
+            dropped = ratio(residual.solution_norms(equation, cores - kept, goal.norm), times)
+            dropped[times == 0] = 0
+            shares.append(dropped + residual.solution_norms(equation, inside, "fro"))
+            # Where X has settled, a derivative that is only rounding belongs to the residual.
+            slopes = equation.homogeneous(cores) + equation.forcing(times)
+            noise = FLOORS / 2 * residual.rounding_floor(equation, cores)
+            settled = np.isinf(times) | (residual.solution_norms(equation, slopes, "fro") <= noise)
+            inside[settled] -= slopes[settled]
+            total = residual.true_norms(equation, sides, times, kept, goal.norm, inside)
+            totals.append(np.maximum(total, dropped))
+        return np.concatenate(totals), np.concatenate(shares)
+
+    def _time_error(self) -> float:
+        goal, exact, source = self.goal, self.trajectory.cores, self.trajectory.equation.source
+        errors = ratio(source.error_until(goal.times), goal.times * goal.source_sizes)
+        errors[(goal.times == 0) | (goal.source_sizes == 0)] = 0
+        if self._cores is not exact:
+            sizes = (self._cores - exact, exact)
+            equation = self.trajectory.equation
+            errors += ratio(*(residual.solution_norms(equation, size, "fro") for size in sizes))
+        return max(EPS, float(errors.max()))
+
+    @np.errstate(all="ignore")
+    def judge(self, sides: tuple[Measured, Measured], solve_error: float, is_last: bool) -> Verdict:
+        """The verdict on the factors that were formed from `integrate`'s truncation."""
+        trajectory, goal = self.trajectory, self.goal
+
+        def gauge(times: Array, stack: Array) -> Array:
+            return residual.true_norms(trajectory.equation, sides, times, stack, goal.norm)
+
+        at_outputs, truncated = self._true_residuals(sides)
+        true = trajectory.levels(gauge, at_outputs, self._cores, amplified=True)
+        met, acceptable, stalled = bool(true.met.all()), bool(true.acceptable.all()), False
+        if not met:
+            claimed = self._formula_levels(trajectory, self._cores, amplified=True).value
+            removable = claimed > (0.3 if acceptable else 0.1) * true.value
+            stalled = self._stalled or not np.any(removable & ~true.met)
+            self._strictness /= 4
+            self._progress.clear()
+        converged = acceptable and self._settles and not self._overflowed
+        time_error, warnings, cause = self._time_error(), [], ""
+
+        relative = ratio(true.value, true.scale).max(axis=1)
+        if self._overflowed:
+            cause = "the projected solution overflows, as X itself may"
+        elif not self._settles:
+            cause = "X(t) may not tend to a steady state"
+        elif true.acceptable[0].all() and not true.met[1:].all():
+            cause = (
+                "A and B amplify perturbations so much that the relative error may be "
+                f"{relative[-1]:.1e}"
+            )
+        elif self.truncate and np.any(truncated > 0.3 * true.value[0]) and not acceptable:
+            cause = f"truncate = {self.truncate:g} drops too much; lower it or leave it out"
+        elif true.near_floor.all():
+            floor = float(ratio(true.floor[0], true.scale).max())
+            cause = f"rounding alone causes a residual of about {floor:.1e}"
+        elif stalled:
+            cause = (
+                "it has stalled, and the linear solves left relative residuals of up to "
+                f"{solve_error:.1e}; make them more accurate"
+            )
+        if converged and not met:
+            warnings.append(
+                f"the residual stops at {true.relative:.1e}, as low as rounding allows, and counts "
+                f"as converged: {cause}"
+            )
+        if converged and self._doubts > _DOUBTS:
+            warnings.append(
+                "this solves the algebraic equation, but its projection is unstable, so it is not "
+                "certain that X(t) tends to it"
+            )
+        if time_error > goal.rtol and not self.integrator.is_exact:
+            warnings.append(
+                f"the time-stepping error is about {time_error:.1e}, above rtol = {goal.rtol:g}. "
+                "Take a shorter dt, or the exponential integrator."
+            )
+        is_final = met or stalled or is_last
+        return Verdict(is_final, converged, true.relative, time_error, cause, warnings)
+
+
+def _sizes(side: Projection) -> tuple[float, float]:
+    """Bounds on |M V| and |A V|."""
+    relation = np.vstack([side.T, side.H])
+    if side.metric is None:
+        return 1.0, norm(relation, 2)
+    return norm(side.metric, 2), norm(side.metric @ relation, 2)

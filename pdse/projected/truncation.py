@@ -1,0 +1,99 @@
+"""One pair of thin bases for the cores of all output times."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from ..arrays import Array, norms, symmetric_part, triangular_factor
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, sigma, V, with U and V square.
+
+    The divide-and-conquer driver spreads rounding over a core's tiny last rows, where A amplifies
+    it: that alone can raise the residual tenfold.
+    """
+    if matrix.size == 0:
+        return np.eye(matrix.shape[0]), np.zeros(0), np.eye(matrix.shape[1])
+    left, values, right = la.svd(matrix, lapack_driver="gesvd")
+    return left, values, right.T
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """G_i is about left[:, :r] cores[i] right[:, :q]^T, with square orthogonal left and right."""
+
+    left: Array
+    right: Array
+    cores: Array
+    ranks: Array
+
+    def expand(self, chosen: slice) -> Array:
+        _, r, q = self.cores.shape
+        return self.left[:, :r] @ self.cores[chosen] @ self.right[:, :q].T
+
+
+def _needed(squares: Array) -> Array:
+    """For each row of squared sizes, how many leading ones leave a rest of at most 1."""
+    return np.count_nonzero(np.cumsum(squares[:, ::-1], axis=1) > 1, axis=1)
+
+
+def _dominant_directions(stack: Array) -> Array:
+    """The left singular vectors of all matrices of the stack side by side."""
+    triangle = np.zeros((0, stack.shape[1]))
+    for start in range(0, len(stack), 8):
+        triangle = triangular_factor(
+            np.vstack([triangle, *stack[start : start + 8].swapaxes(1, 2)])
+        )
+    return svd(triangle.T)[0]
+
+
+def compress(cores: Array, allowed: Array, symmetric: bool) -> Truncation:
+    """The thinnest bases that change no core by more than is allowed, in the Frobenius norm."""
+    allowed = np.maximum(allowed, 1e-30 * norms(cores))
+    scaled = cores / np.where(allowed > 0, allowed, 1)[:, None, None]
+    if len(cores) == 1:
+        left, values, right = svd(scaled[0])
+        right = left if symmetric else right
+        r = q = int(_needed(values[None] ** 2)[0])
+    else:
+        left = _dominant_directions(scaled)
+        right = left if symmetric else _dominant_directions(scaled.swapaxes(1, 2))
+        squares = 2 * (left.T @ scaled @ right) ** 2
+        r, q = (int(_needed(squares.sum(axis=axis)).max()) for axis in (2, 1))
+        r, q = (max(r, q),) * 2 if symmetric else (r, q)
+    kept = left[:, :r].T @ cores @ right[:, :q]
+    kept = symmetric_part(kept) if symmetric else kept
+    if len(cores) == 1 or kept.size == 0:
+        return Truncation(left, right, kept, np.full(len(cores), min(r, q)))
+    values = np.linalg.svd(kept, compute_uv=False) / np.where(allowed > 0, allowed, 1)[:, None]
+    return Truncation(left, right, kept, _needed(values**2))
+
+
+def cut(core: Array, frames: tuple[Array, Array], tolerance: float) -> Array:
+    """The core without the singular values of X below tolerance times the largest.
+
+    The frames are square, with |V x| = |frame x|, and likewise for W.
+    """
+    if core.size == 0:
+        return core
+    left, values, right = svd(frames[0] @ core @ frames[1].T)
+    rank = np.count_nonzero(values > tolerance * values[0])
+    left, right = la.solve(frames[0], left[:, :rank]), la.solve(frames[1], right[:, :rank])
+    return left * values[:rank] @ right.T
+
+
+def is_semidefinite(values: Array) -> bool:
+    """Whether no eigenvalue is negative beyond rounding."""
+    return bool(values.min(initial=0) >= -1e-12 * values.max(initial=0))
+
+
+def keep_semidefinite(core: Array, exact: Array) -> Array:
+    """A time stepper's core, moved to the semidefinite cone if the exact one lies in it."""
+    values, vectors = np.linalg.eigh(core)
+    if is_semidefinite(values) or not is_semidefinite(np.linalg.eigvalsh(exact)):
+        return core
+    return core - vectors * np.minimum(values, 0) @ vectors.T

@@ -1,0 +1,142 @@
+"""The answer of a solve, and its file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, field
+from typing import Any, overload
+
+import numpy as np
+
+from .arrays import Array
+from .io import results
+from .lowrank import Factor, LowRank
+from .parallel.rows import even_layout, own_rows
+from .parallel.team import Team
+from .projected.equation import Equation
+
+
+@dataclass(frozen=True)
+class Record:
+    """One test of the residual."""
+
+    iteration: int
+    left_size: int  # the columns of each basis
+    right_size: int
+    residual: float  # by the residual formula, over the scale
+    seconds: float  # since the solve began, or resumed
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What pdse.bounds needs beyond the factors. It is not saved."""
+
+    equation: Equation
+    remainders: tuple[tuple[Array, Array], ...]  # this rank's rows of M Q and W V H^T, by side
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """X(t[i]) = solution[i], a LowRank, for each output time.
+
+    converged: whether the true residual of the returned factors met the tolerance.
+    residual: that residual over its scale, the largest over the output times.
+    time_error: an estimate of the integrator's relative error.
+    error_bound: if asked for, a bound on the 2-norm of the error at each output time.
+    log_norms: the estimates of mu(A) and mu(B) behind it.
+    iterations, history: the number of Krylov steps, and a Record for each test of the residual.
+    warnings: the caveats, as sentences.
+
+    Example:
+
+        for t, X in zip(solution.t, solution):
+            print(t, X.rank, X.norm())
+        solution.save("result.h5")
+    """
+
+    t: Array
+    converged: bool
+    iterations: int
+    residual: float
+    time_error: float
+    error_bound: Array | None
+    log_norms: tuple[float, float] | None
+    history: list[Record]
+    warnings: list[str]
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    _factors: tuple[Factor, Factor]
+    _cores: Array
+    _ranks: Array
+    _analysis: Analysis | None = field(default=None)
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    @overload
+    def __getitem__(self, index: int) -> LowRank: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[LowRank]: ...
+    def __getitem__(self, index: int | slice) -> LowRank | list[LowRank]:
+        if isinstance(index, slice):
+            return [self[at] for at in range(len(self))[index]]
+        left, right = self._factors
+        return LowRank._of(left, self._cores[index], right, int(self._ranks[index]))
+
+    def __iter__(self) -> Iterator[LowRank]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT converged"
+        times = f"t = {self.t[0]:g}" + (
+            f" ... {self.t[-1]:g} ({len(self)})" if len(self) > 1 else ""
+        )
+        rows, columns = self[0].shape
+        return (
+            f"<Solution {rows} x {columns} at {times}, rank {self._ranks.max()}: {verdict} after "
+            f"{self.iterations} steps, residual {self.residual:.1e}>"
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the HDF5 result file. Collective, and atomic: a failure leaves an older file whole."""
+        left, right = self._factors
+        small = {name: getattr(self, name) for name in results.SCALARS + results.DOCUMENTS}
+        small |= {
+            "t": self.t,
+            "core": self._cores,
+            "rank": self._ranks,
+            "norm": np.array([X.norm() for X in self]),
+            "left_frame": left.frame,
+            "right_frame": right.frame,
+            "error_bound": self.error_bound,
+            "history": [astuple(record) for record in self.history],
+        }
+        assert left.team is not None
+        factors = [factor.as_input() for factor in ((left,) if left is right else (left, right))]
+        results.write(path, left.team, small, factors)
+
+
+def load(path: str | os.PathLike[str], comm: Any = None) -> Solution:
+    """Read a result file on any number of ranks, each of which takes an equal share of the rows.
+
+    Example: `pdse.load("result.h5")[-1].norm()`.
+    """
+    team = Team(comm)
+    with team.together(), results.open_result(path) as file:
+        factors = []
+        for name in ("left",) if file.is_symmetric else ("left", "right"):
+            layout = even_layout(file.rows(name), team.size)
+            local = file.read(name, own_rows(team, layout))
+            factors.append(Factor(local, file.read(f"{name}_frame"), layout, team))
+        about = file.about()
+        about["log_norms"] = about["log_norms"] and tuple(about["log_norms"])
+        return Solution(
+            t=file.read("t"),
+            error_bound=file.error_bound(),
+            history=[Record(*row) for row in file.history()],
+            _factors=(factors[0], factors[-1]),
+            _cores=file.read("core"),
+            _ranks=file.read("rank"),
+            **about,
+        )
