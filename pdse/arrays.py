@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -70,3 +71,16 @@ def gram_factor(gram: Array) -> Array:
 
 def symmetric_part(matrix: Array) -> Array:
     return matrix / 2 + np.swapaxes(matrix, -1, -2) / 2
+
+
+def real_csr(matrix: Sparse) -> Sparse:
+    """CSR in double precision, with sorted and summed entries. It shares what it can."""
+    # The type comes first: duplicates summed as small integers would wrap around.
+    if matrix.dtype != float:
+        entries = sp.coo_array(matrix)
+        matrix = sp.coo_array((entries.data.astype(float), entries.coords), shape=entries.shape)
+    matrix = matrix.tocsr() if isinstance(matrix, sp.sparray) else sp.csr_array(matrix)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix

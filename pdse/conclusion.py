@@ -10,7 +10,7 @@ import numpy as np
 from .arrays import Array
 from .errors import PdseError
 from .krylov.space import Space
-from .parallel.options import unused_options
+from .parallel.options import warning_of_unused
 from .parallel.runtime import phase, versions
 from .projected import bounds
 from .projected.equation import Equation
@@ -82,10 +82,7 @@ def conclude(
     if settings.error_bound:
         with phase("Bound"):
             bound, log_norms = _error_bound(sides, monitor, settings, attempt, warnings)
-    if unused := unused_options(sides.world, user_options):
-        warnings.append(
-            f"nothing used the PETSc options -{', -'.join(unused)}; check their spelling"
-        )
+    warnings += warning_of_unused(sides.world, user_options)
     factors, remainders = sides.hand_over(attempt.factors, attempt.equation)
     return Solution(
         t=settings.t_eval,

@@ -180,8 +180,8 @@ class Lyapunov(Sylvester):
         if isinstance(given, LowRank):
             if given._left is not given._right:
                 raise InputError(
-                    f"{role}: this LowRank has different left and right factors, so it is not known "
-                    "to be symmetric. Use one from a Lyapunov equation, or pass (Z, S)."
+                    f"{role}: this LowRank has different left and right factors, so it may not "
+                    "be symmetric. Use one from a Lyapunov equation, or pass (Z, S)."
                 )
             return super()._parts(given, role, letters)
         if not isinstance(given, tuple):

@@ -43,7 +43,8 @@ def progress(
             bar = stack.enter_context(tqdm(bar_format="pdse: step {n} [{elapsed}{postfix}]"))
 
         def announce(record: Record) -> None:
-            state = f"bases {record.left_size:4d} x {record.right_size:<4d} residual {record.residual:.2e}"
+            bases = f"{record.left_size:4d} x {record.right_size:<4d}"
+            state = f"bases {bases} residual {record.residual:.2e}"
             if world.is_root:
                 log.info("step %3d  %s  %6.2f s", record.iteration, state, record.seconds)
             if bar is not None:

@@ -71,7 +71,7 @@ class Settings:
         _one_of("krylov", self.krylov, ("auto", "rational", "extended", "block"))
         if not isinstance(self.integrator, Integrator):
             raise InputError(
-                "integrator must be pdse.Exponential(), pdse.BDF(order, dt) or pdse.Rosenbrock(dt), "
+                "integrator must be pdse.Exponential(), pdse.BDF(...) or pdse.Rosenbrock(...), "
                 f"not {self.integrator!r}"
             )
         if self.truncate is not None:

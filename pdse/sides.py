@@ -42,14 +42,14 @@ def divide_ranks(size: int, work: list[float]) -> list[range]:
 def _work(side: SideInput, world: Team) -> float:
     """Orthogonalization grows with the rows, and the solves with the nonzeros."""
     matrices = [item for item in (side.operator, side.mass) if isinstance(item, Rows)]
-    return 5 * side.source.shape[0] + float(world.sum(sum(item.local.nnz for item in matrices)))
+    return 5 * side.source.shape[0] + float(world.sum(sum(item.local.size for item in matrices)))
 
 
 def _layout(side: SideInput, owners: range, world: Team) -> Array:
     pinned = [
         layout_of(item, world) for item in (side.operator, side.mass) if convert.is_petsc(item)
     ]
-    if len(pinned) == 2 and not np.array_equal(*pinned):
+    if len(pinned) == 2 and not np.array_equal(pinned[0], pinned[1]):
         raise InputError("the shell matrices {} and {} have different layouts".format(*side.names))
     return pinned[0] if pinned else even_layout(side.source.shape[0], world.size, owners)
 

@@ -99,7 +99,7 @@ class Solution:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the HDF5 result file. Collective, and atomic: a failure leaves an older file whole."""
+        """Write the HDF5 result file. Collective. A failure leaves an older file whole."""
         left, right = self._factors
         small = {name: getattr(self, name) for name in results.SCALARS + results.DOCUMENTS}
         small |= {

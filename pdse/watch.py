@@ -34,7 +34,7 @@ class Watch:
         return time.monotonic() - self._began
 
     def must_stop(self) -> bool:
-        """Whether this rank was told to, or another step and a checkpoint might overrun the limit."""
+        """Whether this rank was told to, or a step and a checkpoint might overrun the limit."""
         limit = math.inf if self._settings.time_limit is None else self._settings.time_limit
         margin = 2 * (self._longest_step + self._longest_save) + min(limit / 20, 60)
         return self.seconds + margin >= limit or bool(
@@ -107,7 +107,12 @@ class Keeper:
         differing = [
             k for k, value in self._identity.items() if saved.values["identity"][k] != value
         ]
-        pairs = zip(saved.values["fingerprints"], self._fingerprints, ("AMEZ", "BNFW"), strict=True)
+        pairs = zip(
+            saved.values["fingerprints"],
+            self._fingerprints,
+            map(tuple, ("AMEZ", "BNFW")),
+            strict=True,
+        )
         for old, new, (operator, mass, source, initial) in pairs:
             old, new = np.array(old), np.array(new)
             if old.shape != new.shape:

@@ -135,6 +135,16 @@ class ResultFile:
         )
         return (left @ self.read("core") @ right.T)[:, 0, 0]
 
+    def index_of(self, time: float | None) -> int:
+        """The index of an output time, given to six digits; by default of the last."""
+        times = self.read("t")
+        if time is None or time == times[-1]:
+            return len(times) - 1
+        nearest = int(np.argmin(np.abs(times - time))) if np.isfinite(time) else -1
+        if not np.isclose(times[nearest], time, rtol=1e-5, atol=0):
+            raise InputError(f"{time:g} is not an output time; the nearest is {times[nearest]:g}")
+        return nearest
+
     def singular_values(self, index: int) -> Array:
         core = self.read("core", slice(index, index + 1))[0]
         small = self.read("left_frame") @ core @ self.read("right_frame").T

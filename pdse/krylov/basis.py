@@ -92,12 +92,12 @@ class Basis:
     def _new_directions(
         self, old: Array, new: Array, threshold: float
     ) -> tuple[Array | None, Array, bool]:
-        """Which combinations of a QR's columns to keep (None: all), their R, and if that is final."""
+        """The combinations of a QR's columns to keep (None: all), their R, and if it is final."""
         sizes = column_norms(np.vstack([old, new]))
         if not np.isfinite(sizes).all():
             raise PdseError(f"products with {self.pencil.name} overflow")
         vectors, values, _ = np.linalg.svd(new / np.where(sizes > 0, sizes, 1), full_matrices=False)
-        rank = min(np.count_nonzero(values > threshold), self.dimension - self.count)
+        rank = min(int(np.count_nonzero(values > threshold)), self.dimension - self.count)
         is_final = rank == 0 or values[rank - 1] > _ONE_PASS
         if rank == len(new):
             return None, new, is_final

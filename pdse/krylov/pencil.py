@@ -26,7 +26,7 @@ class Pencil:
     ) -> None:
         """`names` holds the two matrices' letters, "AM" or "BN". The pencil closes M, not A."""
         self.A, self.M, self.team, self.context = A, M, A.team, context
-        self.name, self.mass_name = names
+        self.name, self.mass_name = names[0], names[1]
         self._prefixes = [f"{prefix}{letter}_" for letter in names.lower()]
         self.shifted = ShiftedSolver(A, M, self.name, self._prefixes[0], context)
         self._mass = M and LinearSolver(M, self.mass_name, self._prefixes[1], context, is_mass=True)

@@ -12,6 +12,7 @@ resolved. A side then holds a single factorization, and needs a new one per two 
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +20,6 @@ import scipy.linalg as la
 from scipy.linalg.lapack import dtrsyl
 
 from ..arrays import EPS, Array, norm, norms, symmetric_part, triangular_factor
-
-import os
 
 _P = lambda n, d: float(os.environ.get(n, d))
 _POLYNOMIAL_RANGE = 30.0  # a spectrum no wider than this needs no solves

@@ -135,8 +135,8 @@ class Space:
         while pole is not None:
             if self.poles.stay == 1:
                 self.pencil.context.note(
-                    f"{name}: pole {pole if pole.imag else pole.real:.3g} from step {self.steps + 1}, "
-                    "where the Ritz values show the largest residual"
+                    f"{name}: pole {pole if pole.imag else pole.real:.3g} from step "
+                    f"{self.steps + 1}, where the Ritz values show the largest residual"
                 )
             try:
                 with self.team.together():

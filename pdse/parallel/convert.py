@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from ..arrays import real_csr
 from ..errors import InputError
 from .operator import local_csr
 from .rows import Rows
@@ -102,21 +103,6 @@ def _petsc_rows(item: Any, name: str) -> Any:
         copy.destroy()
 
 
-def _canonical(matrix: Any) -> Any:
-    """Double precision and, if sparse, CSR with sorted and summed entries. Shares what it can."""
-    if not sp.issparse(matrix):
-        return np.asarray(matrix, dtype=float)
-    # The type comes first: duplicates summed as small integers would wrap around.
-    if matrix.dtype != float:
-        entries = sp.coo_array(matrix)
-        matrix = sp.coo_array((entries.data.astype(float), entries.coords), shape=entries.shape)
-    matrix = sp.csr_array(matrix)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix
-
-
 def _checksum(matrix: Any) -> list[int]:
     parts = (matrix.data, matrix.indices, matrix.indptr) if sp.issparse(matrix) else (matrix,)
     return [zlib.crc32(np.ascontiguousarray(part).ravel()) for part in parts]
@@ -142,7 +128,7 @@ def distribute(item: Any, team: Team, name: str) -> Rows:
             local, name = item.local, f"{name} ({item.origin})" if item.origin else name
         else:
             local = _petsc_rows(item, name) if is_petsc(item) else item
-        local = _canonical(local)
+        local = real_csr(local) if sp.issparse(local) else np.asarray(local, dtype=float)
         if spread:
             layout = item.layout if isinstance(item, Rows) else item.getOwnershipRanges()
             rows = Rows(team, np.array(layout, dtype=np.int64), local)

@@ -32,8 +32,9 @@ def options(prefix: str, values: Mapping[str, Any], override: bool) -> Iterator[
                 database.setValue(name, before[name] or None)
 
 
-def unused_options(team: Team, names: list[str]) -> list[str]:
-    """Those of the named options that PETSc has read on no rank."""
+def warning_of_unused(team: Team, names: list[str]) -> list[str]:
+    """A message if PETSc has read some of the named options on no rank."""
     database = PETSc.Options()
     used = team.max([database.used(name) for name in names])
-    return [name for name, was_used in zip(names, used, strict=True) if not was_used]
+    unused = ", ".join(f"-{name}" for name, count in zip(names, used, strict=True) if not count)
+    return [f"nothing used the PETSc options {unused}; check their spelling"] if unused else []

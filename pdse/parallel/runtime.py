@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import importlib
 import os
 import re
 import sys
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 from threadpoolctl import ThreadpoolController
 
 from .._version import __version__
@@ -27,12 +27,33 @@ _PHASES = (
 )  # fmt: skip
 
 
-def _import(name: str) -> Any:
+@contextmanager
+def _importing(name: str) -> Iterator[None]:
     try:
-        return importlib.import_module(name)
+        yield
     except (ImportError, RuntimeError) as error:
-        reason = str(error).splitlines()[0]
+        reason = str(error).partition("\n")[0]
         raise PdseError(f"cannot import {name} ({reason}). {_INSTALL}") from error
+
+
+@_importing("mpi4py")
+def _load_mpi() -> Any:
+    from mpi4py import MPI
+
+    return MPI
+
+
+def _load_pkl5() -> Any:
+    from mpi4py.util import pkl5
+
+    return pkl5
+
+
+@_importing("slepc4py")
+def _load_slepc() -> Any:
+    from slepc4py import SLEPc
+
+    return SLEPc
 
 
 class _OnFirstUse:
@@ -75,13 +96,13 @@ def start_petsc(comm: Any = None, arguments: Sequence[str] | None = None) -> Any
     if petsc is None:
         is_part = comm is not None and comm.size < MPI.COMM_WORLD.size
         own = comm.Dup() if is_part else MPI.COMM_WORLD
-        try:
-            petsc = _import("petsc4py.lib").ImportPETSc()
-        except ImportError as error:
-            raise PdseError(f"cannot import PETSc ({error}). {_INSTALL}") from error
+        with _importing("petsc4py"):
+            import petsc4py.lib
+
+            petsc = petsc4py.lib.ImportPETSc()  # which, unlike an import, does not start it
         check_one_mpi_library(_mapped_files())
         options = _own_options(sys.argv[1:]) if arguments is None else arguments
-        _import("petsc4py").init(["pdse", "-no_signal_handler", *options], comm=own)
+        petsc4py.init(["pdse", "-no_signal_handler", *options], comm=own)
     if np.dtype(petsc.ScalarType) != np.float64:
         raise PdseError(
             f"this PETSc computes with {np.dtype(petsc.ScalarType)}, but pdse needs real double "
@@ -90,10 +111,10 @@ def start_petsc(comm: Any = None, arguments: Sequence[str] | None = None) -> Any
     return petsc
 
 
-MPI: Any = _OnFirstUse(lambda: _import("mpi4py.MPI"))
-pkl5: Any = _OnFirstUse(lambda: _import("mpi4py.util.pkl5"))
+MPI: Any = _OnFirstUse(_load_mpi)
+pkl5: Any = _OnFirstUse(_load_pkl5)
 PETSc: Any = _OnFirstUse(start_petsc)
-SLEPc: Any = _OnFirstUse(lambda: _import("slepc4py.SLEPc"))
+SLEPc: Any = _OnFirstUse(_load_slepc)
 
 
 def _mapped_files() -> list[str]:
@@ -130,9 +151,9 @@ def versions() -> dict[str, str]:
     return {
         "pdse": __version__,
         "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "MPI": f"{vendor} {'.'.join(map(str, number))}",
+        "MPI": f"{'.'.join(map(str, number))} ({vendor})",
         "NumPy": np.__version__,
-        "SciPy": _import("scipy").__version__,
+        "SciPy": scipy.__version__,
         "Python": sys.version.split()[0],
     }
 
@@ -160,3 +181,12 @@ def threads_for_one_rank(ranks_on_node: int) -> Iterator[None]:
     share = max(1, (os.cpu_count() or 1) // ranks_on_node)
     with _thread_pools().limit(limits=min(int(asked), share) or 1 if asked.isdigit() else 1):
         yield
+
+
+def start_timing() -> None:
+    PETSc.Log.begin()
+
+
+def phase_seconds() -> dict[str, float]:
+    """This rank's time in each phase since `start_timing`. Setup and Bound include their solves."""
+    return {name.lower(): event.getPerfInfo()["time"] for name, event in events().items()}

@@ -94,7 +94,7 @@ class ShiftedSolver:
         return self._solver
 
     def solve(self, shift: complex, block: Array) -> Array:
-        """(shift M - A)^-1 block; for a complex shift, its real and imaginary parts side by side."""
+        """(shift M - A)^-1 block; for a complex shift, real and imaginary parts side by side."""
         solver = self.solver(shift)
         try:
             with self.A.team.together():

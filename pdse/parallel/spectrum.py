@@ -31,11 +31,12 @@ def _symmetric_part(A: Operator, sign: float) -> Operator:
 
         def product(block: Array) -> Array:
             actions = (A.matrix.mult, A.matrix.multTranspose)
-            return sign / 2 * sum(A.by_columns(act, block, np.empty_like(block)) for act in actions)
+            forward, backward = (A.by_columns(act, block, np.empty_like(block)) for act in actions)
+            return sign / 2 * (forward + backward)
 
         return Operator.of_products(A.team, A.layout, product, product)
     rows = Rows(A.team, A.layout, A.local_rows())
-    local = sign / 2 * (rows.local + rows.transposed(A.layout).local)
+    local: Any = sign / 2 * (rows.local + rows.transposed(A.layout).local)
     local.sum_duplicates()
     return Operator.of_rows(replace(rows, local=local))
 

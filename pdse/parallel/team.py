@@ -90,6 +90,10 @@ class Team:
                 traceback.print_exception(failure)
                 self.abort(1)
 
+    def has_agreed_on(self, error: BaseException) -> bool:
+        """Whether all ranks are raising this exception."""
+        return self.size == 1 or error is self._agreed
+
     def abort(self, status: int) -> None:
         sys.stderr.flush()
         self.comm.Abort(status)
@@ -150,7 +154,7 @@ class Team:
             for name in (*reference, *items):
                 if items.get(name) != reference.get(name):
                     raise InputError(
-                        f"{name} differs between ranks 0 and {self.rank}; it must be the same on all"
+                        f"{name} differs between ranks 0 and {self.rank}; all must have the same"
                     )
 
     def exchange(self, outgoing: Mapping[int, T]) -> list[T]:

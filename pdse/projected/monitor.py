@@ -278,7 +278,9 @@ class Monitor:
                 "Take a shorter dt, or the exponential integrator."
             )
         is_final = met or stalled or is_last
-        return Verdict(is_final, converged, true.relative, time_error, cause, warnings)
+        # Where the mean over the interval fails the test, a smaller figure would mislead.
+        reported = float(ratio(np.where(true.met[0], at_outputs, true.value[0]), true.scale).max())
+        return Verdict(is_final, converged, reported, time_error, cause, warnings)
 
 
 def _sizes(side: Projection) -> tuple[float, float]:

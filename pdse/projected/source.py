@@ -114,7 +114,7 @@ def approximate(
         at_nodes = sample(start + width * NODES)
         error = norms(np.tensordot(lagrange(points), at_nodes, 1) - exact).max()
         # A piece has to serve the first output time that it affects.
-        horizon = outputs[min(np.searchsorted(outputs, start, side="right"), len(outputs) - 1)]
+        horizon = outputs[min(int(np.searchsorted(outputs, start, side="right")), len(outputs) - 1)]
         size = largest[np.searchsorted(probes, horizon)]
         size = max(size, norms(at_nodes).max() if stop <= horizon else 0)
         resolution = 4 * EPS * (offset + stop)
@@ -128,7 +128,7 @@ def approximate(
             pending += [(start + width / 2, stop), (start, start + width / 2)]
         if len(values) > MAX_SOURCE_PIECES:
             raise InputError(
-                f"source: S(t) is too rough to follow to rtol = {rtol:g} with {MAX_SOURCE_PIECES:,} "
+                f"source: S(t) is too rough for rtol = {rtol:g} with {MAX_SOURCE_PIECES:,} "
                 "polynomial pieces. Loosen rtol, smooth S, or solve over shorter spans."
             )
     shapes, coordinates = _few_shapes(np.concatenate(values))

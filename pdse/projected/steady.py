@@ -36,8 +36,8 @@ def seems_stable(equation: Equation) -> bool:
     if certain.any():
         i, j = np.unravel_index(np.argmax(np.where(certain, rates, -np.inf)), rates.shape)
         raise InputError(
-            "there is no steady state: in the direction of time, A and B have eigenvalues with real "
-            f"parts {left[0][i]:.3g} and {right[0][j]:.3g}, whose sum is not negative beyond "
+            "there is no steady state: in the direction of time, A and B have eigenvalues with "
+            f"real parts {left[0][i]:.3g} and {right[0][j]:.3g}, whose sum is not negative beyond "
             "rounding, so X(t) does not settle. Solve to a finite time."
         )
     return bool(rates.max() < -rounding)

@@ -1,0 +1,121 @@
+"""From the flags to the problem and the arguments of `pdse.solve`."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import os
+from typing import Any
+
+import numpy as np
+
+from .. import gallery
+from ..errors import InputError
+from ..io import results
+from ..io.atomic import check_writable
+from ..io.matrices import Spec, read_rows
+from ..limits import MAX_OUTPUT_TIMES
+from ..parallel.team import Team
+from ..problem import Lyapunov, Sylvester
+from ..projected.integrators import BDF, Exponential, Integrator, Rosenbrock
+from ..settings import Settings
+from ..solution import load
+from ..solve import solve
+
+_PASSED_ON = (
+    "t_eval", "rtol", "atol", "stop", "krylov", "truncate", "max_iterations", "error_bound",
+    "log_norms", "checkpoint", "checkpoint_every", "resume", "time_limit",
+)  # fmt: skip
+_PAIRS = {"source": "E F", "initial": "Z W", "mass": "M N"}
+
+
+def _integrator(name: str, dt: float | None) -> Integrator:
+    if name == "exp" and dt is not None:
+        raise InputError("--dt is for --integrator bdf1, bdf2, bdf3 and ros2; exp chooses its own")
+    return (
+        Exponential()
+        if name == "exp"
+        else Rosenbrock(dt)
+        if name == "ros2"
+        else BDF(int(name[-1]), dt)
+    )
+
+
+def settings(flags: dict[str, Any]) -> dict[str, Any]:
+    if "t_span" not in flags and flags["command"] == "solve":
+        raise InputError("give the time span, as in --t-span 0 1")
+    if "checkpoint_every" in flags and "checkpoint" not in flags:
+        raise InputError("--checkpoint-every needs --checkpoint PATH")
+    chosen = {name: flags[name] for name in _PASSED_ON if name in flags}
+    chosen["t_span"] = span = tuple(flags.get("t_span", (0.0, 2.0)))
+    chosen["norm"] = "fro" if flags.get("norm", "fro") == "fro" else 2
+    chosen["integrator"] = _integrator(flags.get("integrator", "exp"), flags.get("dt"))
+    if (count := flags.get("t_count")) is not None:
+        if "t_eval" in flags or not np.isfinite(span).all() or not 0 < count <= MAX_OUTPUT_TIMES:
+            raise InputError(
+                f"--t-count takes 1 to {MAX_OUTPUT_TIMES:,} times, a finite span and no --t-eval"
+            )
+        chosen["t_eval"] = np.linspace(span[0], span[1], count + 1)[1:]
+    defaults = inspect.signature(solve).parameters
+    # Now, rather than after the files have been read.
+    Settings(
+        **{name: chosen.get(name, defaults[name].default) for name in Settings.__annotations__}
+    )
+    return chosen
+
+
+def check_files(flags: dict[str, Any]) -> None:
+    """Refuse a missing input or a bad output path before any file is read."""
+    names = [flags[key] for key in ("problem", "A", "B", "source_core") if key in flags]
+    names += [
+        name for key in _PAIRS for name in flags.get(key, []) if (key, name) != ("mass", "none")
+    ]
+    output = flags.get("output")
+    if output is not None:
+        check_writable(output)
+        if os.path.realpath(output) == os.path.realpath(flags.get("checkpoint", "")):
+            raise InputError(f"{output} is named as both the output and the checkpoint")
+    for spec in map(Spec.parse, names):
+        if not os.path.exists(spec.path):
+            raise InputError(f"{spec.text}: no such file")
+        if output is not None and os.path.exists(output) and os.path.samefile(spec.path, output):
+            raise InputError(f"cannot write {output}: it is also an input")
+
+
+def _from_files(flags: dict[str, Any], team: Team) -> Sylvester:
+    is_lyapunov, given = flags.get("lyapunov", False), dict(flags)
+    if "A" not in flags or ("B" in flags) == is_lyapunov:
+        raise InputError("give --A and --B, or --A and --lyapunov, or a problem file that does")
+    if "source_core" in flags and "source" not in flags:
+        raise InputError("--source-core needs --source")
+    parts: dict[str, Any] = {}
+    initial = flags.get("initial", [])
+    if len(initial) == 1 and team.on_root(results.is_result, initial[0]):
+        earlier = load(given.pop("initial")[0], team.comm)
+        if not earlier.converged:
+            raise InputError(f"initial: {initial[0]} holds a result that is not converged")
+        parts["initial"] = earlier[-1]
+    pairs = [key for key in _PAIRS if key in given]
+    for key in pairs:
+        if len(flags[key]) != (1 if is_lyapunov else 2):
+            wanted = "one file with --lyapunov" if is_lyapunov else f"two files, {_PAIRS[key]}"
+            raise InputError(f"--{key} takes {wanted}, but got {len(flags[key])}")
+
+    read = functools.cache(lambda name: read_rows(name, team))
+    A = read(flags["A"])
+    for key in pairs:
+        matrices: list[Any] = [
+            None if (key, name) == ("mass", "none") else read(name) for name in flags[key]
+        ]
+        if key == "source" and "source_core" in flags:
+            matrices.insert(1, read(flags["source_core"]).whole())
+        parts[key] = tuple(matrices) if len(matrices) > 1 else matrices[0]
+    return Lyapunov(A, **parts) if is_lyapunov else Sylvester(A, read(flags["B"]), **parts)
+
+
+def problem(flags: dict[str, Any], team: Team) -> Sylvester:
+    if flags["command"] == "solve":
+        return _from_files(flags, team)
+    if len(grid := flags["grid"]) > 2:
+        raise InputError("--grid takes one or two sizes")
+    return gallery.example(team, grid[0], grid[-1], flags["dim"])

@@ -1,0 +1,123 @@
+"""The commands `solve` and `example`, on all ranks."""
+
+from __future__ import annotations
+
+import logging
+import re
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ..errors import NotConverged, PdseWarning
+from ..parallel.options import warning_of_unused
+from ..parallel.runtime import phase_seconds, start_petsc, start_timing
+from ..parallel.team import Team
+from ..solution import Solution
+from ..solve import solve
+from . import equation, summary
+from .arguments import parse
+from .status import report_failure
+from .stopping import Stopping
+
+log = logging.getLogger("pdse")
+
+# PETSc reads these when it ends.
+_READ_LATE = re.compile(r"log_view|options_(left|view)|memory_view|malloc_|objects_dump|citations")
+
+
+class _Lines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+
+
+def _start_log(is_quiet: bool) -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Lines())
+    log.addHandler(handler)
+    log.setLevel(logging.WARNING if is_quiet else logging.INFO)
+    warnings.simplefilter("ignore", PdseWarning)  # the log has them
+
+
+def _flags(arguments: Sequence[str], team: Team) -> dict[str, Any]:
+    flags = parse(arguments)
+    team.require_equal({"the command line": list(arguments)})
+    if "problem" not in flags:
+        return flags
+    from . import problem_file
+
+    from_file = team.on_root(problem_file.read, flags["problem"])
+    for alternatives in ({"t_eval", "t_count"}, {"integrator"}):
+        if flags.keys() & alternatives:
+            from_file = {key: value for key, value in from_file.items() if key not in alternatives}
+    if flags.get("integrator") == "exp":
+        from_file.pop("dt", None)
+    return (
+        from_file
+        | flags
+        | {"petsc_arguments": from_file["petsc_arguments"] + flags["petsc_arguments"]}
+    )
+
+
+def _warn_of_unused(team: Team, arguments: list[str], solution: Solution) -> None:
+    """The solver has checked the options with its own prefix."""
+    names = [word[1:] for word in arguments if re.match(r"-(?!pdse_|inf$)[A-Za-z]", word)]
+    for message in warning_of_unused(team, [n for n in names if not _READ_LATE.match(n)]):
+        solution.warnings.append(message)
+        log.warning("%s", message)
+
+
+def _usage(team: Team, seconds: float) -> dict[str, Any]:
+    """What the run has cost: the slowest rank's time in each phase, and all ranks' peak memory."""
+    phases = phase_seconds()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return {
+        "ranks": team.size,
+        "seconds": seconds,
+        "phases": dict(zip(phases, team.max(list(phases.values())).tolist(), strict=True)),
+        "peak_memory": int(team.sum(peak)),
+    }
+
+
+def _solve(flags: dict[str, Any], team: Team, stopping: Stopping) -> NotConverged | None:
+    if team.is_root:
+        _start_log(flags.get("quiet", False))
+    settings = equation.settings(flags)
+    team.on_root(equation.check_files, flags)
+    start_petsc(team.comm, flags["petsc_arguments"])
+    start_timing()
+    problem = equation.problem(flags, team)
+    settings["time_limit"] = team.on_root(stopping.seconds_left, flags.get("time_limit"))
+    began, failure = time.perf_counter(), None
+    try:
+        solution = solve(problem, **settings, stop_requested=stopping.is_requested, comm=team.comm)
+    except NotConverged as error:
+        solution, failure = error.solution, error
+    usage = _usage(team, time.perf_counter() - began)
+    _warn_of_unused(team, flags["petsc_arguments"], solution)
+    if team.is_root:
+        text = summary.as_json if flags.get("json") else summary.as_text
+        print(text(solution, usage), flush=True)
+    if "output" in flags:
+        solution.save(flags["output"])
+        log.info("wrote %s", flags["output"])
+    return failure
+
+
+def run(arguments: Sequence[str], stopping: Stopping) -> int:
+    team = Team()
+    failure: BaseException | None
+    try:
+        with team.together():
+            failure = _solve(_flags(arguments, team), team, stopping)
+    except BaseException as error:
+        if not team.has_agreed_on(error):
+            team.abort(report_failure(error))
+        failure = error
+    status = report_failure(failure, speak=team.is_root) if failure else 0
+    team.meet()  # the launcher ends all ranks once one has left
+    return status

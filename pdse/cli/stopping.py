@@ -1,0 +1,44 @@
+"""When a run has to stop: on a signal, or ahead of a time limit or the end of its Slurm job."""
+
+from __future__ import annotations
+
+import math
+import os
+import signal
+import subprocess
+import time
+
+from .arguments import duration
+
+
+def _seconds_left_in_job() -> float:
+    try:
+        if end := os.environ.get("SLURM_JOB_END_TIME"):
+            return float(end) - time.time()
+        if job := os.environ.get("SLURM_JOB_ID"):
+            command = ["squeue", "--noheader", "--jobs", job, "--format", "%L"]
+            answer = subprocess.run(command, capture_output=True, text=True, timeout=10, check=True)
+            return duration(answer.stdout.split()[0])
+    except (OSError, ValueError, IndexError, subprocess.SubprocessError):
+        pass  # no limit, or no way to ask: the signal still comes
+    return math.inf
+
+
+class Stopping:
+    def __init__(self) -> None:
+        self._began, self._is_signalled = time.monotonic(), False
+        for number in (signal.SIGUSR1, signal.SIGTERM):
+            signal.signal(number, self._note)
+
+    def _note(self, *_: object) -> None:
+        self._is_signalled = True
+
+    def is_requested(self) -> bool:
+        return self._is_signalled
+
+    def seconds_left(self, time_limit: float | None) -> float | None:
+        """Until the job ends, or the limit, which counts from the program's start."""
+        left = _seconds_left_in_job()
+        if time_limit is not None:
+            left = min(left, time_limit - (time.monotonic() - self._began))
+        return max(left, 0.0) if math.isfinite(left) else None

@@ -1,0 +1,72 @@
+"""What `solve`, `example` and `info` print of a result."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..solution import Solution
+
+_MOST_TIMES = 12
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def verdict(converged: bool, iterations: int, residual: float, time_error: float) -> str:
+    return (
+        f"{'converged' if converged else 'NOT converged'} after {iterations} steps: residual "
+        f"{residual:.2e}, time error {time_error:.1e}"
+    )
+
+
+def over_time(times: Array, ranks: Any, norms: Any, bounds: Array | None) -> str:
+    rows = [["t", "rank", "norm"] + ["error bound"] * (bounds is not None)]
+    shown = np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))
+    for at in shown:
+        rows.append([f"{times[at]:g}", str(ranks[at]), f"{norms[at]:.10e}"])
+        rows[-1] += [] if bounds is None else [f"{bounds[at]:.2e}"]
+    return table(rows) + f"\n({len(shown)} of {len(times)} output times)" * (
+        len(shown) < len(times)
+    )
+
+
+def as_text(solution: Solution, usage: dict[str, Any]) -> str:
+    ranks, norms = zip(*((X.rank, X.norm()) for X in solution), strict=True)
+    rows, columns = solution[0].shape
+    return "\n".join(
+        [
+            verdict(
+                solution.converged, solution.iterations, solution.residual, solution.time_error
+            ),
+            f"X is {rows} x {columns}; {usage['seconds']:.2f} s on {usage['ranks']} "
+            f"rank{'s' * (usage['ranks'] > 1)}, {usage['peak_memory'] / 2**30:.2f} GiB",
+            over_time(solution.t, ranks, norms, solution.error_bound),
+        ]
+    )
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no infinity, so it becomes the string "inf"."""
+    if isinstance(value, list | np.ndarray):
+        return [_strict(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(solution: Solution, usage: dict[str, Any]) -> str:
+    names = ("converged", "iterations", "residual", "time_error", "error_bound", "warnings", "t")
+    last = solution.history[-1]
+    values = {name: getattr(solution, name) for name in names} | {
+        "norm": [X.norm() for X in solution],
+        "rank": [X.rank for X in solution],
+        "shape": solution[0].shape,
+        "columns": [last.left_size, last.right_size],
+    }
+    return json.dumps({name: _strict(value) for name, value in (values | usage).items()})

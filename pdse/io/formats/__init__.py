@@ -1,0 +1,69 @@
+"""Matrix files, recognised by their content. Nothing here needs MPI.
+
+Each format is a module with a NAME, `recognises(head)`, `variables(file)`, and IS_SLICED, which
+says whether a part of a matrix can be read without the rest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+from ...errors import InputError
+from . import harwell_boeing, hdf5, matlab, matrix_market, npy, npz, petsc, text
+from .file import File
+from .stored import Stored, Variables
+
+_FORMATS = (hdf5, matlab, npy, npz, petsc, matrix_market, harwell_boeing, text)
+
+
+@dataclass(frozen=True)
+class Contents:
+    format: str
+    is_sliced: bool
+    variables: Variables
+
+    def choose(self, name: str | None) -> Stored:
+        names = ", ".join(filter(None, self.variables))
+        if not self.variables:
+            raise InputError("it holds no matrix")
+        if name is None and len(self.variables) > 1 and "" not in self.variables:
+            raise InputError(
+                f"it holds several variables; choose one as PATH:VARIABLE from {names}"
+            )
+        name = next(iter(self.variables)) if name is None else name.lstrip("/")
+        if name not in self.variables:
+            others = f"it has {names}" if names else "its one matrix has no name"
+            raise InputError(f"there is no variable {name}; {others}")
+        return self.variables[name]()
+
+
+def explain(error: Exception, format_name: str) -> str:
+    """The cause of a failure to read. The libraries fail on a damaged file in many ways."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, OSError) and error.errno and error.strerror and error.filename:
+        return error.strerror
+    if isinstance(error, MemoryError):
+        return "its header promises more than fits in memory"
+    return f"the {format_name} file is damaged or cut short ({error or type(error).__name__})"
+
+
+@contextmanager
+def opened(path: str, label: str) -> Iterator[Contents]:
+    """The file's variables. Any failure inside the block becomes an InputError with the label."""
+    name = "compressed"
+    try:
+        with ExitStack() as resources:
+            file = File(path, resources)
+            module = next((module for module in _FORMATS if module.recognises(file.head)), None)
+            if module is None:
+                known = ", ".join(module.NAME for module in _FORMATS)
+                raise InputError(f"it is in none of the formats that pdse reads: {known}")
+            name = module.NAME
+            yield Contents(
+                name, module.IS_SLICED and not file.is_compressed, module.variables(file)
+            )
+    except Exception as error:
+        raise InputError(f"{label}: {explain(error, name)}") from error

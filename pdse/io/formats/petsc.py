@@ -1,0 +1,129 @@
+"""PETSc's binary files, in any of its index and scalar types.
+
+The file does not say which scalar type it has, and Mat.load assumes its own. Here the type is the
+one with which an object ends where the next begins, or the file ends.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from .file import File
+from .stored import COMPLEX, CompressedRows, Stored, Variables, check_shape
+
+NAME, IS_SLICED = "PETSc binary", True
+
+_MATRIX, _VECTOR, _DENSE = 1211216, 1211214, -1
+_CLASSES = range(1211211, 1211230)  # index sets, meshes and the like, at which we stop
+
+
+def _index_size(head: bytes) -> int | None:
+    return next((n for n in (4, 8) if int.from_bytes(head[:n]) in (_MATRIX, _VECTOR)), None)
+
+
+def recognises(head: bytes) -> bool:
+    return _index_size(head) is not None
+
+
+@dataclass(frozen=True)
+class _Object:
+    shape: tuple[int, int]
+    lengths: Array | None  # of the rows; None if dense
+    columns: Array | None
+    values: Array  # as bytes
+    scalar_size: int
+
+
+class _Walker:
+    def __init__(self, content: Array, index_size: int) -> None:
+        self._content, self._index_size, self._position = content, index_size, 0
+
+    def _take(self, size: int) -> Array:
+        start, self._position = self._position, self._position + size
+        if self._position > len(self._content):
+            raise InputError(
+                f"it is cut short: its header promises {self._position:,} bytes or more, but it "
+                f"has {len(self._content):,}"
+            )
+        return self._content[start : self._position]
+
+    def _integers(self, count: int) -> Array:
+        return self._take(count * self._index_size).view(f">i{self._index_size}")
+
+    def _class_at(self, position: int) -> int:
+        return int.from_bytes(self._content[position : position + self._index_size].tobytes())
+
+    def _values(self, count: int) -> tuple[Array, int]:
+        for scalar_size in (8, 4, 16):
+            end = self._position + count * scalar_size
+            if end == len(self._content) or self._class_at(end) in _CLASSES:
+                return self._take(count * scalar_size), scalar_size
+        self._take(count * 8)
+        raise InputError(f"it is damaged or cut short: no object starts at byte {self._position:,}")
+
+    def objects(self) -> Iterator[_Object]:
+        while self._class_at(self._position) in (_MATRIX, _VECTOR):
+            if self._integers(1)[0] == _MATRIX:
+                rows, columns, count = self._integers(3).tolist()
+            else:
+                rows, columns, count = int(self._integers(1)[0]), 1, _DENSE
+            check_shape((rows, columns, 0 if count == _DENSE else count))
+            if count == _DENSE:
+                yield _Object((rows, columns), None, None, *self._values(rows * columns))
+            else:
+                lengths, indices = self._integers(rows), self._integers(count)
+                yield _Object((rows, columns), lengths, indices, *self._values(count))
+
+
+def _check_precision(item: _Object) -> None:
+    """Tell apart what has the same size, by whether every second word looks like a number."""
+    words = item.values[: 2**16].view(">u4")
+    first, second = words[::2], words[1::2]
+
+    def is_moderate(part: Array) -> Array:
+        return np.abs((part >> 23 & 255).astype(int) - 127) < 50
+
+    if item.scalar_size == 8:
+        distinct = np.unique(second[second != 0] >> 16)
+        if len(distinct) >= 32 and is_moderate(distinct << 16).all():
+            raise InputError(COMPLEX)
+    elif len(second) >= 2 and is_moderate(first[first != 0]).all():
+        is_noise = np.count_nonzero(~is_moderate(second) & (second != 0)) > len(second) / 4
+        if is_noise or (item.lengths is not None and first.all() and not second.any()):
+            raise InputError("it seems to be in double precision, and cut short by half its values")
+
+
+def _stored(item: _Object) -> Stored:
+    if item.scalar_size == 16:
+        raise InputError(COMPLEX)
+    _check_precision(item)
+    values = item.values.view(f">f{item.scalar_size}")
+    if item.lengths is None:
+        return Stored(values.reshape(item.shape))
+    indptr = np.zeros(item.shape[0] + 1, np.int64)
+    np.cumsum(item.lengths, out=indptr[1:])
+    if indptr[-1] != len(values):
+        raise InputError(
+            f"its rows have {indptr[-1]:,} entries, but its header says {len(values):,}"
+        )
+    return Stored(CompressedRows(item.shape, indptr, item.columns, values))
+
+
+def variables(file: File) -> Variables:
+    """The first object needs no name, as for Mat.load. Later ones are called 1, 2, ..."""
+    objects = _Walker(file.content(), _index_size(file.head) or 4).objects()
+    return {str(at or ""): functools.partial(_stored, item) for at, item in enumerate(objects)}
+
+
+def write_dense(file: BinaryIO, matrix: Any) -> None:
+    """Append a dense Mat, for 32-bit indices and double precision."""
+    file.write(np.array([_MATRIX, *matrix.shape, _DENSE], ">i4").tobytes())
+    for start in range(0, matrix.shape[0], 2**14):
+        file.write(np.asarray(matrix[start : start + 2**14], ">f8").tobytes())
