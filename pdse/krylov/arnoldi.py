@@ -158,7 +158,8 @@ class Arnoldi:
         factor = tall.combine(U[:, :size], rotation[:, :rank])
         defects = np.empty((len(U), size + self._source.shape[1]), order="F")
         pencil.A.apply(factor, out=defects[:, :rank])
-        pencil.A.apply(tall.combine(U[:, :size], rotation[:, rank:]), out=defects[:, rank:size])
+        rest = tall.combine(U[:, :size], rotation[:, rank:], out=defects[:, rank:size])
+        pencil.A.apply(rest, out=rest)
         defects[:, size:] = self._source
         source = np.vstack([side.source, np.zeros((len(side.H), side.source.shape[1]))])
         claimed = np.hstack([np.vstack([side.T, side.H]) @ rotation, source])

@@ -12,7 +12,6 @@ resolved. A side then holds a single factorization, and needs a new one per two 
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,19 +20,14 @@ from scipy.linalg.lapack import dtrsyl
 
 from ..arrays import EPS, Array, norm, norms, symmetric_part, triangular_factor
 
-_P = lambda n, d: float(os.environ.get(n, d))
 _POLYNOMIAL_RANGE = 30.0  # a spectrum no wider than this needs no solves
-_REACH = _P("REACH", 0.85)  # a pole serves z within this distance: a factor of 12 on the real axis
-_FIRST_DROP, _DROP = (
-    _P("D1", 100.0),
-    _P("D2", 25.0),
-)  # from the largest unresolved z down to a new pole
+_REACH = 0.85  # a pole serves z within this distance: a factor of 12 on the real axis
+_LOWER_REACH = 0.95  # and within this one below it, if that spares a further pole
+_FIRST_DROP, _DROP = 70.0, 30.0  # from the largest unresolved z down to a new pole
+_LAST_HEIGHT = 4.0  # of the last pole over the smallest z
 _SHORTEST_STAY = 5  # steps that a factorization must serve, being worth about as many solves
 _PATIENCE = 8  # steps without progress after which a pole is given up
-_LOW = _P("LOW", 3)
-_TF = _P("TF", 1)
-_CUT = _P("CUT", 1e-3)
-_LR = _P("LR", 0.95)
+_MINOR_DIRECTION = 0.03  # of the residual, relative to its largest; it waits for a later step
 
 
 def _distance(points: Array, pole: complex) -> Array:
@@ -115,9 +109,9 @@ class AdaptivePoles:
             resolvents.residuals(points), nan=1e100, posinf=1e100, neginf=1e100
         )
         sizes, noise = norms(residuals), 4 * EPS * top / points.real
-        if np.all(sizes <= np.maximum(self.target * _TF, noise)):
-            self.target = min(self.target, float(sizes.max()) / 10 / _TF) or self.target
-        excess = sizes / np.maximum(self.target * _TF, noise)
+        if np.all(sizes <= np.maximum(self.target, noise)):
+            self.target = min(self.target, float(sizes.max()) / 10) or self.target
+        excess = sizes / np.maximum(self.target, noise)
         unresolved = (excess > 1) | (excess == excess.max())
 
         if not self.real and top <= _POLYNOMIAL_RANGE * points.real.min():
@@ -142,13 +136,6 @@ class AdaptivePoles:
         by_infinity = self.stay > 1 and _distance(worst_point, top) < _distance(
             worst_point, self.pole
         )
-        if os.environ.get("DBG"):
-            print(
-                len(T),
-                f"{self.pole:.3g}",
-                by_infinity,
-                f"{worst_point:.3g} {excess[duty].max():.1e} {excess.max():.1e} low {points.real.min():.3g} top {top:.3g}",
-            )
         return Choice(None if by_infinity else self.pole, self._directions(residuals[duty]))
 
     @property
@@ -163,7 +150,7 @@ class AdaptivePoles:
             return duty
         below = unresolved & (np.abs(points) < self.real) & ~_is_oscillatory(points)
         # If a lower pole has to follow anyway, it takes over what lies below this one.
-        return duty & ~below if np.any(distance[below] > _LR) else duty | below
+        return duty & ~below if np.any(distance[below] > _LOWER_REACH) else duty | below
 
     def _move(
         self, points: Array, unresolved: Array, excess: Array, top: float, is_stuck: bool
@@ -174,13 +161,12 @@ class AdaptivePoles:
             pole = max(top / _FIRST_DROP, math.sqrt(top) * math.sqrt(self.rate))
         elif len(smooth) and not (is_stuck or _is_oscillatory(pole)):
             low, high = smooth.min(), smooth.max()
-            pole = max(high / _DROP, min(math.sqrt(low) * math.sqrt(high), _LOW * low))
+            pole = max(high / _DROP, min(math.sqrt(low) * math.sqrt(high), _LAST_HEIGHT * low))
         self.real, self.imaginary = float(pole.real), float(pole.imag)
         self.stay, self.idle, self.lowest = 0, 0, 1e300
 
     def _directions(self, residuals: Array) -> Array | None:
         vectors, values, _ = np.linalg.svd(np.hstack(list(residuals)), full_matrices=False)
-        count = max(
-            1, np.count_nonzero(values > max(0.1 * min(self.target, values[0]), _CUT * values[0]))
-        )
+        least = max(0.1 * min(self.target, values[0]), _MINOR_DIRECTION * values[0])
+        count = max(1, int(np.count_nonzero(values > least)))
         return None if count == len(vectors) else vectors[:, :count]

@@ -115,7 +115,7 @@ class Operator:
         x, y = self._vectors
         block = np.require(block, float, ["F", "W"])
         for source, target in zip(block.T, out.T, strict=True):
-            x.placeArray(source)
+            x.placeArray(source.copy() if out is block else source)
             y.placeArray(target)
             try:
                 action(x, y)

@@ -6,32 +6,36 @@ Blocks are Fortran-ordered, so that each column is a contiguous vector for PETSc
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg as la
 from scipy.linalg.blas import dgemm
+from scipy.linalg.lapack import dgeqrf, dorgqr
 
 from ..arrays import Array, triangular_factor
+from . import streams
 from .team import Team
 
 
 def side_by_side(*blocks: Array) -> Array:
-    return np.concatenate([block.T for block in blocks]).T
+    result = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)), order="F")
+    return np.concatenate(blocks, axis=1, out=result)
 
 
-def combine(block: Array, coefficients: Array) -> Array:
+def combine(block: Array, coefficients: Array, out: Array | None = None) -> Array:
     """block @ coefficients, Fortran-ordered."""
-    return (coefficients.T @ block.T).T
+    return np.matmul(coefficients.T, block.T, out=None if out is None else out.T).T
 
 
 def subtract(target: Array, block: Array, coefficients: Array) -> Array:
     """target - block @ coefficients, which overwrites the target where it can."""
-    if target.size == 0 or block.size == 0:
+    coefficients = np.asfortranarray(coefficients)
+    if target.size == 0 or block.size == 0 or streams.run("subtract", block, target, coefficients):
         return target
     return dgemm(-1.0, block, coefficients, 1.0, target, overwrite_c=True)
 
 
 def inner(team: Team, left: Array, right: Array) -> Array:
     """left^T right, on every rank."""
-    return team.sum(left.T @ right)
+    products = np.empty((left.shape[1], right.shape[1]), order="F")
+    return team.sum(products if streams.run("inner", left, right, products) else left.T @ right)
 
 
 def column_norms(team: Team, block: Array) -> Array:
@@ -41,13 +45,18 @@ def column_norms(team: Team, block: Array) -> Array:
 def _householder(block: Array) -> tuple[Array, Array]:
     if block.size == 0:
         return np.zeros((len(block), 0)), np.zeros((0, block.shape[1]))
-    return la.qr(block, mode="economic", check_finite=False)
+    # Unlike scipy.linalg.qr, these work in place and keep the Fortran order.
+    count, workspace = min(block.shape), 64 * block.shape[1]
+    reflectors, scales, _, _ = dgeqrf(block, workspace, overwrite_a=True)
+    triangle = np.triu(reflectors[:count])
+    return dorgqr(reflectors[:, :count], scales, workspace, overwrite_a=True)[0], triangle
 
 
 def qr(team: Team, block: Array) -> tuple[Array, Array]:
     """Q, R by Householder on each rank and then on the stacked triangles (TSQR).
 
     Q is orthonormal to rounding whatever the block's condition, and a rank may have no rows.
+    The block is overwritten.
     """
     local, triangle = _householder(block)
     if team.size == 1:

@@ -65,7 +65,7 @@ class Monitor:
     def _excess(self, levels: Levels) -> float:
         """The residual over an aim that leaves room for rounding and truncation."""
         unreachable = 0.3 * np.minimum(levels.floor, WORTHLESS * levels.scale)
-        aim = np.fmax(0.8 * levels.tolerance - 2 * levels.floor, unreachable)
+        aim = np.fmax(0.9 * _room(levels.tolerance, levels.floor), unreachable)
         return float(ratio(levels.value, self._strictness * aim).max())
 
     def _is_settling(self, equation: Equation) -> bool:
@@ -182,7 +182,7 @@ class Monitor:
             lambda _, stack: residual.formula(equation, stack, goal.norm), goal.times, cores
         )
         floor = trajectory.floors(cores)
-        slack = goal.atol + goal.rtol * trajectory.scale(cores) - used - 2 * floor
+        slack = _room(goal.atol + goal.rtol * trajectory.scale(cores), floor) - used
         budget = np.fmax(0.7 * slack, 0.5 * floor)
         (left_mass, left), (right_mass, right) = map(_sizes, (equation.left, equation.right))
         weight = left * right_mass + left_mass * right + left_mass * right_mass / goal.times
@@ -281,6 +281,11 @@ class Monitor:
         # Where the mean over the interval fails the test, a smaller figure would mislead.
         reported = float(ratio(np.where(true.met[0], at_outputs, true.value[0]), true.scale).max())
         return Verdict(is_final, converged, reported, time_error, cause, warnings)
+
+
+def _room(tolerance: Array, floor: Array) -> Array:
+    """What rounding leaves of the tolerance. It is about two floors, and at right angles."""
+    return tolerance * np.sqrt(np.maximum(1 - ratio(2.5 * floor, tolerance) ** 2, 0))
 
 
 def _sizes(side: Projection) -> tuple[float, float]:
