@@ -1,0 +1,202 @@
+"""Time pdse beside the SciPy baseline and, if it is installed, pyMOR. Run it on an idle machine.
+
+    scripts/run python scripts/benchmark.py                  # Example 1 at n = p = 250,000
+    scripts/run python scripts/benchmark.py all --rail rail_79841.mat
+
+The contenders of a table take turns, with one thread for each process. A ratio is the median of
+the ratios within each round, so that a machine whose speed drifts affects it little.
+"""
+
+import argparse
+import importlib.util
+import json
+import math
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+import reference
+from contenders import Job
+
+TIME_OUT = 3600
+Measurement = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Entry:
+    label: str
+    job: Job
+    ranks: int = 1
+
+
+@dataclass(frozen=True)
+class Table:
+    """Ratios refer to the first entry."""
+
+    title: str
+    entries: list[Entry]
+    agreement: float | None = 1e-7  # None if the entries solve different problems
+
+
+def on_both(job: Job) -> list[Entry]:
+    return [Entry("pdse, 1 rank", job), Entry("pdse, 2 ranks", job, 2)]
+
+
+def rivals(job: Job, with_pymor: bool) -> list[Entry]:
+    names = ["baseline"] * bool(job.grid) + ["pyMOR"] * with_pymor
+    return [Entry(name, replace(job, solver=name)) for name in names]
+
+
+def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Table]:
+    job = Job("pdse", options.grid)
+    size = f"n = p = {options.grid**2:,}"
+    with_pymor = not options.no_pymor and importlib.util.find_spec("pymor") is not None
+    if case == "speed":
+        yield Table(f"Example 1, {size}", rivals(job, with_pymor) + on_both(job))
+    elif case == "small":
+        for grid, t in (
+            (50, 2),
+            (100, 2),
+            (150, 2),
+            (50, 0.01),
+            (100, 0.01),
+            (150, 0.01),
+            (options.grid, 0.01),
+        ):
+            small = replace(job, grid=grid, t=t)
+            yield Table(
+                f"Example 1, n = p = {grid**2:,}, t = {t}", rivals(small, False) + on_both(small)
+            )
+    elif case == "integrators":
+        names = ("exp", "bdf2", "bdf3", "ros2")
+        entries = [Entry(name, replace(job, grid=100, integrator=name), 2) for name in names]
+        yield Table("Example 1, n = p = 10,000, 200 time steps, 2 ranks", entries)
+    elif case == "extras":
+        saving = {"checkpoint": str(scratch / "checkpoint"), "checkpoint_every": 10}
+        for ranks in (1, 2):
+            variants = {
+                "plain": job,
+                "1,000 output times": replace(job, outputs=1000),
+                "error bound": replace(job, options={"error_bound": True}),
+                "checkpoint every 10 s": replace(job, options=saving),
+            }
+            entries = [Entry(label, variant, ranks) for label, variant in variants.items()]
+            yield Table(f"Example 1, {size}, {ranks} rank{'s' * (ranks > 1)}", entries)
+    elif case == "spaces":
+        entries = [
+            Entry(k, replace(job, grid=300, options={"krylov": k}), 2)
+            for k in ("extended", "rational")
+        ]
+        yield Table("Example 1, n = p = 90,000, 2 ranks", entries)
+    elif case == "million":
+        sizes = {
+            "316 x 316": (316, 2),
+            "1000 x 1000": (1000, 2),
+            "46 x 46 x 46": (46, 3),
+            "100 x 100 x 100": (100, 3),
+        }
+        entries = [Entry(label, Job("pdse", *grid, rtol=1e-8), 2) for label, grid in sizes.items()]
+        yield Table("Example 1 on a square, rtol 1e-8, 2 ranks", entries[:2], None)
+        yield Table("Example 1 on a cube, rtol 1e-8, 2 ranks", entries[2:], None)
+    elif case == "rail" and options.rail:
+        steady = Job("pdse", path=options.rail, t=math.inf, options={"norm": 2})  # pyMOR's norm
+        yield Table("The rail's Gramian", rivals(steady, with_pymor) + on_both(steady), 1e-5)
+        yield Table(
+            "The rail to t = 4500, rtol 1e-8",
+            on_both(Job("pdse", path=options.rail, t=4500, rtol=1e-8)),
+            1e-5,
+        )
+    elif case == "read":
+        matrix = reference.example1(options.read_grid, 1)[0]
+        scipy.io.mmwrite(path := str(scratch / "A.mtx"), matrix)
+        entries = [Entry(name, Job(name, path=path)) for name in ("mmread", "read_matrix")]
+        yield Table(f"Reading a Matrix Market file of {matrix.nnz:,} entries", entries, 1e-10)
+
+
+def measure(entry: Entry) -> Measurement:
+    worker = [
+        sys.executable,
+        str(Path(__file__).with_name("contenders.py")),
+        json.dumps(asdict(entry.job)),
+    ]
+    launcher = ["mpiexec", "--timeout", str(TIME_OUT), "-n", str(entry.ranks)] * (entry.ranks > 1)
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONWARNINGS": "ignore"}
+    output = subprocess.run(
+        launcher + worker,
+        env=environment,
+        stdout=subprocess.PIPE,
+        check=True,
+        timeout=TIME_OUT + 30,
+    ).stdout
+    ranks = [json.loads(line) for line in output.splitlines()]
+    return ranks[0] | {"memory": sum(rank["memory"] for rank in ranks)}
+
+
+def report(table: Table, rounds: list[list[Measurement]]) -> bool:
+    """Print the table, and return whether the answers agree."""
+    print(f"\n{table.title}\n{'':22} seconds  speed (range)        GiB  columns  residual  differs")
+    agrees = True
+    for at, entry in enumerate(table.entries):
+        runs, last = [each[at] for each in rounds], rounds[-1][at]
+        speeds = [each[0]["seconds"] / each[at]["seconds"] for each in rounds]
+        seconds, memory = (
+            statistics.median(run[key] for run in runs) for key in ("seconds", "memory")
+        )
+        first = np.array(rounds[0][0]["sketch"])
+        differs = max(np.linalg.norm(run["sketch"] - first) for run in runs) / np.linalg.norm(first)
+        agrees &= table.agreement is None or bool(differs <= table.agreement)
+        ratio = f"{statistics.median(speeds):.2f} ({min(speeds):.2f}-{max(speeds):.2f})"
+        residual = f"{last['residual']:.1e}" if "residual" in last else ""
+        difference = f"{differs:.0e}" if at and table.agreement else ""
+        print(
+            f"{entry.label:22} {seconds:7.2f}  {ratio:18} {memory / 2**30:5.2f}  "
+            f"{last.get('columns', ''):>7}  {residual:>8}  {difference:>7}"
+        )
+        phases = {
+            name: statistics.median(r["phases"][name] for r in runs)
+            for name in last.get("phases", {})
+        }
+        if phases:
+            print(
+                "    " + ", ".join(f"{name} {spent:.2f}" for name, spent in phases.items() if spent)
+            )
+    return agrees
+
+
+def main() -> None:
+    cases = ["speed", "small", "integrators", "extras", "spaces", "million", "rail", "read"]
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{', '.join(cases)} or all")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--grid", type=int, default=500, help="the points in each direction")
+    parser.add_argument("--read-grid", type=int, default=1415, help="the same for the file to read")
+    parser.add_argument("--rail", help="the path of rail_79841.mat")
+    parser.add_argument("--no-pymor", action="store_true")
+    options = parser.parse_args()
+    chosen = cases if options.cases == ["all"] else options.cases or ["speed"]
+    if set(chosen) - set(cases) or ("rail" in options.cases and not options.rail):
+        parser.error(f"the cases are {', '.join(cases)}; rail needs --rail")
+    for case in chosen:
+        with tempfile.TemporaryDirectory() as scratch:
+            for table in tables(case, options, Path(scratch)):
+                rounds = [
+                    [measure(entry) for entry in table.entries] for _ in range(options.rounds)
+                ]
+                if not report(table, rounds):
+                    sys.exit("the answers do not agree")
+                sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()

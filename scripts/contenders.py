@@ -1,0 +1,174 @@
+"""One timed run of one solver, in a process of its own. benchmark.py starts it with a JSON job.
+
+Imports, building the problem and a tiny first solve are not timed, for any solver. Each answer is
+reported as the small sketch U^T X V, with fixed random U and V, so that they can be compared.
+"""
+
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+import reference
+
+Matrix = Any
+Outcome = tuple[Matrix, dict[str, Any]]  # the sketch, and what else is worth telling
+Run = Callable[[], Callable[[], Outcome]]  # the timed work returns the untimed rest
+
+
+@dataclass(frozen=True)
+class Job:
+    solver: str
+    grid: int = 0  # of Example 1
+    dimension: int = 2
+    path: str = ""  # or a model x' = E^-1 (A x + B u), or a matrix to read
+    t: float = 2.0
+    rtol: float = 1e-10
+    outputs: int = 1
+    integrator: str = "exp"
+    options: dict[str, Any] = field(default_factory=dict)  # for pdse.solve
+
+
+def probes(size: int) -> Matrix:
+    return np.random.default_rng(size).standard_normal((size, 3))
+
+
+def sketch(left: Matrix, right: Matrix) -> Matrix:
+    return (probes(len(left)).T @ left) @ (right.T @ probes(len(right)))
+
+
+def pdse_solver(job: Job) -> Run:
+    import pdse
+    from pdse import gallery
+    from pdse.parallel import runtime
+    from pdse.parallel.team import Team
+
+    runtime.start_timing()
+    if job.grid:
+        problem = gallery.example(Team(), job.grid, job.grid, job.dimension)
+    else:
+        A, E, B = (pdse.read_matrix(f"{job.path}:{name}") for name in "AEB")
+        problem = pdse.Lyapunov(A, source=B, mass=E)
+    integrator = {
+        "exp": pdse.Exponential(),
+        "bdf2": pdse.BDF(2),
+        "bdf3": pdse.BDF(3),
+        "ros2": pdse.Rosenbrock(),
+    }
+    times = np.linspace(0, job.t, job.outputs + 1)[1:] if job.outputs > 1 else None
+    before, team = runtime.phase_seconds(), Team()
+    team.meet()
+
+    def run() -> Callable[[], Outcome]:
+        solution = pdse.solve(
+            problem,
+            (0, job.t),
+            times,
+            rtol=job.rtol,
+            integrator=integrator[job.integrator],
+            **job.options,
+        )
+        team.meet()
+
+        def describe() -> Outcome:
+            X, phases = solution[-1], runtime.phase_seconds()
+            spent = team.max([phases[name] - before[name] for name in phases])
+            return probes(X.shape[0]).T @ (X @ probes(X.shape[1])), {
+                "columns": solution.history[-1].left_size,
+                "residual": solution.residual,
+                "phases": dict(zip(phases, spent.tolist(), strict=True)),
+            }
+
+        return describe
+
+    return run
+
+
+def baseline(job: Job) -> Run:
+    problem = reference.example1(job.grid)
+
+    def run() -> Callable[[], Outcome]:
+        left, right, steps = reference.baseline(*problem, job.t, job.rtol)
+        return lambda: (sketch(left, right), {"columns": 4 * steps})
+
+    return run
+
+
+def pymor(job: Job) -> Run:
+    """Low-rank ADI for the steady state. A Sylvester equation is a corner of a Lyapunov one."""
+    from pymor.core.logger import set_log_levels
+    from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+    from pymor.solvers.matrix_equations.equations import LyapunovEquation
+
+    set_log_levels({"pymor": "WARNING"})
+    if job.grid:
+        A, B, E, F = reference.example1(job.grid)
+        matrices, left, right = (
+            (sp.block_diag([A, B.T], "csc"), None, np.vstack([E, F])),
+            slice(len(E)),
+            slice(len(E), None),
+        )
+    else:
+        model = scipy.io.loadmat(job.path, spmatrix=False)
+        matrices, left, right = (model["A"], model["E"], model["B"]), slice(None), slice(None)
+
+    def run() -> Callable[[], Outcome]:
+        factor = LyapunovEquation.from_matrices(*matrices).solve_lr(ADILyapunovSolver(job.rtol))
+        Z = factor.to_numpy()
+        return lambda: (sketch(Z[left], Z[right]), {"columns": Z.shape[1]})
+
+    return run
+
+
+def pdse_reader(job: Job) -> Run:
+    import pdse
+
+    def run() -> Callable[[], Outcome]:
+        matrix = pdse.read_matrix(job.path)
+        return lambda: (np.array([matrix.norm()]), {})
+
+    return run
+
+
+def mmread(job: Job) -> Run:
+    def run() -> Callable[[], Outcome]:
+        matrix = scipy.io.mmread(job.path, spmatrix=False)
+        return lambda: (np.array([np.linalg.norm(matrix.tocsr().data)]), {})
+
+    return run
+
+
+SOLVERS = {
+    "pdse": pdse_solver,
+    "baseline": baseline,
+    "pyMOR": pymor,
+    "read_matrix": pdse_reader,
+    "mmread": mmread,
+}
+
+
+def main(job: Job) -> None:
+    prepare = SOLVERS[job.solver]
+    if job.solver == "read_matrix":
+        pdse_solver(Job("pdse", grid=6))()
+    elif job.solver != "mmread":
+        prepare(Job(job.solver, grid=12, rtol=1e-3))()
+    run = prepare(job)
+    began = time.perf_counter()
+    describe = run()
+    seconds = time.perf_counter() - began
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    answer, details = describe()
+    line = json.dumps({"seconds": seconds, "memory": peak, "sketch": answer.tolist()} | details)
+    sys.stdout.write(line + "\n")
+
+
+if __name__ == "__main__":
+    main(Job(**json.loads(sys.argv[1])))
