@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.linalg.blas import dnrm2
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no types
@@ -36,6 +37,8 @@ def norms(stack: Array, kind: Norm = "fro") -> Array:
 
 
 def norm(matrix: Array, kind: Norm = "fro") -> float:
+    if kind == "fro" and matrix.size:
+        return size if (size := dnrm2(matrix.ravel("K"))) < np.inf else np.inf
     return float(norms(matrix[None], kind)[0])
 
 

@@ -138,7 +138,9 @@ class Sides:
             check_products(M, side.names[1], transpose)
         pencil.check_mass()
         rate = 1 / (float(goal.times[-1]) or goal.span)
-        plan = Plan(settings.krylov, settings.max_iterations, target, rate, memory / 4, root_memory)
+        plan = Plan(
+            settings.krylov, settings.max_iterations, target / 3, rate, memory / 4, root_memory
+        )
         source, initial = (np.asfortranarray(rows.local) for rows in (side.source, side.initial))
         return Space(pencil, source, initial, inputs.importance[index], plan)
 
@@ -166,17 +168,17 @@ class Sides:
     def grow(self, steps: int, should_pause: Callable[[], bool]) -> tuple[int, bool]:
         """Take steps up to a number, with no word between the teams, unless asked to pause.
 
-        Returns the steps taken by the side that is ahead, and whether both have got there.
+        A space that seems large enough stops short. Returns the steps of the side that is ahead,
+        and whether both have finished.
         """
+        spaces = self.spaces.values()
         with self.team.together():
-            while behind := [s for s in self.spaces.values() if s.steps < steps and s.can_grow]:
-                for space in behind:
-                    space.step()
+            growing = [space for space in spaces if space.steps < steps and space.can_grow]
+            while growing:
+                growing = [space for space in growing if space.step() and space.steps < steps]
                 if self.team.any(should_pause()):
                     break
-        spaces = self.spaces.values()
-        lagging = any(space.steps < steps and space.can_grow for space in spaces)
-        taken, lagging = self.world.max([max(space.steps for space in spaces), lagging])
+        taken, lagging = self.world.max([max(space.steps for space in spaces), len(growing)])
         return int(taken), not lagging
 
     def project(self, sizes: tuple[int, int] | None = None) -> Equation:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -173,7 +174,9 @@ def solve(
         sides = Sides(world, inputs, settings)
         report.opening(problem, sides)
         with sides.opened(inputs), report.progress(world, progress, callback) as announce:
-            monitor = Monitor(inputs.goal, settings.integrator, settings.truncate)
+            # The paper's spaces stop at the very step that the paper would.
+            rows = math.inf if krylov in ("extended", "block") else max(problem.shape)
+            monitor = Monitor(inputs.goal, settings.integrator, settings.truncate, rows)
             keeper = Keeper(sides, inputs, settings, watch)
             attempt, history, obstacle = _iterate(sides, monitor, keeper, watch, settings, announce)
             solution = conclude(sides, monitor, settings, attempt, history, list(user_options))

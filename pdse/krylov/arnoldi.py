@@ -174,9 +174,9 @@ class Arnoldi:
             ]
         )
         inside, tail, noise, source_defect = np.hsplit(
-            gram_factor(gram), [size, U.shape[1], U.shape[1] + size]
+            triangular_factor(gram_factor(gram)), [size, U.shape[1], U.shape[1] + size]
         )
-        return factor, Measured(inside, tail @ side.H + noise @ rotation.T, source_defect)
+        return factor, Measured(inside[:size], tail @ side.H + noise @ rotation.T, source_defect)
 
     def remainder(self, side: Projection) -> tuple[Array, Array]:
         """L and R with (A - L R^T) V = M V T."""

@@ -22,8 +22,8 @@ from ..arrays import EPS, Array, norm, norms, symmetric_part, triangular_factor
 
 _POLYNOMIAL_RANGE = 30.0  # a spectrum no wider than this needs no solves
 _REACH = 0.85  # a pole serves z within this distance: a factor of 12 on the real axis
-_LOWER_REACH = 0.95  # and within this one below it, if that spares a further pole
-_FIRST_DROP, _DROP = 70.0, 30.0  # from the largest unresolved z down to a new pole
+_LOWER_REACH = 0.9  # and within this one below it, if that spares a further pole
+_FIRST_DROP, _DROP = 60.0, 30.0  # from the largest unresolved z down to a new pole
 _LAST_HEIGHT = 4.0  # of the last pole over the smallest z
 _SHORTEST_STAY = 5  # steps that a factorization must serve, being worth about as many solves
 _PATIENCE = 8  # steps without progress after which a pole is given up
@@ -72,7 +72,8 @@ class Resolvents:
 @dataclass(frozen=True)
 class Choice:
     pole: complex | None  # None is infinity
-    directions: Array | None  # the combinations of Q worth expanding; None is all
+    directions: Array | None = None  # the combinations of Q worth expanding; None is all
+    is_new: bool = False
 
 
 @dataclass
@@ -100,7 +101,10 @@ class AdaptivePoles:
         on_axis = np.geomspace(low, high, 2 + int(1.5 * math.log(high / low)))
         return np.concatenate([on_axis, np.unique(mirrored[_is_oscillatory(mirrored)])])
 
-    def choose(self, T: Array, H: Array, start: Array, other_decay: float) -> Choice:
+    def choose(
+        self, T: Array, H: Array, start: Array, other_decay: float, most: int
+    ) -> tuple[list[Choice], bool]:
+        """The next step, or up to `most` if they are easy to foresee, and if all was resolved."""
         resolvents = Resolvents(T, H, start)
         self.decay = max(0.0, -float(resolvents.ritz.real.max()))
         top = max(float(np.abs(resolvents.ritz).max()), norm(H) / math.sqrt(len(H)))
@@ -109,34 +113,40 @@ class AdaptivePoles:
             resolvents.residuals(points), nan=1e100, posinf=1e100, neginf=1e100
         )
         sizes, noise = norms(residuals), 4 * EPS * top / points.real
-        if np.all(sizes <= np.maximum(self.target, noise)):
+        if is_resolved := bool(np.all(sizes <= np.maximum(self.target, noise))):
             self.target = min(self.target, float(sizes.max()) / 10) or self.target
         excess = sizes / np.maximum(self.target, noise)
         unresolved = (excess > 1) | (excess == excess.max())
-
         if not self.real and top <= _POLYNOMIAL_RANGE * points.real.min():
-            return Choice(None, self._directions(residuals[unresolved]))
+            return [Choice(None, self._directions(residuals[unresolved]))], is_resolved
+
+        duty = self._settle(points, unresolved, excess, top)
+        is_high = _distance(points[duty], top) < _distance(points[duty], self.pole)
+        by_infinity = self.stay > 0 and is_high[np.argmax(excess[duty])]
+        first, other = (None, self.pole) if by_infinity else (self.pole, None)
+        choices = [Choice(first, self._directions(residuals[duty]), is_new=self.stay == 0)]
+        if not self.imaginary and choices[0].directions is None:
+            is_mixed = is_high.any() and not is_high.all()
+            for later in range(1, min(most, int(math.log(excess[duty].max() + 1, 5)))):
+                choices.append(Choice(other if is_mixed and later % 2 else first))
+        self.stay += len(choices)
+        return choices, is_resolved
+
+    def _settle(self, points: Array, unresolved: Array, excess: Array, top: float) -> Array:
+        """Keep the pole or move it, and return the points that it has to see to."""
         duty = self._duty(points, unresolved, top) if self.real else np.zeros_like(unresolved)
         if duty.any():
             worst = float(excess[duty].max())
-            self.lowest, self.idle = (
-                (worst, 0) if worst < self.lowest / 2 else (self.lowest, self.idle + 1)
-            )
-        is_stuck = self.idle > _PATIENCE
-        if not duty.any() and self.real and not self.imaginary and self.stay < _SHORTEST_STAY:
+            self.idle += 1
+            if worst < self.lowest / 2:
+                self.lowest, self.idle = worst, 0
+        elif self.real and not self.imaginary and self.stay < _SHORTEST_STAY:
             duty = unresolved
-        if is_stuck or not duty.any():
-            self._move(points, unresolved, excess, top, is_stuck)
-            duty = unresolved & (
-                _distance(points, self.pole)
-                <= max(_REACH, _distance(points[unresolved], self.pole).min())
-            )
-        self.stay += 1
-        worst_point = points[duty][np.argmax(excess[duty])]
-        by_infinity = self.stay > 1 and _distance(worst_point, top) < _distance(
-            worst_point, self.pole
-        )
-        return Choice(None if by_infinity else self.pole, self._directions(residuals[duty]))
+        if duty.any() and self.idle <= _PATIENCE:
+            return duty
+        self._move(points, unresolved, excess, top, is_stuck=self.idle > _PATIENCE)
+        distance = _distance(points, self.pole)
+        return unresolved & (distance <= max(_REACH, distance[unresolved].min()))
 
     @property
     def pole(self) -> complex:

@@ -27,7 +27,7 @@ _POLE_FAILURES = 3
 class Plan:
     kind: str  # "auto", "rational", "extended" or "block"
     max_steps: int
-    target: float  # the relative residual that is wanted
+    target: float  # this side's share of the relative residual
     rate: float  # 1 / the time span
     memory: float  # bytes on each rank for the basis
     root_memory: float  # bytes on rank 0 for the small equation
@@ -45,6 +45,7 @@ class Space:
         self.warnings: list[str] = []
         self.kind = self._choose_kind(plan.kind)
         self.poles = AdaptivePoles(plan.target, plan.rate)
+        self._choices: list[Choice] = []
 
         width, size = source.shape[1] + initial.shape[1], pencil.A.size
         column_bytes = 8 * int(np.diff(pencil.A.layout).max())
@@ -91,15 +92,29 @@ class Space:
     def can_grow(self) -> bool:
         return not (self.arnoldi.is_invariant or self.is_full)
 
-    def step(self) -> None:
-        arnoldi = self.arnoldi
-        if self.kind == "rational" and self.steps and self._failures < _POLE_FAILURES:
+    def step(self) -> bool:
+        """Grow, and return whether to go on: not if the space now seems large enough."""
+        arnoldi, is_resolved = self.arnoldi, False
+        if self._is_adaptive and self.steps:
+            self._choices = self._choices or self._plan_steps()[0]
             self._adaptive_step()
         else:
             arnoldi.multiply()
         if self.kind == "extended" and not arnoldi.is_invariant:
             self._inverse_step()
         self.steps += 1
+        if self._is_adaptive and not self._choices and self.can_grow:
+            self._choices, is_resolved = self._plan_steps()
+        return self.can_grow and not is_resolved
+
+    @property
+    def _is_adaptive(self) -> bool:
+        return self.kind == "rational" and self._failures < _POLE_FAILURES
+
+    def _plan_steps(self) -> tuple[list[Choice], bool]:
+        with phase("Poles"):
+            choices, is_resolved, self.poles = self.team.on_root(self._choose)
+        return choices, is_resolved
 
     def _inverse_step(self) -> None:
         name = self.pencil.name
@@ -114,7 +129,7 @@ class Space:
         except SolveFailed as error:
             raise PdseError(f"a linear solve with {name} failed: {error}") from error
 
-    def _choose(self) -> tuple[Choice, AdaptivePoles]:
+    def _choose(self) -> tuple[list[Choice], bool, AdaptivePoles]:
         arnoldi, size = self.arnoldi, self.arnoldi.size
         relation = arnoldi.relation(size)
         factors = np.hsplit(arnoldi.start[:size], [len(self._importance[0])])
@@ -123,20 +138,21 @@ class Space:
         ]
         start = np.hstack([np.zeros((size, 0)), *(p / norm(p) for p in parts if p.any())])
         if start.size == 0:
-            return Choice(None, None), self.poles
+            return [Choice(None)], True, self.poles
+        # A choice costs size^3, and a step rows x size x width: on few rows, choose less often.
+        most = min(4, 1 + 16 * size**2 // (self.pencil.A.size * arnoldi.tail.shape[1]))
         with np.errstate(all="ignore"):
-            choice = self.poles.choose(relation[:size], relation[size:], start, self.other_decay)
-        return choice, self.poles
+            T, H = relation[:size], relation[size:]
+            return *self.poles.choose(T, H, start, self.other_decay, most), self.poles
 
     def _adaptive_step(self) -> None:
-        with phase("Poles"):
-            choice, self.poles = self.team.on_root(self._choose)
+        choice = self._choices.pop(0)
         pole, name = choice.pole, self.pencil.name
         while pole is not None:
-            if self.poles.stay == 1:
+            if choice.is_new:
                 self.pencil.context.note(
                     f"{name}: pole {pole if pole.imag else pole.real:.3g} from step "
-                    f"{self.steps + 1}, where the Ritz values show the largest residual"
+                    f"{self.steps + 1}, where the Ritz values show an unresolved residual"
                 )
             try:
                 with self.team.together():
@@ -145,7 +161,7 @@ class Space:
                 return
             except SolveFailed as error:
                 # It may sit on an eigenvalue, and farther right the system is easier in any case.
-                self._failures += 1
+                self._failures, self._choices = self._failures + 1, []
                 self.poles.real *= 1.7 * 10 ** (self._failures - 1)
                 pole = self.poles.pole if self._failures < _POLE_FAILURES else None
                 if pole is None and self.plan.kind != "auto":

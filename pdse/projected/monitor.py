@@ -5,6 +5,7 @@ The residual formula steers, because it is cheap. The verdict comes from the tru
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -44,8 +45,11 @@ class Verdict:
 
 
 class Monitor:
-    def __init__(self, goal: Goal, integrator: Integrator, truncate: float | None) -> None:
-        self.goal, self.integrator, self.truncate = goal, integrator, truncate
+    def __init__(
+        self, goal: Goal, integrator: Integrator, truncate: float | None, rows: float
+    ) -> None:
+        """`rows` tells what a step costs beside a test. With inf, no step is taken in vain."""
+        self.goal, self.integrator, self.truncate, self._rows = goal, integrator, truncate, rows
         self._strictness = 1.0
         self._progress: list[tuple[int, float]] = []  # the step, and how far from the aim it was
         self._best: tuple[float, Trajectory] | None = None
@@ -112,25 +116,26 @@ class Monitor:
         self._progress.append((step, excess))
         if is_promising:
             self._best = relative, trajectory
-        return Test(relative, is_promising, step + self._gap(step, excess))
+        size = max(equation.left.size, equation.right.size)
+        return Test(relative, is_promising, step + self._gap(step, excess, size))
 
-    def _gap(self, step: int, excess: float) -> int:
+    def _gap(self, step: int, excess: float, size: int) -> int:
         """Steps until the next test: few where convergence could be near."""
-        longest = max(2, min(step, _LONGEST_GAP), step // 8)
+        worth = min(4, 1 + int(3 * size**2 / self._rows))  # of a test, in steps
+        longest = max(2, min(step, _LONGEST_GAP) * worth, step // 8)
         if not math.isfinite(excess):
             return longest
         if excess <= 1:
-            return 1
-        # Allow for convergence half again as fast as the best yet, and at least 3-fold a step.
+            return worth
         rates = [
-            1.5 * math.log(before / after) / (then - first)
-            for (first, before), (then, after) in zip(
-                self._progress, self._progress[1:], strict=False
-            )
+            math.log(before / after) / (then - first)
+            for (first, before), (then, after) in itertools.pairwise(self._progress)
             if then > first and 0 < after < before < math.inf and first > 2
-        ]
-        fastest = max(rates[-3:] if step > 60 else [math.log(3), *rates[-3:]], default=1.0)
-        return max(1, min(longest, int(math.log(excess) / fastest)))
+        ][-3:]
+        fastest = max(rates if step > 60 else [math.log(2), *rates], default=1.0)
+        # Where steps are dear, allow for convergence half again as fast as the best of late.
+        steps = math.log(excess) / fastest
+        return min(longest, max(worth, int(steps / 1.5) if worth == 1 else math.ceil(steps)))
 
     def best_sizes(self) -> tuple[int, int]:
         """The sizes of the bases that gave the best answer; zero if all have overflowed."""

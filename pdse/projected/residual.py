@@ -57,7 +57,7 @@ def rounding_floor(equation: Equation, cores: Array) -> Array:
 class Measured:
     """One side's large blocks, formed with A itself, in coordinates that keep their norms."""
 
-    basis: Array  # M V
+    basis: Array  # M V, without the last rows, which are zero
     leak: Array  # A V - M V T, from the factor that is returned
     source_defect: Array  # E - M V E_m
 
@@ -78,10 +78,12 @@ def true_norms(
     left, right = sides
     source = equation.source.at(times)
     towards_left = left.leak @ cores + left.source_defect @ source @ equation.right.source.T
+    rows, columns = slice(len(left.basis)), slice(len(right.basis))
     if inside is not None:
-        towards_left -= left.basis @ inside
-    left_source = left.basis @ equation.left.source + left.source_defect
-    residuals = towards_left @ right.basis.T
-    residuals += left.basis @ cores @ right.leak.T
-    residuals += left_source @ source @ right.source_defect.T
+        towards_left[:, rows] -= left.basis @ inside
+    left_source = left.source_defect.copy()
+    left_source[rows] += left.basis @ equation.left.source
+    residuals = left_source @ source @ right.source_defect.T
+    residuals[:, :, columns] += towards_left @ right.basis.T
+    residuals[:, rows] += left.basis @ cores @ right.leak.T
     return norms(residuals, kind)
