@@ -10,7 +10,7 @@ dependencies:
   - openmpi
   - mpi4py>=4
   - numpy
-  - scipy>=1.13
+  - scipy>=1.15
   - h5py
   - threadpoolctl
   - pydantic>=2

@@ -117,9 +117,10 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
         )
     elif case == "read":
         matrix = reference.example1(options.read_grid, 1)[0]
-        scipy.io.mmwrite(path := str(scratch / "A.mtx"), matrix)
-        entries = [Entry(name, Job(name, path=path)) for name in ("mmread", "read_matrix")]
-        yield Table(f"Reading a Matrix Market file of {matrix.nnz:,} entries", entries, 1e-10)
+        for order, stored in (("rows", matrix), ("columns", matrix.tocsc())):
+            scipy.io.mmwrite(path := str(scratch / "A.mtx"), stored)
+            entries = [Entry(name, Job(name, path=path)) for name in ("mmread", "read_matrix")]
+            yield Table(f"Reading {matrix.nnz:,} Matrix Market entries, by {order}", entries, 1e-10)
 
 
 def measure(entry: Entry) -> Measurement:

@@ -128,10 +128,10 @@ def pymor(job: Job) -> Run:
 
 
 def pdse_reader(job: Job) -> Run:
-    import pdse
+    from pdse import read_matrix
 
     def run() -> Callable[[], Outcome]:
-        matrix = pdse.read_matrix(job.path)
+        matrix = read_matrix(job.path)
         return lambda: (np.array([matrix.norm()]), {})
 
     return run

@@ -84,4 +84,4 @@ def read_matrix(spec: str | os.PathLike[str], comm: Any = None) -> Any:
     """
     team = Team(comm)
     with team.together():
-        return to_petsc(read_rows(spec, team))
+        return to_petsc(read_rows(spec, team), may_share=True)

@@ -27,8 +27,8 @@ def require_index_range(what: str, count: int) -> None:
         )
 
 
-def to_petsc(rows: Rows) -> Any:
-    """A new AIJ or dense PETSc.Mat with these rows."""
+def to_petsc(rows: Rows, may_share: bool = False) -> Any:
+    """A new AIJ or dense PETSc.Mat with these rows, or on one rank with their very arrays."""
     local: Any = rows.local
     (height, width), comm = rows.shape, rows.team.comm
     sizes = ((local.shape[0], height), (local.shape[0] if height == width else None, width))
@@ -40,6 +40,8 @@ def to_petsc(rows: Rows) -> Any:
         matrix.assemble()
         return matrix
     indptr, indices = (a.astype(PETSc.IntType, copy=False) for a in (local.indptr, local.indices))
+    if may_share and comm.size == 1 and local.nnz:
+        return PETSc.Mat().createAIJWithArrays(sizes, (indptr, indices, local.data), comm=comm)
     return PETSc.Mat().createAIJ(sizes, csr=(indptr, indices, local.data), comm=comm)
 
 

@@ -15,6 +15,7 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -31,6 +32,7 @@ from .stored import COMPLEX, Stored, Variables, check_shape, mirrored
 NAME, IS_SLICED = "Matrix Market", False
 
 _SENTINEL = b" -.37"
+_CHUNK = 2**16
 _SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
 _FORTRAN_EXPONENTS = bytes.maketrans(b"Dd", b"ee")
@@ -99,41 +101,47 @@ def _header(lines: Lines) -> _Header:
     return _Header((rows, columns), count, indices, banner[2] != "pattern", sign, line)
 
 
-class _WithSentinels:
+def _with_sentinels(stream: BinaryIO, header: _Header) -> Iterator[bytes]:
     """The entries' lines as those of a complex, general file."""
+    layout, sizes = "array", f"{header.count} 1"
+    if header.indices:
+        layout, sizes = "coordinate", "{} {} {}".format(*header.shape, header.count)
+    yield f"%%MatrixMarket matrix {layout} complex general\n{sizes}\n".encode()
+    for _ in range(header.line):
+        stream.readline()
+    ending = (b"" if header.has_values else b" 1") + _SENTINEL + b"\n"
+    while chunk := stream.read(_CHUNK) + stream.readline():
+        if not chunk.endswith(b"\n") or chunk[-2:-1].isspace():
+            chunk = chunk.rstrip() + b"\n" * (not chunk.isspace())
+        if b"\r" in chunk:
+            chunk = chunk.replace(b"\r\n", b"\n")
+        if b"D" in chunk or b"d" in chunk:
+            chunk = chunk.translate(_FORTRAN_EXPONENTS)
+        yield chunk.replace(b"\n", ending)
 
-    def __init__(self, stream: BinaryIO, header: _Header) -> None:
-        for _ in range(header.line):
-            stream.readline()
-        self._stream = stream
-        self._ending = (b"" if header.has_values else b" 1") + _SENTINEL + b"\n"
-        layout, sizes = "array", f"{header.count} 1"
-        if header.indices:
-            layout, sizes = "coordinate", "{} {} {}".format(*header.shape, header.count)
-        self._ready = io.BytesIO(
-            f"%%MatrixMarket matrix {layout} complex general\n{sizes}\n".encode()
-        )
 
-    def read(self, size: int = -1) -> bytes:
-        while not (piece := self._ready.read(size)):
-            chunk = self._stream.read(2**18) + self._stream.readline()
-            if not chunk:
-                break
-            if not chunk.endswith(b"\n") or chunk[-2:-1].isspace():
-                chunk = chunk.rstrip() + b"\n" * (not chunk.isspace())
-            if b"\r" in chunk:
-                chunk = chunk.replace(b"\r\n", b"\n")
-            if b"D" in chunk or b"d" in chunk:
-                chunk = chunk.translate(_FORTRAN_EXPONENTS)
-            self._ready = io.BytesIO(chunk.replace(b"\n", self._ending))
-        return piece
+class _Chunks(io.RawIOBase):
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks, self._ready = filter(None, chunks), io.BytesIO()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if count := self._ready.readinto(buffer):
+            return count
+        self._ready = io.BytesIO(next(self._chunks, b""))
+        return self._ready.readinto(buffer)
 
 
 def _read_fast(file: File, header: _Header) -> tuple[list[Array], Array] | None:
     if header.indices == 1 or header.count == 0 or _encoding(file.head) == "utf-16":
         return None
+    raw = _Chunks(_with_sentinels(file.stream(), header))
+    # SciPy reads a kilobyte at a time, and would try to seek back if it could.
+    stream = SimpleNamespace(read=io.BufferedReader(raw, 2 * _CHUNK).read)
     try:
-        found: Any = scipy.io.mmread(_WithSentinels(file.stream(), header), spmatrix=False)
+        found: Any = scipy.io.mmread(stream, spmatrix=False)
     except (ValueError, OverflowError, RuntimeError):
         return None
     indices, values = ([found.row, found.col], found.data) if header.indices else ([], found[:, 0])
