@@ -179,6 +179,8 @@ class Sides:
                 if self.team.any(should_pause()):
                     break
         taken, lagging = self.world.max([max(space.steps for space in spaces), len(growing)])
+        for space in () if lagging else spaces:
+            space.steps = int(taken)
         return int(taken), not lagging
 
     def project(self, sizes: tuple[int, int] | None = None) -> Equation:
@@ -195,12 +197,13 @@ class Sides:
         assert right
         return Equation(left, right, self._source, self._initial_core)
 
-    def obstacle(self) -> str | None:
-        """Why the spaces cannot grow, if they cannot."""
-        states = self.collect(lambda _, space: (space.can_grow, space.is_full))
-        if any(is_full for _, is_full in states):
-            return "a larger basis would not fit in memory"
-        return None if any(can_grow for can_grow, _ in states) else "the spaces can grow no further"
+    def condition(self) -> tuple[float, str]:
+        """The worst relative residual of a linear solve, and why the spaces cannot grow, if so."""
+        states = self.collect(lambda _, s: (s.pencil.worst_solve, s.can_grow, s.is_full))
+        solve_error, can_grow, is_full = map(max, *states)
+        if is_full:
+            return solve_error, "a larger basis would not fit in memory"
+        return solve_error, "" if can_grow else "the spaces can grow no further"
 
     def frames(self, equation: Equation) -> tuple[Array, Array]:
         """Square matrices that give the norms of combinations of each basis's columns."""

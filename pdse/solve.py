@@ -48,15 +48,14 @@ def _iterate(
         if must_stop and not arrived:
             keeper.stop(step, history)
         if arrived or must_stop:
-            equation = sides.project()
+            equation, (solve_error, obstacle) = sides.project(), sides.condition()
             with phase("Small"):
-                test = world.on_root(monitor.test, equation, step)
+                test = world.on_root(monitor.test, equation, step, solve_error)
             if not history or history[-1].iteration < step:
                 sizes = equation.left.size, equation.right.size
                 history.append(Record(step, *sizes, test.residual, world.broadcast(watch.seconds)))
                 announce(history[-1])
 
-            obstacle = sides.obstacle()
             if step >= settings.max_iterations:
                 obstacle = obstacle or f"max_iterations = {settings.max_iterations} is reached"
             if must_stop and not (test.is_promising or obstacle):
@@ -64,9 +63,9 @@ def _iterate(
                 obstacle = "the run was stopped, with no checkpoint to resume from"
             if test.is_promising or obstacle:
                 keeper.save(history)
-                attempt = _attempt(sides, monitor, equation, settings, step, bool(obstacle))
+                attempt = _attempt(sides, monitor, equation, step, bool(obstacle))
                 if attempt.verdict.is_final:
-                    return attempt, history, obstacle or ""
+                    return attempt, history, obstacle
                 del attempt
             next_test = min(test.next_step, settings.max_iterations)
         if world.any(watch.is_checkpoint_due()):
@@ -74,20 +73,19 @@ def _iterate(
 
 
 def _attempt(
-    sides: Sides, monitor: Monitor, equation: Equation, settings: Settings, step: int, is_last: bool
+    sides: Sides, monitor: Monitor, equation: Equation, step: int, is_last: bool
 ) -> Attempt:
     """Integrate and truncate on rank 0, form the factors on all, and judge their true residual."""
     world = sides.world
     sizes = world.on_root(monitor.best_sizes)
     if sizes != (equation.left.size, equation.right.size):
         equation = sides.project(sizes)
-    frames = None if settings.truncate is None else sides.frames(equation)
+    frames = sides.frames(equation) if monitor.needs_frames else None
     with phase("Small"):
         truncation = world.on_root(monitor.integrate, equation, frames)
     factors, measured = sides.lift(equation, truncation)
-    solve_error = max(sides.collect(lambda _, space: space.pencil.worst_solve))
     with phase("Small"):
-        verdict = world.on_root(monitor.judge, measured, solve_error, is_last)
+        verdict = world.on_root(monitor.judge, measured, is_last)
     return Attempt(step, equation, truncation, factors, measured, verdict)
 
 

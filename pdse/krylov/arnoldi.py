@@ -17,8 +17,6 @@ from ..projected.equation import Projection
 from ..projected.residual import Measured
 from .basis import Basis, bordered, rotated
 
-# A resolvent step that adds less than this share to V would amplify rounding by its inverse.
-_HEALTHY_STEP = 1e-2
 _SMALL_STATE = ("products", "metric", "start", "rounding")
 
 
@@ -104,16 +102,14 @@ class Arnoldi:
 
     def invert(self, pole: complex, directions: Array | None = None) -> None:
         """A step with a finite pole, or with a conjugate pair of them."""
-        start = self.tail if directions is None else tall.combine(self.tail, directions)
-        block, rotation, values = self._resolve(pole, start)
-        if values[-1] < _HEALTHY_STEP and self.basis.count + block.shape[1] < self.basis.dimension:
-            # Near a Ritz value the resolvent maps Q back into V. What is orthogonal to the range
-            # of [T - pole; H] cannot be mapped there.
-            safe = self.team.on_root(self._safe_continuation, pole, directions)
-            start = tall.combine(self.basis.columns, safe.real)
-            if pole.imag:
-                start = start + 1j * tall.combine(self.basis.columns, safe.imag)
-            block, rotation, values = self._resolve(pole, start)
+        weights = self.team.on_root(self._continuation, pole, directions)
+        start = tall.combine(self.basis.columns, weights.real)
+        if pole.imag:
+            start = start + 1j * tall.combine(self.basis.columns, weights.imag)
+        block, coefficients = self.basis.orthonormalize(self.pencil.resolvent(pole, start))
+        rotation, values = self.team.on_root(
+            _leading_directions, coefficients[self.size :], column_norms(coefficients)
+        )
         self._append(block)
         if self.basis.count == self.basis.dimension:
             self._promote(self.tail.shape[1])
@@ -123,18 +119,21 @@ class Arnoldi:
         else:
             self.multiply()
 
-    def _resolve(self, pole: complex, start: Array) -> tuple[Array, Array, Array]:
-        block, coefficients = self.basis.orthonormalize(self.pencil.resolvent(pole, start))
-        sizes = column_norms(coefficients)
-        return block, *self.team.on_root(_leading_directions, coefficients[self.size :], sizes)
+    def _continuation(self, pole: complex, directions: Array | None) -> Array:
+        """The combinations of U to solve for: those orthogonal to the range of [T - pole; H].
 
-    def _safe_continuation(self, pole: complex, directions: Array | None) -> Array:
+        Q would give the same space, but its solution lies mostly in V, and taking that part out
+        multiplies the relation's rounding errors step by step (Ruhe's choice avoids it).
+        """
         relation = self.relation(self.size)
         shifted = relation - (pole if pole.imag else pole.real) * np.eye(*relation.shape)
-        complement = la.qr(shifted)[0][:, self.size :]
-        if directions is None:
-            return complement
-        return complement @ la.qr(complement[self.size :].conj().T @ directions, mode="economic")[0]
+        directions = np.eye(len(relation) - self.size) if directions is None else directions
+        square, tail = np.vsplit(shifted.conj(), [self.size])
+        try:
+            inside = np.linalg.solve(square.T, tail.T @ directions)
+        except la.LinAlgError:  # the pole is a Ritz value
+            return la.qr(shifted)[0][:, self.size : self.size + directions.shape[1]]
+        return np.linalg.qr(np.vstack([-inside, directions]))[0]
 
     def relation(self, size: int) -> Array:
         """[T; H] for the first columns of V."""

@@ -15,7 +15,7 @@ from . import tall
 from .fill import predict_fill
 from .operator import Operator
 from .options import options, options_under
-from .runtime import PETSc, phase
+from .runtime import PETSc, petsc_reason, phase
 
 _CHOICES = ("ksp_type", "pc_type", "pc_factor_mat_solver_type")
 _FACTORIZATIONS = ("lu", "cholesky")
@@ -33,12 +33,6 @@ class Singular(SolveFailed):
 
 def has_package(name: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(name))
-
-
-def petsc_reason(error: Exception) -> str:
-    """What PETSc says went wrong, without its call stack."""
-    lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
-    return ". ".join(line.strip() for line in lines if "() at " not in line and line.strip())
 
 
 @dataclass(frozen=True)

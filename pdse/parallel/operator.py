@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..arrays import EPS, Array, Sparse
 from ..errors import InputError
 from . import tall
 from .rows import Rows, own_rows
-from .runtime import PETSc
+from .runtime import PETSc, petsc_reason
 from .team import Team
 
 Product = Callable[[Array], Array]
@@ -86,7 +87,7 @@ class Operator:
         self.assembled = shell is None
         self.rows = own_rows(team, layout)
         self.size = int(layout[-1])
-        self._vectors = matrix.createVecs()
+        self._vectors = [matrix.createVecs()]  # a pair for each product within a product
 
     @classmethod
     def of_rows(cls, rows: Rows) -> Operator:
@@ -103,7 +104,7 @@ class Operator:
         return cls(team, layout, matrix, shell)
 
     def close(self) -> None:
-        for item in (*self._vectors, self.matrix):
+        for item in (*itertools.chain(*self._vectors), self.matrix):
             item.destroy()
 
     def check(self) -> None:
@@ -114,16 +115,19 @@ class Operator:
 
     def by_columns(self, action: Callable[[Any, Any], Any], block: Array, out: Array) -> Array:
         """Apply a PETSc operation on vectors to each column of a block, with no copies."""
-        x, y = self._vectors
         block = np.require(block, float, ["F", "W"])
-        for source, target in zip(block.T, out.T, strict=True):
-            x.placeArray(source.copy() if out is block else source)
-            y.placeArray(target)
-            try:
-                action(x, y)
-            finally:
-                x.resetArray()
-                y.resetArray()
+        x, y = self._vectors.pop() if self._vectors else self.matrix.createVecs()
+        try:
+            for source, target in zip(block.T, out.T, strict=True):
+                x.placeArray(source.copy() if out is block else source)
+                y.placeArray(target)
+                try:
+                    action(x, y)
+                finally:
+                    x.resetArray()
+                    y.resetArray()
+        finally:
+            self._vectors.append((x, y))
         return out
 
     def apply(self, block: Array, transpose: bool = False, out: Array | None = None) -> Array:
@@ -168,7 +172,7 @@ class Operator:
 
     def diagonal(self) -> Array:
         self.team.meet()
-        return np.array(self.matrix.getDiagonal(self._vectors[1]).array_r)
+        return np.array(self.matrix.getDiagonal(self._vectors[0][1]).array_r)
 
     def uncoupled_rows(self) -> Array:
         """Which of this rank's rows have no entry off the diagonal."""
@@ -216,7 +220,7 @@ def check_products(operator: Operator, name: str, transpose: bool = False) -> No
             image = operator.apply(operator.probe(), transpose)
     except (NotImplementedError, PETSc.Error) as error:
         raise InputError(
-            f"{name} cannot multiply a vector ({str(error).strip() or 'not implemented'}). "
+            f"{name} cannot multiply a vector ({petsc_reason(error) or 'not implemented'}). "
             "A must offer its product, B that of its transpose (rmatvec or multTranspose), and "
             "a mass matrix both."
         ) from error

@@ -190,3 +190,9 @@ def start_timing() -> None:
 def phase_seconds() -> dict[str, float]:
     """This rank's time in each phase since `start_timing`. Setup and Bound include their solves."""
     return {name.lower(): event.getPerfInfo()["time"] for name, event in events().items()}
+
+
+def petsc_reason(error: Exception) -> str:
+    """What PETSc says went wrong, without its call stack."""
+    lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
+    return ". ".join(line.strip() for line in lines if "() at " not in line and line.strip())

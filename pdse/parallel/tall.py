@@ -21,6 +21,10 @@ def side_by_side(*blocks: Array) -> Array:
 
 def combine(block: Array, coefficients: Array, out: Array | None = None) -> Array:
     """block @ coefficients, Fortran-ordered."""
+    if out is None and 0 < coefficients.shape[1] < min(block.shape[1], 8) and streams.library():
+        return subtract(
+            np.zeros((len(block), coefficients.shape[1]), order="F"), block, -coefficients
+        )
     return np.matmul(coefficients.T, block.T, out=None if out is None else out.T).T
 
 

@@ -117,8 +117,8 @@ class Flow:
         """Steps that add up to a length: its binary digits, and a short rest."""
         while length > negligible:
             level = math.frexp((length + negligible) / self.shortest)[1] - 1
-            step = self.ladder[min(level, len(self.ladder) - 1)]
-            step = step if level >= 0 else self._short_step(length)
+            level = min(level, len(self.ladder) - 1)
+            step = self.ladder[level] if level >= 0 else self._short_step(length)
             length -= step.length
             yield step
 

@@ -158,7 +158,9 @@ class Rosenbrock(_Stepper):
 
     def _single_step(self, system: _System, core: Array, time: float, dt: float) -> Array:
         weight = dt * (1 + 1 / math.sqrt(2))
-        first = system.implicit(weight, dt * (system.apply(core) + system.forcing(time)))
-        slope = system.apply(core + first) + system.forcing(time + dt)
-        second = system.implicit(weight, dt * slope - 2 * first)
+        now, then = system.forcing(time), system.forcing(time + dt)
+        drift = weight * (then - now)  # without it, stiff modes lag behind a changing source
+        first = system.implicit(weight, dt * (system.apply(core) + now) + drift)
+        slope = system.apply(core + first) + then
+        second = system.implicit(weight, dt * slope - 2 * first - drift)
         return core + 1.5 * first + 0.5 * second

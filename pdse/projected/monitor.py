@@ -53,12 +53,14 @@ class Monitor:
         self._strictness = 1.0
         self._progress: list[tuple[int, float]] = []  # the step, and how far from the aim it was
         self._best: tuple[float, Trajectory] | None = None
-        self._stalled = self._overflowed = False
-        self._doubts = 0
+        self._stalled = self._suspects_solves = self._overflowed = False
+        self._doubts, self._floor, self._solve_error = 0, 0.0, 0.0
         self._settles = True
         self.trajectory: Trajectory
         self.truncation: Truncation
         self._cores: Array
+        self._frames: tuple[Array, Array] | None = None
+        self.needs_frames = truncate is not None or not integrator.is_exact
 
     def _formula_levels(self, trajectory: Trajectory, cores: Array, amplified: bool) -> Levels:
         def gauge(_: Array, stack: Array) -> Array:
@@ -85,8 +87,8 @@ class Monitor:
         return stable
 
     @np.errstate(all="ignore")
-    def test(self, equation: Equation, step: int) -> Test:
-        count = len(self.goal.times)
+    def test(self, equation: Equation, step: int, solve_error: float) -> Test:
+        count, self._solve_error = len(self.goal.times), solve_error
         few = np.unique(np.geomspace(1, count, _STEERING_OUTPUTS).round().astype(int)) - 1
         trajectory = Trajectory(equation, self.goal, few)
         levels = self._formula_levels(trajectory, trajectory.cores, amplified=False)
@@ -102,10 +104,7 @@ class Monitor:
         elif self._best is None or not relative > 10 * self._best[0]:
             self._best = relative, trajectory
 
-        earlier = [old for at, old in self._progress if at <= step - _STALL_STEPS]
-        self._stalled = bool(earlier) and excess > min(earlier) / 2
-        self._stalled &= bool(np.all(levels.met | levels.near_floor))
-        is_promising = excess <= 1 or self._stalled
+        is_promising = self._is_worth_forming(levels, step, excess)
         if trajectory.is_steady:
             self._settles = self._is_settling(equation)
             if is_promising and not self._settles:
@@ -118,6 +117,20 @@ class Monitor:
             self._best = relative, trajectory
         size = max(equation.left.size, equation.right.size)
         return Test(relative, is_promising, step + self._gap(step, excess, size))
+
+    def _is_worth_forming(self, levels: Levels, step: int, excess: float) -> bool:
+        """Whether the formula meets its aim, or has stopped falling for a cause that may last."""
+        earlier = [old for at, old in self._progress if at <= step - _STALL_STEPS]
+        stagnates = bool(earlier) and min(earlier) / 2 < excess < math.inf
+        # An unstable projection of a stable matrix raises the floor, but only for a while.
+        before, self._floor = self._floor, float(levels.floor.max())
+        is_lasting = levels.acceptable.all() or 0.99 * before < self._floor < 1.01 * before
+        self._stalled = bool(stagnates and is_lasting and np.all(levels.met | levels.near_floor))
+        # Inexact solves disturb the formula too. The true residual will tell.
+        self._suspects_solves = (
+            stagnates and excess > 1 and levels.relative < 100 * self._solve_error
+        )
+        return excess <= 1 or self._stalled or self._suspects_solves
 
     def _gap(self, step: int, excess: float, size: int) -> int:
         """Steps until the next test: few where convergence could be near."""
@@ -147,7 +160,7 @@ class Monitor:
     def integrate(self, equation: Equation, frames: tuple[Array, Array] | None) -> Truncation:
         """The cores of the answer, by the user's integrator and truncated.
 
-        `frames` are needed for `truncate`, which refers to the singular values of X.
+        The frames give the norms and singular values of X, which `needs_frames` says it needs.
         """
         known = self._best[1] if self._best else None
         if known and known.equation is equation and len(known.times) == len(self.goal.times):
@@ -162,7 +175,7 @@ class Monitor:
                 "the solution overflows double precision"
                 + ("" if self.integrator.is_exact else ", or dt is too long for its growth")
             )
-        self.trajectory, self._cores = trajectory, cores
+        self.trajectory, self._cores, self._frames = trajectory, cores, frames
         if frames is not None and self.truncate is not None:
             kept = np.array([cut(core, frames, self.truncate) for core in cores])
             allowed = min(self.truncate / 100, 8 * EPS) * norms(kept)
@@ -221,14 +234,15 @@ class Monitor:
         goal, exact, source = self.goal, self.trajectory.cores, self.trajectory.equation.source
         errors = ratio(source.error_until(goal.times), goal.times * goal.source_sizes)
         errors[(goal.times == 0) | (goal.source_sizes == 0)] = 0
-        if self._cores is not exact:
-            sizes = (self._cores - exact, exact)
-            equation = self.trajectory.equation
-            errors += ratio(*(residual.solution_norms(equation, size, "fro") for size in sizes))
+        if self._frames and self._cores is not exact:
+            left, right = self._frames
+            errors += ratio(
+                *(norms(left @ size @ right.T) for size in (self._cores - exact, exact))
+            )
         return max(EPS, float(errors.max()))
 
     @np.errstate(all="ignore")
-    def judge(self, sides: tuple[Measured, Measured], solve_error: float, is_last: bool) -> Verdict:
+    def judge(self, sides: tuple[Measured, Measured], is_last: bool) -> Verdict:
         """The verdict on the factors that were formed from `integrate`'s truncation."""
         trajectory, goal = self.trajectory, self.goal
 
@@ -240,9 +254,9 @@ class Monitor:
         met, acceptable, stalled = bool(true.met.all()), bool(true.acceptable.all()), False
         if not met:
             claimed = self._formula_levels(trajectory, self._cores, amplified=True).value
-            removable = claimed > (0.3 if acceptable else 0.1) * true.value
+            removable = claimed > (0.3 if acceptable or self._suspects_solves else 0.1) * true.value
             stalled = self._stalled or not np.any(removable & ~true.met)
-            self._strictness /= 4
+            self._strictness /= 1 if self._suspects_solves else 4
             self._progress.clear()
         converged = acceptable and self._settles and not self._overflowed
         time_error, warnings, cause = self._time_error(), [], ""
@@ -265,7 +279,7 @@ class Monitor:
         elif stalled:
             cause = (
                 "it has stalled, and the linear solves left relative residuals of up to "
-                f"{solve_error:.1e}; make them more accurate"
+                f"{self._solve_error:.1e}; make them more accurate"
             )
         if converged and not met:
             warnings.append(

@@ -1,0 +1,51 @@
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from mpi4py import MPI
+
+pytest.register_assert_rewrite("helpers")
+
+from helpers import DATA, WORLD  # noqa: E402
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+    max_examples=int(os.environ.get("PDSE_EXAMPLES", 120)),
+)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """A rank that has failed would leave the others waiting for it."""
+    report = yield
+    if report.failed and WORLD.size > 1:
+        message = f"\nFAILED on rank {WORLD.rank}: {report.nodeid}\n{report.longreprtext}\n"
+        print(message, file=sys.__stderr__, flush=True)
+        MPI.COMM_WORLD.Abort(1)
+    return report
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that is the same on every rank."""
+    path = Path(WORLD.bcast(tempfile.mkdtemp(prefix="pdse-") if WORLD.rank == 0 else None))
+    yield path
+    WORLD.Barrier()
+    if WORLD.rank == 0:
+        shutil.rmtree(path)
+
+
+@pytest.fixture
+def data():
+    if not DATA.is_dir():
+        pytest.skip("the public models are missing; set PDSE_DATA as docs/architecture.md says")
+    return DATA
