@@ -17,8 +17,7 @@ dependencies:
   - tqdm
   - matplotlib-base
   # For development
-  - pytest
-  - pytest-timeout
+  - pytest>=9
   - hypothesis
   - ruff
   - mypy

@@ -1,5 +1,7 @@
 """The kinds of matrices that pdse takes, and the input that it refuses."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -123,19 +125,25 @@ def test_operators_that_can_only_multiply(kind, krylov):
         matrix.destroy()
 
 
-def test_an_operator_that_fails_on_one_rank():
-    calls = []
+@pytest.mark.parametrize("kind", ["shell", "LinearOperator"])
+@pytest.mark.parametrize("krylov", ["auto", "extended"])
+def test_an_operator_that_fails_on_one_rank(kind, krylov):
+    calls, matrix = [], to_petsc(L)
 
-    def product(vector):
+    def count(result):
         calls.append(1)
         if len(calls) > 12 and WORLD.rank == WORLD.size - 1:
             raise OverflowError("in the user's code")
-        return L @ vector
+        return result
 
+    context = SimpleNamespace(mult=lambda _, x, y: count(matrix.mult(x, y)))
+    shell = PETSc.Mat().createPython(matrix.getSizes(), context).setUp()
+    A = shell if kind == "shell" else LinearOperator((50, 50), lambda x: count(L @ x), dtype=float)
     with pytest.raises(OverflowError, match="user's code"):
-        pdse.solve(
-            pdse.Lyapunov(LinearOperator((50, 50), product, dtype=float), source=RAMP), (0, 1)
-        )
+        pdse.solve(pdse.Lyapunov(A, source=RAMP), (0, 1), krylov=krylov)
+    shell.destroy()
+    matrix.destroy()
+    assert pdse.solve(pdse.Lyapunov(L, source=RAMP), (0, 1)).converged
 
 
 def spoiled(matrix, value):

@@ -1,4 +1,4 @@
-"""When a run has to stop: on a signal, or ahead of a time limit or the end of its Slurm job."""
+"""When a run has to stop: on request, or ahead of a time limit or the end of its Slurm job."""
 
 from __future__ import annotations
 
@@ -34,7 +34,8 @@ class Stopping:
         self._is_signalled = True
 
     def is_requested(self) -> bool:
-        return self._is_signalled
+        """A batch script can ask through a file, which is safe even before the ranks have started."""
+        return self._is_signalled or os.path.exists(os.environ.get("PDSE_STOP_FILE", ""))
 
     def seconds_left(self, time_limit: float | None) -> float | None:
         """Until the job ends, or the limit, which counts from the program's start."""

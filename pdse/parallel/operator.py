@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -52,6 +53,15 @@ def local_csr(matrix: Any) -> Sparse:
     return sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
 
 
+def _without_frames(error: Exception) -> Exception:
+    """The frames would keep PETSc's vectors alive on this rank alone, which hangs a later call."""
+    while isinstance(error, PETSc.Error) and isinstance(error.__cause__, Exception):
+        error = error.__cause__  # of a shell matrix that is written in Python
+    error.add_note("".join(traceback.format_tb(error.__traceback__)).rstrip())
+    error.__cause__ = error.__context__ = None
+    return error.with_traceback(None)
+
+
 class _Shell:
     """Lets PETSc multiply by functions of NumPy blocks.
 
@@ -67,9 +77,9 @@ class _Shell:
         try:
             if product is None:
                 raise NotImplementedError("no product with the transpose")
-            y.array_w[:] = product(x.array_r.reshape(-1, 1))[:, 0]
+            y.array_w[:] = product(np.array(x.array_r)[:, None])[:, 0]
         except Exception as error:
-            self.failure = self.failure or error
+            self.failure = self.failure or _without_frames(error)
             y.array_w[:] = np.nan
 
     def mult(self, _matrix: Any, x: Any, y: Any) -> None:

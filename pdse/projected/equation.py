@@ -12,6 +12,8 @@ from scipy.linalg.lapack import dtrsyl
 from ..arrays import Array
 from .source import Source
 
+_LEAF = 48
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -84,6 +86,18 @@ class SchurForm:
         """Y with shift Y - T_A Y - Y T_B^T = target, in Schur coordinates."""
         if target.size == 0:
             return target
-        shifted = self.left - shift * np.eye(len(self.left))
-        solution, scale, _ = dtrsyl(shifted, self.right, target, tranb="T")
-        return solution / -scale
+        return _substitute(self.left - shift * np.eye(len(self.left)), self.right, -target)
+
+
+def _substitute(left: Array, right: Array, target: Array) -> Array:
+    """Y with left Y + Y right^T = target. LAPACK's substitution is unblocked, so we halve first."""
+    if max(target.shape) <= _LEAF:
+        solution, scale, _ = dtrsyl(left, right, target, tranb="T")
+        return solution / scale
+    if len(left) < len(right):
+        return _substitute(right, left, target.T).T
+    cut = len(left) // 2
+    cut += bool(left[cut, cut - 1])  # not through a 2 x 2 block
+    lower = _substitute(left[cut:, cut:], right, target[cut:])
+    upper = _substitute(left[:cut, :cut], right, target[:cut] - left[:cut, cut:] @ lower)
+    return np.vstack([upper, lower])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,26 +52,33 @@ def _dominant_directions(stack: Array) -> Array:
     return svd(triangle.T)[0]
 
 
+def _lower_rank(core: Array, allowed: float) -> int:
+    """Subtract the core's smallest singular triplets in place, and return the rank that is left."""
+    if not core.any():
+        return 0
+    left, values, right = np.linalg.svd(core, full_matrices=False)
+    rank = int(_needed((values[None] / allowed) ** 2)[0])
+    core -= left[:, rank:] * values[rank:] @ right[rank:]
+    return rank
+
+
 def compress(cores: Array, allowed: Array, symmetric: bool) -> Truncation:
-    """The thinnest bases that change no core by more than is allowed, in the Frobenius norm."""
+    """The thinnest bases and lowest ranks that change no core by more than is allowed."""
     allowed = np.maximum(allowed, 1e-30 * norms(cores))
     scaled = cores / np.where(allowed > 0, allowed, 1)[:, None, None]
     if len(cores) == 1:
         left, values, right = svd(scaled[0])
         right = left if symmetric else right
         r = q = int(_needed(values[None] ** 2)[0])
-    else:
+    else:  # each basis takes a third of the allowed square, and so does each core
         left = _dominant_directions(scaled)
         right = left if symmetric else _dominant_directions(scaled.swapaxes(1, 2))
-        squares = 2 * (left.T @ scaled @ right) ** 2
+        squares = 3 * (left.T @ scaled @ right) ** 2
         r, q = (int(_needed(squares.sum(axis=axis)).max()) for axis in (2, 1))
         r, q = (max(r, q),) * 2 if symmetric else (r, q)
     kept = left[:, :r].T @ cores @ right[:, :q]
-    kept = symmetric_part(kept) if symmetric else kept
-    if len(cores) == 1 or kept.size == 0:
-        return Truncation(left, right, kept, np.full(len(cores), min(r, q)))
-    values = np.linalg.svd(kept, compute_uv=False) / np.where(allowed > 0, allowed, 1)[:, None]
-    return Truncation(left, right, kept, _needed(values**2))
+    ranks = [r] if len(cores) == 1 else list(map(_lower_rank, kept, allowed / math.sqrt(3)))
+    return Truncation(left, right, symmetric_part(kept) if symmetric else kept, np.array(ranks))
 
 
 def cut(core: Array, frames: tuple[Array, Array], tolerance: float) -> Array:

@@ -1,0 +1,110 @@
+import os
+import resource
+import shutil
+import signal
+
+import h5py
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import pdse
+from helpers import (
+    RAMP,
+    ROOT,
+    WORLD,
+    L,
+    Small,
+    assert_matches,
+    best_answer,
+    mass_matrix,
+    on_root,
+    relative_error,
+)
+
+pytestmark = pytest.mark.parallel
+
+FIELDS = (
+    "converged",
+    "iterations",
+    "residual",
+    "time_error",
+    "log_norms",
+    "history",
+    "warnings",
+    "settings",
+    "versions",
+)
+
+
+@pytest.mark.parametrize(
+    ("problem", "options"),
+    [
+        (Small((mass_matrix(64), None)).problem(), {"error_bound": True}),
+        (Small().problem(), {"max_iterations": 2, "integrator": pdse.BDF()}),
+        (pdse.Lyapunov(L, source=RAMP), {}),
+        (pdse.Lyapunov([[-1.0]]), {}),
+    ],
+    ids=["mass", "unconverged", "lyapunov", "rank 0"],
+)
+def test_a_result_comes_back_whole(problem, options, folder, monkeypatch):
+    monkeypatch.setattr("pdse.io.results._CHUNK_ENTRIES", 200)
+    solution = best_answer(problem, (0, np.inf), [0, 0.01, np.inf], **options)
+    solution.save(folder / "r.h5")
+    for loaded in (pdse.load(folder / "r.h5"), pdse.load(folder / "r.h5", MPI.COMM_SELF)):
+        assert [getattr(loaded, name) for name in FIELDS] == [
+            getattr(solution, name) for name in FIELDS
+        ]
+        assert np.array_equal(loaded.error_bound, solution.error_bound)
+        assert np.array_equal(loaded.t, solution.t)
+        for old, new in zip(solution, loaded, strict=True):
+            assert relative_error(new, old.toarray()) < 1e-14
+            assert (new.rank, new.norm()) == (old.rank, old.norm())
+    with h5py.File(folder / "r.h5") as file:
+        X = file["left"][()] @ file["core"][1] @ file["right"][()].T
+    assert relative_error(solution[1], X) < 1e-14
+
+
+def test_version_1_still_opens():
+    solution = pdse.load(ROOT / "tests/fixtures/result-1.h5")
+    assert_matches(solution, Small().exact)
+    assert solution.t.tolist() == [0.01, 0.1]
+    assert solution.settings["rtol"] == 1e-8
+    assert solution.history[-1].iteration == solution.iterations
+    assert np.all(solution.error_bound < 1e-7)
+
+
+def test_newer_foreign_and_damaged_files_are_refused(folder):
+    def prepare():
+        shutil.copy(ROOT / "tests/fixtures/result-1.h5", folder / "newer")
+        (folder / "cut").write_bytes((folder / "newer").read_bytes()[:9000])
+        with h5py.File(folder / "newer", "r+") as file:
+            file.attrs["format_version"] = 99
+        h5py.File(folder / "foreign", "w").close()
+
+    on_root(prepare)
+    for name, message in (
+        ("newer", "version 99.*Upgrade"),
+        ("cut", "damaged"),
+        ("foreign", "not a pdse result"),
+        ("none", "no such"),
+    ):
+        with pytest.raises(pdse.InputError, match=message):
+            pdse.load(folder / name)
+
+
+def test_a_full_disk_leaves_the_earlier_file_whole(folder):
+    solution, path = pdse.solve(Small().problem(), (0, 1)), folder / "r.h5"
+    solution.save(path)
+    before, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    if WORLD.rank == 0:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
+    try:
+        with pytest.raises(pdse.PdseError, match="cannot write"):
+            solution.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert path.read_bytes() == before
+    assert os.listdir(folder) == ["r.h5"]

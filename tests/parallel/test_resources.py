@@ -1,0 +1,100 @@
+"""What a solve holds and sends."""
+
+import gc
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import pdse
+from helpers import WORLD, Small, best_answer
+from pdse import gallery
+from pdse.parallel.runtime import MPI, check_one_mpi_library
+from pdse.parallel.team import Team
+from pdse.sides import divide_ranks
+
+
+def resident_bytes():
+    gc.collect()
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
+def next_communicator():
+    """MPI numbers a new communicator by the lowest free slot."""
+    comms = [MPI.COMM_WORLD.Dup() for _ in range(8)]
+    number = max(comm.py2f() for comm in comms)
+    for comm in comms:
+        comm.Free()
+    return number
+
+
+@pytest.mark.parallel
+@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux's /proc")
+def test_2500_solves_leak_nothing():
+    problem = pdse.Sylvester([[-1, 2], [0, -3]], [[-2, 0], [1, -1]], source=([1, 1], [1, 2]))
+    for count in range(2500):
+        solution = pdse.solve(problem, (0, 1), krylov="extended", stop="outputs")
+        if count == 200:
+            memory, communicators = resident_bytes(), next_communicator()
+    assert solution.converged
+    assert next_communicator() == communicators
+    assert resident_bytes() - memory < 2**22
+
+
+@pytest.mark.parallel
+def test_the_collectives_of_a_step_do_not_grow_with_the_basis(monkeypatch):
+    problem, meet, counts = gallery.example(Team(), 40, 40), Team.meet, [0]
+
+    def counting(self, failure=None):
+        counts[-1] += 1
+        meet(self, failure)
+
+    def new_step():
+        counts.append(0)
+        return False
+
+    monkeypatch.setattr(Team, "meet", counting)
+    best_answer(problem, (0, 2), krylov="block", max_iterations=60, stop_requested=new_step)
+    assert 0 < np.median(counts[-20:]) <= np.median(counts[8:28])
+
+
+@pytest.mark.parallel
+def test_each_rank_holds_only_its_rows():
+    X = pdse.solve(gallery.example(Team(), 12, 6), (0, 2))[-1]
+    assert (len(X.left), len(X.right)) == (144 // WORLD.size, 36 // WORLD.size)
+
+
+def test_blas_has_one_thread_during_a_solve(monkeypatch):
+    def threads(_=None):
+        seen.append(
+            {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+        )
+
+    seen = []
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    with threadpool_limits(2):
+        pdse.solve(Small().problem(), (0, 1), callback=threads)
+        threads()
+    assert (seen[0], seen[-1]) == ({1}, {2})
+
+
+@pytest.mark.parametrize(
+    ("size", "work", "counts"),
+    [
+        (1, [1, 1], [1, 1]),
+        (2, [100, 1], [1, 1]),
+        (64, [3, 1], [48, 16]),
+        (7, [1, 1e6], [1, 6]),
+        (5, [1], [5]),
+    ],
+)
+def test_teams_follow_the_work(size, work, counts):
+    assert [len(ranks) for ranks in divide_ranks(size, work)] == counts
+
+
+def test_two_mpi_libraries_are_refused():
+    check_one_mpi_library(["/a/libmpi.so.40", "/a/libmpi.so.40", "/a/libmpi_mpifh.so.40"])
+    with pytest.raises(pdse.InputError, match="different MPI libraries"):
+        check_one_mpi_library(["/a/libmpi.so.40", "/b/libmpi.so.12"])
