@@ -16,7 +16,7 @@ from .conclusion import Attempt, conclude
 from .errors import InputError, NotConverged
 from .inputs import default_comm, distribute
 from .parallel.options import options, options_under
-from .parallel.runtime import events, phase, start_petsc, threads_for_one_rank
+from .parallel.runtime import events, phase, start_petsc, start_slepc, threads_for_one_rank
 from .parallel.team import Team
 from .problem import Sylvester
 from .projected.equation import Equation
@@ -166,6 +166,8 @@ def solve(
             settings.record()
             | {"t_eval": zlib.crc32(settings.t_eval), "a PETSc option": user_options}
         )
+        if settings.error_bound:
+            start_slepc(world.comm)
         resources.enter_context(threads_for_one_rank(world.ranks_on_node))
         with phase("Setup"):
             inputs = distribute(problem, settings, world)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
@@ -29,6 +30,8 @@ TABLE_2 = {
     (150, 100): [(22, 4.2e-8), (30, 3.7e-11), (30, 3.6e-11), (35, 1.78e-9)],
 }
 TABLE_3 = [(18, 1.28e-10), (18, 5e-5), (23, 1.48e-4), (21, 4.9e-5)]
+
+Rail = tuple[str, pdse.Sylvester, float, float, np.ndarray]  # a name, the end, dt and the answer
 
 
 def integrators(dt: float) -> list[Any]:
@@ -75,31 +78,17 @@ def table_2() -> Iterator[dict[str, Any]]:
             }
 
 
-def rail_problems(path: str) -> list[tuple[str, pdse.Sylvester, float, float, np.ndarray]]:
-    """Example 2 as printed, and the real model: the name, equation, end, time step and answer."""
-    A, M = (pdse.read_matrix(f"{path}:{name}", MPI.COMM_SELF) for name in "AE")
-    A, M = (sp.csr_array(matrix.getValuesCSR()[::-1]) for matrix in (A, M))
+def rail_problems(path: str) -> Iterator[Rail]:
+    """Example 2 as it is printed, and then the real model."""
+    A, M, inputs = (scipy.io.loadmat(path, spmatrix=False)[name] for name in "AEB")
     E, F = np.random.default_rng(0).random((2, A.shape[0], 2))
-    inputs = pdse.read_matrix(f"{path}:B", MPI.COMM_SELF).convert("dense").getDenseArray().copy()
-    return [
-        (
-            "as printed",
-            pdse.Sylvester(A, A, source=(-E, F)),
-            2,
-            0.001,
-            reference.dense(A, A, -E @ F.T, 2),
-        ),
-        (
-            "with its mass",
-            pdse.Lyapunov(A, source=inputs, mass=M),
-            4500,
-            22.5,
-            reference.dense(A, A, inputs @ inputs.T, 4500, mass=(M, M)),
-        ),
-    ]
+    exact = reference.dense(A, A, -E @ F.T, 2)
+    yield "as printed", pdse.Sylvester(A, A, source=(-E, F)), 2, 0.001, exact
+    exact = reference.dense(A, A, inputs @ inputs.T, 4500, mass=(M, M))
+    yield "with its mass", pdse.Lyapunov(A, source=inputs, mass=M), 4500, 22.5, exact
 
 
-def table_3(problems: list[Any]) -> Iterator[dict[str, Any]]:
+def table_3(problems: list[Rail]) -> Iterator[dict[str, Any]]:
     for name, problem, end, dt, exact in problems:
         is_printed = end == 2
         for method, integrator, (steps, printed) in zip(
@@ -149,8 +138,8 @@ def figure_1(path: Path) -> None:
     save(figure, path)
 
 
-def figure_2(path: Path) -> None:
-    problem, (A, B, E, F) = example_1(10)
+def figure_2(path: Path, points: int = 10) -> None:
+    problem, (A, B, E, F) = example_1(points)
     times = np.linspace(0, 2, 201)
     stacked, source = sp.csr_array(sp.kronsum(B.T, A)), (E @ F.T).ravel()
     # Factoring the whole Jacobian takes minutes. Newton's method also converges with this part.
@@ -178,7 +167,7 @@ def figure_2(path: Path) -> None:
     save(figure, path)
 
 
-def figure_3(path: Path, problems: list[Any]) -> None:
+def figure_3(path: Path, problems: list[Rail]) -> None:
     figure, panels = new_figure(len(problems))
     for (name, problem, end, *_), axes in zip(problems, panels, strict=True):
         last = solve(problem, end, rtol=1e-12)[0].iterations
@@ -199,7 +188,7 @@ def main() -> None:
     options = parser.parse_args()
     if MPI.COMM_WORLD.rank > 0:
         return
-    problems = rail_problems(options.rail) if options.rail else []
+    problems = list(rail_problems(options.rail)) if options.rail else []
     options.output.mkdir(parents=True, exist_ok=True)
     for name, rows in (("table2", list(table_2())), ("table3", list(table_3(problems)))):
         if rows:

@@ -20,7 +20,7 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("PDSE_DATA", ROOT.parent / "shared" / "data"))
 WORLD = MPI.COMM_WORLD
 SPACES = ["auto", "rational", "extended", "block"]
-TIME_OUT = 120
+TIME_OUT = int(os.environ.get("PDSE_TIME_OUT", 120))
 
 L = 51**2 * sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(50, 50), format="csr")
 ONES, RAMP = np.ones(50), np.arange(1, 51) / 51

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import functools
 import os
 import re
@@ -115,6 +116,21 @@ MPI: Any = _OnFirstUse(_load_mpi)
 pkl5: Any = _OnFirstUse(_load_pkl5)
 PETSc: Any = _OnFirstUse(start_petsc)
 SLEPc: Any = _OnFirstUse(_load_slepc)
+
+
+def start_slepc(comm: Any) -> None:
+    """Load SLEPc on all ranks of `comm`, and involve no others.
+
+    slepc4py registers a collective clean-up of PETSc's whole world for the program's exit. If only
+    some ranks have loaded it, they wait there for ever.
+    """
+    register = atexit.register
+    if comm.size < PETSc.COMM_WORLD.size:
+        atexit.register = lambda function, *_, **__: function  # type: ignore[assignment]
+    try:
+        _load_slepc()
+    finally:
+        atexit.register = register
 
 
 def _mapped_files() -> list[str]:

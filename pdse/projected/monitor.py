@@ -199,8 +199,8 @@ class Monitor:
         used = measure(
             lambda _, stack: residual.formula(equation, stack, goal.norm), goal.times, cores
         )
-        floor = trajectory.floors(cores)
-        slack = _room(goal.atol + goal.rtol * trajectory.scale(cores), floor) - used
+        scale, floor = trajectory.sizes(cores)
+        slack = _room(goal.atol + goal.rtol * scale, floor) - used
         budget = np.fmax(0.7 * slack, 0.5 * floor)
         (left_mass, left), (right_mass, right) = map(_sizes, (equation.left, equation.right))
         weight = left * right_mass + left_mass * right + left_mass * right_mass / goal.times
@@ -223,7 +223,7 @@ class Monitor:
             shares.append(dropped + residual.solution_norms(equation, inside, "fro"))
             # Where X has settled, a derivative that is only rounding belongs to the residual.
             slopes = equation.homogeneous(cores) + equation.forcing(times)
-            noise = FLOORS / 2 * residual.rounding_floor(equation, cores)
+            noise = FLOORS / 2 * self.trajectory.sizes(self._cores)[1][chunk]
             settled = np.isinf(times) | (residual.solution_norms(equation, slopes, "fro") <= noise)
             inside[settled] -= slopes[settled]
             total = residual.true_norms(equation, sides, times, kept, goal.norm, inside)

@@ -97,6 +97,7 @@ class Trajectory:
         self.finite = self.times[np.isfinite(self.times)]
         self.is_steady = len(self.finite) < len(self.times)
         self.watches_interval = goal.over_interval and bool(self.finite.any())
+        self._sized: tuple[Array, Array, Array] | None = None
 
     @functools.cached_property
     def flow(self) -> Flow:
@@ -111,15 +112,20 @@ class Trajectory:
             cores += [steady] * (len(self.times) - len(cores))
         return symmetric_part(np.array(cores)) if equation.is_symmetric else np.array(cores)
 
-    def scale(self, cores: Array) -> Array:
-        """max(|E S F^T|, |X_0| / u, |X(u)| / u)."""
+    def sizes(self, cores: Array) -> tuple[Array, Array]:
+        """The scale max(|E S F^T|, |X_0| / u, |X(u)| / u) and the floor, at each output time."""
         equation, kind = self.equation, self.goal.norm
-        sizes = measure(lambda _, stack: solution_norms(equation, stack, kind), self.times, cores)
-        sizes = np.maximum(sizes, solution_norms(equation, equation.initial[None], kind))
-        return np.maximum(self._source_sizes, ratio(sizes, self.times))
 
-    def floors(self, cores: Array) -> Array:
-        return measure(lambda _, stack: rounding_floor(self.equation, stack), self.times, cores)
+        def both(_: Array, stack: Array) -> Array:
+            return np.column_stack(
+                [solution_norms(equation, stack, kind), rounding_floor(equation, stack)]
+            )
+
+        if self._sized is None or self._sized[0] is not cores:
+            sizes, floors = measure(both, self.times, cores).T
+            sizes = np.maximum(sizes, solution_norms(equation, equation.initial[None], kind))
+            self._sized = cores, np.maximum(self._source_sizes, ratio(sizes, self.times)), floors
+        return self._sized[1:]
 
     @functools.cached_property
     def can_grow(self) -> bool:
@@ -132,8 +138,8 @@ class Trajectory:
 
     def levels(self, gauge: Gauge, at_outputs: Array, cores: Array, amplified: bool) -> Levels:
         """The stopping test, given the residuals at the outputs and a gauge for times between."""
-        scale = self.scale(cores)
-        rows = [np.column_stack([at_outputs, self.floors(cores)])]
+        scale, floors = self.sizes(cores)
+        rows = [np.column_stack([at_outputs, floors])]
         if self.watches_interval:
             times, samples = self._along(gauge, rows[0])
             rows[0] = np.maximum(rows[0], self._means(times, samples))

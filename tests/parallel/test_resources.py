@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pdse
-from helpers import WORLD, Small, best_answer
+from helpers import WORLD, Small, best_answer, python_command, run
 from pdse import gallery
 from pdse.parallel.runtime import MPI, check_one_mpi_library
 from pdse.parallel.team import Team
@@ -98,3 +98,21 @@ def test_two_mpi_libraries_are_refused():
     check_one_mpi_library(["/a/libmpi.so.40", "/a/libmpi.so.40", "/a/libmpi_mpifh.so.40"])
     with pytest.raises(pdse.InputError, match="different MPI libraries"):
         check_one_mpi_library(["/a/libmpi.so.40", "/b/libmpi.so.12"])
+
+
+EMBEDDED = """
+from mpi4py import MPI
+import numpy, pdse
+{start}
+rank = MPI.COMM_WORLD.rank
+comm = MPI.COMM_WORLD.Split(rank > 0)
+if rank > 0:
+    problem = pdse.Lyapunov(numpy.diag([-1, -2, -3]), source=[1, 0, 0])
+    print(round(pdse.solve(problem, (0, 50), error_bound=True, comm=comm)[0].norm(), 9))
+"""
+
+
+@pytest.mark.parametrize("start", ["", "from petsc4py import PETSc"])
+def test_a_program_ends_although_only_some_ranks_have_solved(start):
+    done = run(python_command("-c", EMBEDDED.format(start=start), ranks=3))
+    assert (done.returncode, done.stdout.count("0.5")) == (0, 2), done.stderr

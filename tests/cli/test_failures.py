@@ -1,0 +1,142 @@
+"""Failures, signals and kills on a single rank, and mistakes in launching."""
+
+import re
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import reference
+from helpers import L, python_command, run, run_pdse, summary_of, the_error
+
+EXAMPLE = ["example", "--grid", 20, 15]
+STEP = "pdse.krylov.space:Space.step"
+
+
+@pytest.fixture(scope="module")
+def exact_norm():
+    A, B, E, F = reference.example1(20, 15)
+    return pytest.approx([np.linalg.norm(reference.dense(A, B, E @ F.T, 2))], rel=1e-8)
+
+
+def sabotage(target, rank, call, action, *arguments, ranks=3):
+    script = Path(__file__).with_name("sabotage.py")
+    return run(
+        python_command(script, target, rank, call, action, *arguments, ranks=ranks), timeout=60
+    )
+
+
+@pytest.mark.parametrize(
+    ("target", "rank", "action", "status"),
+    [
+        ("pdse.io.formats.stored:Stored.rows", 1, "OSError", 2),
+        ("pdse.parallel.linear:LinearSolver._set_up", 1, "MemoryError", 1),
+        ("pdse.parallel.linear:LinearSolver._set_up", 2, "SystemExit", 1),
+        ("pdse.projected.flow:Flow.march", 0, "FloatingPointError", 1),
+        ("pdse.parallel.rows:Rows.rows_on_root", 2, "RuntimeError", 1),
+        ("pdse.io.results:_write_small", 0, "OSError", 1),
+    ],
+    ids=["reading", "factoring", "exit", "small solve", "sending", "writing"],
+)
+def test_a_failure_on_one_rank_ends_all(target, rank, action, status, tmp_path):
+    np.save(A := tmp_path / "A.npy", L.toarray())
+    np.save(E := tmp_path / "E.npy", np.arange(50))
+    (output := tmp_path / "r.h5").write_text("earlier")
+    arguments = ["solve", "--A", A, "--B", A, "--source", E, E, "--t-span", 0, 1, "-o", output]
+    assert "injected" in the_error(sabotage(target, rank, 1, action, *arguments), status)
+    assert output.read_text() == "earlier"
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+@pytest.mark.parametrize(
+    ("target", "rank", "call", "saved"),
+    [
+        ("pdse.io.checkpoint:Checkpoint._write_piece", 1, 1, 0),
+        (STEP, 2, 8, 7),
+        ("pdse.io.checkpoint:Checkpoint._write_piece", 1, 6, 5),
+        ("numpy:savez", 0, 6, 5),
+        ("pdse.krylov.arnoldi:Arnoldi.measure", 0, 1, 15),
+    ],
+    ids=["before any", "in a step", "in the columns", "in the state", "at the end"],
+)
+def test_a_killed_run_resumes_on_other_ranks(target, rank, call, saved, tmp_path, exact_norm):
+    arguments = [*EXAMPLE, "--checkpoint", tmp_path / "c", "--checkpoint-every", 0, "--resume"]
+    assert sabotage(target, rank, call, "SIGKILL", *arguments).returncode == 128 + signal.SIGKILL
+    assert (tmp_path / "c").exists() == bool(saved)
+    done = run_pdse(*arguments, ranks=1 + call % 2)
+    assert done.returncode == 0
+    assert [float(done.stdout.split()[-1])] == exact_norm
+    steps = re.findall(r"^(?:step|resumed .* after step) +(\d+)", done.stderr, re.M)
+    assert min(map(int, steps)) >= saved
+
+
+@pytest.mark.parametrize("name", ["SIGUSR1", "SIGTERM"])
+def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(name, tmp_path, exact_norm):
+    arguments = [*EXAMPLE, "--checkpoint", tmp_path / "c", "--resume", "-o", tmp_path / "r.h5"]
+    done = sabotage(STEP, 2, 5, name, *arguments)
+    assert done.returncode == 4
+    assert done.stderr.count("stopped after step") == 1
+    assert not (tmp_path / "r.h5").exists()
+    assert summary_of(*arguments)["norm"] == exact_norm
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [{"flags": ["--time-limit", "0:00"]}, {"env": {"SLURM_JOB_END_TIME": "1"}}],
+    ids=["flag", "job"],
+)
+def test_stopping_ahead_of_a_limit(limit, tmp_path):
+    done = run_pdse(
+        *EXAMPLE, "--checkpoint", tmp_path / "c", *limit.get("flags", []), env=limit.get("env")
+    )
+    assert done.returncode == 4
+    assert (tmp_path / "c/state.npz").exists()
+
+
+def test_ctrl_c_ends_the_run():
+    done = sabotage(STEP, 0, 3, "SIGINT", *EXAMPLE, ranks=1)
+    assert done.returncode == -signal.SIGINT
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("ranks", [5, 7])
+def test_odd_numbers_of_ranks(ranks, exact_norm):
+    assert summary_of(*EXAMPLE, ranks=ranks)["norm"] == exact_norm
+
+
+def test_separate_one_rank_copies_are_refused():
+    assert "separate one-rank" in the_error(run_pdse(env={"SLURM_STEP_NUM_TASKS": "4"}), 2)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"), [("--rtol=1e-3", "differs between ranks"), ("--rtl", "--rtl")]
+)
+def test_ranks_with_different_arguments(other, message):
+    command = [
+        *python_command("-m", "pdse", "example", ranks=2),
+        ":",
+        "-n",
+        1,
+        sys.executable,
+        "-m",
+        "pdse",
+        "example",
+        other,
+    ]
+    assert message in the_error(run(command), 2)
+
+
+@pytest.mark.parametrize(
+    ("preparation", "message"),
+    [
+        ("sys.modules['petsc4py'] = None", "cannot import petsc4py"),
+        ("from petsc4py import PETSc; PETSc.ScalarType = complex", "computes with complex128"),
+    ],
+)
+def test_a_missing_or_complex_petsc(preparation, message):
+    program = f"import sys; {preparation}; from pdse.cli.main import main; sys.exit(main([]))"
+    error = the_error(run(python_command("-c", program)), 1)
+    assert message in error
+    assert "petsc=*=real*" in error

@@ -1,0 +1,78 @@
+"""The worked examples, the paper's experiments and the benchmark."""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+
+import paper
+import reference
+from heat_covariance import SPOTS, TIMES
+from helpers import ROOT, convection, mass_matrix, python_command, run
+
+
+def run_script(name, *arguments, ranks=1):
+    done = run(python_command(ROOT / "scripts" / name, *arguments, ranks=ranks))
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_balanced_truncation(tmp_path):
+    rng = np.random.default_rng(0)
+    model = {
+        "A": convection(80),
+        "E": mass_matrix(80, 0.2),
+        "B": rng.random((80, 2)),
+        "C": rng.random((3, 80)),
+    }
+    scipy.io.savemat(tmp_path / "m.mat", model)
+    output = run_script(
+        "balanced_truncation.py",
+        tmp_path / "m.mat",
+        "--time",
+        0.5,
+        "--order",
+        12,
+        "--output",
+        tmp_path / "p.png",
+        ranks=2,
+    )
+    assert float(output.split()[-1]) < 1e-4
+    assert (tmp_path / "p.png").stat().st_size > 10_000
+
+
+def test_heat_covariance(tmp_path):
+    output = run_script("heat_covariance.py", "--grid", 15, "--output", tmp_path / "p.png", ranks=4)
+    A = sp.kronsum(convection(15, 0), convection(15, 0))
+    points = (np.array(list(np.ndindex(15, 15))) + 1) / 16
+    E = np.exp(-((np.linalg.norm(points[:, None] - SPOTS, axis=2) / 0.05) ** 2))
+    exact = [np.trace(reference.dense(A, A, E @ E.T, t)) for t in TIMES]
+    assert [float(line.split()[-1]) for line in output.splitlines()] == pytest.approx(
+        exact, rel=1e-7
+    )
+    assert (tmp_path / "p.png").stat().st_size > 10_000
+
+
+def test_table_2():
+    rows = list(paper.table_2())
+    assert np.all(np.abs([row["m"] for row in rows] - np.repeat([18, 25, 30], 4)) <= 2)
+    assert max(row["distance from SciPy"] for row in rows) < 1e-8
+
+
+def test_table_3(data):
+    as_printed = next(paper.rail_problems(data / "rail/rail_1357.mat"))
+    assert [row["error"] < row["error, printed"] for row in paper.table_3([as_printed])] == [
+        True
+    ] * 4
+
+
+def test_the_figures(data, tmp_path):
+    paper.figure_1(tmp_path / "1.png")
+    paper.figure_2(tmp_path / "2.png", points=4)
+    paper.figure_3(tmp_path / "3.png", [next(paper.rail_problems(data / "rail/rail_371.mat"))])
+    assert [path.stat().st_size > 10_000 for path in tmp_path.iterdir()] == [True] * 3
+
+
+def test_the_benchmark_runs():
+    output = run_script("benchmark.py", "speed", "--grid", 15, "--rounds", 1, "--no-pymor")
+    assert all(word in output for word in ("baseline", "pdse, 2 ranks", "orthogonalize"))
