@@ -57,9 +57,7 @@ def main() -> None:
     times = np.linspace(0, options.time, 301)
     full = step_response(E, A, B, C, times)
     reduced = step_response(np.eye(order), W.T @ (A @ V), W.T @ B, C @ V, times)
-    print(
-        f"order {order}: relative error of the output {abs(full - reduced).max() / abs(full).max():.1e}"
-    )
+    print(f"order {order}: output error {abs(full - reduced).max() / abs(full).max():.1e}")
 
     figure, (values, outputs) = new_figure(2)
     values.semilogy(np.arange(1, len(hankel) + 1), hankel, ".-")

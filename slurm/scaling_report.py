@@ -34,10 +34,11 @@ def main() -> None:
         )
         ideal = [ideal_seconds(study, runs[0], run) for run in runs]
         for run, best in zip(runs, ideal, strict=True):
+            longest = max(run["phases"], key=run["phases"].get)
             print(
                 f"| {study} | {run['ranks']} | {run['shape'][0]:,} | {run['iterations']} "
                 f"| {run['seconds']:.2f} | {best / run['seconds']:.0%} "
-                f"| {run['peak_memory'] / 2**30:.2f} | {max(run['phases'], key=run['phases'].get)} |"
+                f"| {run['peak_memory'] / 2**30:.2f} | {longest} |"
             )
         ranks = [run["ranks"] for run in runs]
         axes.loglog(ranks, [run["seconds"] for run in runs], "o-", label="measured")

@@ -233,9 +233,12 @@ def test_inputs_that_differ_between_ranks(what):
 
     with pytest.raises(pdse.InputError, match=f"{what}.* differs between ranks"):
         pdse.solve(
-            pdse.Lyapunov(L * varied("A"), source=RAMP * varied("source: E")), (0, 2), [varied("t_eval")],
-            rtol=1e-8 * varied("rtol"), petsc_options={"a_ksp_rtol": 1e-9 * varied("petsc_options")},
-        )  # fmt: skip
+            pdse.Lyapunov(L * varied("A"), source=RAMP * varied("source: E")),
+            (0, 2),
+            [varied("t_eval")],
+            rtol=1e-8 * varied("rtol"),
+            petsc_options={"a_ksp_rtol": 1e-9 * varied("petsc_options")},
+        )
 
 
 def test_a_basis_that_cannot_fit_is_refused(monkeypatch):

@@ -90,7 +90,7 @@ def test_no_steady_state_for_a_changing_source():
 
 
 def oscillating_answer(small, core, frequency, t):
-    """For S(t) = core cos(frequency t): a periodic solution, and a decaying one that corrects X(0)."""
+    """For S(t) = core cos(frequency t): a periodic solution, and one that corrects X(0)."""
     A, B = small.A.toarray(), small.B.toarray()
     periodic = la.solve_sylvester(
         A - 1j * frequency * np.eye(len(A)), B + 0j, -small.E @ core @ small.F.T

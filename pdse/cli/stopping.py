@@ -34,7 +34,7 @@ class Stopping:
         self._is_signalled = True
 
     def is_requested(self) -> bool:
-        """A batch script can ask through a file, which is safe even before the ranks have started."""
+        """A batch script can ask through a file, which is safe even while the ranks start."""
         return self._is_signalled or os.path.exists(os.environ.get("PDSE_STOP_FILE", ""))
 
     def seconds_left(self, time_limit: float | None) -> float | None:

@@ -229,7 +229,9 @@ class LinearSolver:
         try:
             with ExitStack() as wrappers, self.team.together():
                 self.team.meet()
-                if self._ksp.getType() == "preonly":
+                ksp, _, package = self._describe()
+                # In parallel, SuperLU_DIST can solve a block wrongly whose columns it solves well.
+                if ksp == "preonly" and package != "superlu_dist":
                     sizes = ((len(block), self.operator.size), (None, block.shape[1]))
                     pair = [
                         PETSc.Mat().createDense(sizes, array=a.T.ravel(), comm=self.team.comm)

@@ -60,8 +60,10 @@ def test_info_on_matrices(capsys):
 
 
 def test_the_tools_start_no_mpi():
-    program = "import sys; sys.modules['mpi4py'] = sys.modules['petsc4py'] = None; from pdse.cli.main import main; "
-    program += "sys.exit(main(['info', 'r.h5']) + main(['plot', 'r.h5']) + main(['export', 'r.h5', 'x.mat']))"
+    program = """import sys
+sys.modules['mpi4py'] = sys.modules['petsc4py'] = None
+from pdse.cli.main import main
+sys.exit(main(['info', 'r.h5']) + main(['plot', 'r.h5']) + main(['export', 'r.h5', 'x.mat']))"""
     done = run(python_command("-c", program))
     assert done.returncode == 0, done.stderr
 
