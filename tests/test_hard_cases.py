@@ -164,10 +164,25 @@ def test_a_faint_growing_mode_is_found_or_doubted(load):
     solution = best_answer(pdse.Lyapunov(sp.diags_array(rates), source=E), (0, 2))
     sums = rates[:, None] + rates
     error = relative_error(solution[-1], np.outer(E, E) * np.expm1(2 * sums) / sums)
-    assert error < 1e-6 if solution.converged else load < 1e-3
+    assert error < 1e-6 if solution.converged else load < 1e-6
 
 
 def test_indefinite_symmetric_mass():
     M = sp.csr_array(la.block_diag(*[[[1.0, 2], [2, 1]]] * 10))
     small = Small(A=M @ convection(20), B=convection(9), mass=(M, None))
     assert_matches(pdse.solve(small.problem(), (0, 0.1)), small.exact)
+
+
+@pytest.mark.parametrize("t", [0.01, 0.3])
+def test_an_undamped_wave_in_first_order_form(t):
+    A = sp.block_array([[None, sp.eye_array(50)], [L, None]])
+    E = np.random.default_rng(0).random((100, 2))
+    X = pdse.solve(pdse.Lyapunov(A, source=E), (0, t))[-1]
+    assert relative_error(X, reference.dense(A, A.T, E @ E.T, t)) < 1e-7
+
+
+def test_penalty_rows_that_swamp_the_rest_are_not_called_converged():
+    A = L - 1e20 * sp.diags_array(np.r_[1.0, np.zeros(48), 1.0])
+    solution = best_answer(pdse.Lyapunov(A, source=RAMP), (0, 1))
+    assert not solution.converged
+    assert "penalty" in solution.warnings[0]

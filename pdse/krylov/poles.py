@@ -129,6 +129,12 @@ class AdaptivePoles:
             is_mixed = is_high.any() and not is_high.all()
             for later in range(1, min(most, int(math.log(excess[duty].max() + 1, 5)))):
                 choices.append(Choice(other if is_mixed and later % 2 else first))
+        elif self.imaginary and not by_infinity:
+            while len(choices) < most:
+                excess = excess * _distance(points, choices[-1].pole or 0)
+                if excess.max() <= 1:
+                    break
+                choices.append(Choice(complex(points[np.argmax(excess)]), is_new=True))
         self.stay += len(choices)
         return choices, is_resolved
 

@@ -56,6 +56,7 @@ class Space:
         capacity = min(size, 2 * width * (plan.max_steps + 2), max(int(affordable), 4 * width))
         silent = pencil.uncoupled_rows() & ~source.any(axis=1) & ~initial.any(axis=1)
         self._warn_of_growing(silent)
+        self._warn_of_penalties(silent)
         self.arnoldi = Arnoldi(Basis(pencil, capacity, np.flatnonzero(silent)), source, initial)
 
     def _choose_kind(self, kind: str) -> str:
@@ -82,6 +83,16 @@ class Space:
                 f"{pencil.name} has {total} {what} with only a diagonal entry, whose sign makes "
                 f"them grow ({what} {shown}, counted from 0). Nothing feeds them, so X is zero "
                 "there. If they are Dirichlet nodes, give them the other sign or remove them."
+            )
+
+    def _warn_of_penalties(self, silent: Array) -> None:
+        sizes = self.pencil.A.row_sizes[~silent]
+        digits = np.log10(sizes[sizes > 0])
+        total, count = self.team.sum([digits.sum(), len(digits)])
+        if count and (spread := self.team.max(digits.max(initial=-400)) - total / count) > 12:
+            self.warnings.append(
+                f"some rows of {self.pencil.name} are 1e{spread:.0f} times as large as the usual "
+                "ones, which rounding will swamp. If they are penalty terms, remove those nodes."
             )
 
     @property

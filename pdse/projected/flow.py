@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, Array, norm, norm_bound
-from .equation import Equation
+from ..arrays import EPS, Array, norm, norm_bound, ratio
+from .equation import Equation, Projection
 from .source import NODES, WEIGHTS, lagrange
 
 _FIRST_HALF, _SECOND_HALF = lagrange(NODES / 2).T, lagrange(0.5 + NODES / 2).T
@@ -178,12 +178,29 @@ class Flow:
         return np.unique(np.concatenate([graded, even, edges]))
 
     def growth(self) -> tuple[Array, Array]:
-        """Times u, and the most by which the flow can amplify a perturbation over each."""
-        stride = self.ladder[-4]
-        steps = [*self.ladder[:-3]]
+        """Times u, and by how much the flow may amplify a residual over each.
+
+        A residual is (something unknown) times G, or G times it. So one side may grow by its
+        norm, while the other grows only as it does on G: early on, or as late as leaves time u.
+        """
+        stride, steps = self.ladder[-4], self.ladder[:-3]
         maps = [(step.left, step.right) for step in steps]
         for _ in range(_UNIFORM_SAMPLES - 1):
             maps.append((stride.left @ maps[-1][0], stride.right @ maps[-1][1]))
-        times = [step.length for step in steps] + [stride.length * i for i in range(2, 9)]
-        sizes = [norm(left, 2) * norm(right, 2) for left, right in maps]
-        return np.array([0.0, *times]), np.array([1.0, *sizes])
+        lags = [step.length for step in steps] + [stride.length * i for i in range(2, 9)]
+        cores = list(self.march(np.r_[self.shortest, stride.length * np.arange(1, 9)]))
+        A, B, sizes = self.equation.left, self.equation.right, [1.0]
+        for index, (left, right) in enumerate(maps):
+            latest = cores[min(len(maps) - 1 - index, _UNIFORM_SAMPLES)]
+            on_left, on_right = (
+                max(_stretch(side, flip(core), other) for core in (cores[0], latest))
+                for side, flip, other in ((A, np.asarray, right), (B, np.transpose, left))
+            )
+            sizes.append(max(norm(left, 2) * on_left, norm(right, 2) * on_right))
+        return np.array([0.0, *lags]), np.array(sizes)
+
+
+def _stretch(side: Projection, core: Array, other_map: Array) -> float:
+    """How the other side's map stretches this side's share of the residual and of the rounding."""
+    share = np.vstack([side.H @ core, EPS * side.rounding[:, None] * core])
+    return float(ratio(norm(share @ other_map.T), norm(share)))

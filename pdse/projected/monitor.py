@@ -276,6 +276,11 @@ class Monitor:
         elif true.near_floor.all():
             floor = float(ratio(true.floor[0], true.scale).max())
             cause = f"rounding alone causes a residual of about {floor:.1e}"
+        elif stalled and self._solve_error < 1e-3 * true.relative:
+            cause = (
+                "it has stalled on rounding errors, as happens when rows of the matrices differ by "
+                "many orders of magnitude; scale them, or remove penalty terms"
+            )
         elif stalled:
             cause = (
                 "it has stalled, and the linear solves left relative residuals of up to "
