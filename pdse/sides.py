@@ -137,9 +137,10 @@ class Sides:
             assert M
             check_products(M, side.names[1], transpose)
         pencil.check_mass()
-        rate = 1 / (float(goal.times[-1]) or goal.span)
+        later = goal.times[goal.times > 0].tolist() or [goal.span]
+        rates = 1 / later[-1], 1 / later[0]
         plan = Plan(
-            settings.krylov, settings.max_iterations, target / 3, rate, memory / 4, root_memory
+            settings.krylov, settings.max_iterations, target / 3, rates, memory / 4, root_memory
         )
         source, initial = (np.asfortranarray(rows.local) for rows in (side.source, side.initial))
         return Space(pencil, source, initial, inputs.importance[index], plan)

@@ -25,6 +25,8 @@ _REACH = 0.85  # a pole serves z within this distance: a factor of 12 on the rea
 _LOWER_REACH = 0.9  # and within this one below it, if that spares a further pole
 _FIRST_DROP, _DROP = 60.0, 30.0  # from the largest unresolved z down to a new pole
 _LAST_HEIGHT = 4.0  # of the last pole over the smallest z
+# X(t) takes z near 1 / t from off the real axis, where real poles achieve far less than on it.
+_TRANSIENT_BAND, _TRANSIENT_WEIGHT, _TRANSIENT_DROP = 20.0, 30.0, 5.0
 _SHORTEST_STAY = 5  # steps that a factorization must serve, being worth about as many solves
 _PATIENCE = 8  # steps without progress after which a pole is given up
 _MINOR_DIRECTION = 0.03  # of the residual, relative to its largest; it waits for a later step
@@ -82,6 +84,7 @@ class AdaptivePoles:
 
     target: float  # for the residuals of the shifted systems
     rate: float  # no z has a smaller real part
+    earliest: float  # the inverse of the first output time
     real: float = 0.0  # the pole in use, once there is one
     imaginary: float = 0.0
     stay: int = 0
@@ -113,6 +116,7 @@ class AdaptivePoles:
             resolvents.residuals(points), nan=1e100, posinf=1e100, neginf=1e100
         )
         sizes, noise = norms(residuals), 4 * EPS * top / points.real
+        sizes *= np.where(self._is_transient(points), _TRANSIENT_WEIGHT, 1)
         if is_resolved := bool(np.all(sizes <= np.maximum(self.target, noise))):
             self.target = min(self.target, float(sizes.max()) / 10) or self.target
         excess = sizes / np.maximum(self.target, noise)
@@ -137,6 +141,10 @@ class AdaptivePoles:
                 choices.append(Choice(complex(points[np.argmax(excess)]), is_new=True))
         self.stay += len(choices)
         return choices, is_resolved
+
+    def _is_transient(self, points: Array) -> Array:
+        """Which z shape X at an output time before it has settled."""
+        return (points.real < _TRANSIENT_BAND * self.earliest) & ~_is_oscillatory(points)
 
     def _settle(self, points: Array, unresolved: Array, excess: Array, top: float) -> Array:
         """Keep the pole or move it, and return the points that it has to see to."""
@@ -177,7 +185,8 @@ class AdaptivePoles:
             pole = max(top / _FIRST_DROP, math.sqrt(top) * math.sqrt(self.rate))
         elif len(smooth) and not (is_stuck or _is_oscillatory(pole)):
             low, high = smooth.min(), smooth.max()
-            pole = max(high / _DROP, min(math.sqrt(low) * math.sqrt(high), _LAST_HEIGHT * low))
+            drop = _TRANSIENT_DROP if self._is_transient(high) else _DROP
+            pole = max(high / drop, min(math.sqrt(low) * math.sqrt(high), _LAST_HEIGHT * low))
         self.real, self.imaginary = float(pole.real), float(pole.imag)
         self.stay, self.idle, self.lowest = 0, 0, 1e300
 

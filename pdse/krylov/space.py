@@ -28,7 +28,7 @@ class Plan:
     kind: str  # "auto", "rational", "extended" or "block"
     max_steps: int
     target: float  # this side's share of the relative residual
-    rate: float  # 1 / the time span
+    rates: tuple[float, float]  # the inverses of the last and the first output time
     memory: float  # bytes on each rank for the basis
     root_memory: float  # bytes on rank 0 for the small equation
 
@@ -44,7 +44,7 @@ class Space:
         self.other_decay = 0.0
         self.warnings: list[str] = []
         self.kind = self._choose_kind(plan.kind)
-        self.poles = AdaptivePoles(plan.target, plan.rate)
+        self.poles = AdaptivePoles(plan.target, *plan.rates)
         self._choices: list[Choice] = []
 
         width, size = source.shape[1] + initial.shape[1], pencil.A.size
@@ -210,9 +210,7 @@ class Space:
 
     def restore(self, values: dict[str, Any], arrays: dict[str, Array]) -> None:
         self.steps, self.poles = values["steps"], AdaptivePoles(**values["poles"])
-        self.poles.target, self.poles.rate = (
-            min(self.poles.target, self.plan.target),
-            self.plan.rate,
-        )
+        self.poles.target = min(self.poles.target, self.plan.target)
+        self.poles.rate, self.poles.earliest = self.plan.rates
         self.pencil.shifted.worst_before = values["worst_solve"]
         self.arnoldi.restore(arrays)

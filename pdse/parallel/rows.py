@@ -63,6 +63,10 @@ class Rows:
         if np.array_equal(layout, self.layout):
             return self
         cuts = np.clip(layout - self.start, 0, self.local.shape[0])
+        if not sp.issparse(self.local):
+            mine = own_rows(self.team, layout)
+            sources = np.clip(self.layout, mine.start, mine.stop) - mine.start
+            return replace(self, layout=layout, local=self.team.shuffle(self.local, cuts, sources))
         receivers = np.flatnonzero(np.diff(cuts)).tolist()
         pieces = self.team.exchange({to: self.local[cuts[to] : cuts[to + 1]] for to in receivers})
         return replace(self, layout=layout, local=self._stacked(pieces))

@@ -175,6 +175,16 @@ class Team:
         private.Free()
         return incoming
 
+    def shuffle(self, block: Array, sent: Array, received: Array) -> Array:
+        """Send rows sent[r] to sent[r + 1] to each rank r, and place those from r likewise."""
+        block = np.asfortranarray(block, dtype=float)
+        result = np.empty((received[-1], block.shape[1]), order="F")
+        outgoing, incoming = ((np.diff(cuts), cuts[:-1]) for cuts in (sent, received))
+        self.meet()
+        for source, target in zip(block.T, result.T, strict=True):
+            self.comm.Alltoallv([source, outgoing], [target, incoming])
+        return result
+
     @contextmanager
     def split(self, color: int) -> Iterator[Team]:
         """The team of the ranks that give the same color."""

@@ -51,6 +51,9 @@ class Monitor:
         """`rows` tells what a step costs beside a test. With inf, no step is taken in vain."""
         self.goal, self.integrator, self.truncate, self._rows = goal, integrator, truncate, rows
         self._strictness = 1.0
+        # The output times that are tested until they pass, and only then the others.
+        places = np.geomspace(1, len(goal.times), _STEERING_OUTPUTS)
+        self._steering = np.unique(places.round().astype(int)) - 1
         self._progress: list[tuple[int, float]] = []  # the step, and how far from the aim it was
         self._best: tuple[float, Trajectory] | None = None
         self._stalled = self._suspects_solves = self._overflowed = False
@@ -89,7 +92,7 @@ class Monitor:
     @np.errstate(all="ignore")
     def test(self, equation: Equation, step: int, solve_error: float) -> Test:
         count, self._solve_error = len(self.goal.times), solve_error
-        few = np.unique(np.geomspace(1, count, _STEERING_OUTPUTS).round().astype(int)) - 1
+        few = self._steering
         trajectory = Trajectory(equation, self.goal, few)
         levels = self._formula_levels(trajectory, trajectory.cores, amplified=False)
         if (self._excess(levels) <= 1 or np.all(levels.met | levels.near_floor)) and (
@@ -97,6 +100,8 @@ class Monitor:
         ):
             trajectory = Trajectory(equation, self.goal)
             levels = self._formula_levels(trajectory, trajectory.cores, amplified=True)
+            worst = np.argmax(ratio(levels.value[0], levels.tolerance[0]))
+            self._steering = np.union1d(few, [worst])
         excess, relative = self._excess(levels), levels.relative
         self._overflowed = not np.isfinite(trajectory.cores).all()
         if self._overflowed:
@@ -135,8 +140,10 @@ class Monitor:
     def _gap(self, step: int, excess: float, size: int) -> int:
         """Steps until the next test: few where convergence could be near."""
         worth = min(4, 1 + int(3 * size**2 / self._rows))  # of a test, in steps
-        longest = max(2, min(step, _LONGEST_GAP) * worth, step // 8)
-        if not math.isfinite(excess):
+        # A test makes the teams wait for each other, and an adaptive space stops by itself.
+        is_far = excess > 1e7 and self._rows < math.inf
+        longest = max(2, min(step, _LONGEST_GAP * (1 + is_far)) * worth, step // 8)
+        if is_far or not math.isfinite(excess):
             return longest
         if excess <= 1:
             return worth

@@ -10,6 +10,8 @@ import scipy.linalg as la
 
 from ..arrays import Array, norms, symmetric_part, triangular_factor
 
+_SAMPLE = 128
+
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """U, sigma, V, with U and V square.
@@ -43,7 +45,15 @@ def _needed(squares: Array) -> Array:
 
 
 def _dominant_directions(stack: Array) -> Array:
-    """The left singular vectors of all matrices of the stack side by side."""
+    """The left singular vectors of a sample of the stack side by side.
+
+    The sample only orders the directions. How many are kept is decided on the whole stack.
+    """
+    if len(stack) > _SAMPLE:
+        places = np.r_[
+            np.geomspace(1, len(stack), _SAMPLE // 2), np.linspace(1, len(stack), _SAMPLE // 2)
+        ]
+        stack = stack[np.unique(places.round().astype(int)) - 1]
     triangle = np.zeros((0, stack.shape[1]))
     for start in range(0, len(stack), 8):
         triangle = triangular_factor(
