@@ -91,3 +91,8 @@ def real_csr(matrix: Sparse) -> Sparse:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     return matrix
+
+
+def is_symmetric(matrix: Array) -> bool:
+    """To rounding."""
+    return norm(matrix - matrix.T) <= 32 * EPS * norm(matrix)

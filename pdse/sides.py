@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any, TypeVar
@@ -95,18 +96,20 @@ class Sides:
             moved = [_moved(inputs.sides.pop(0), layout) for layout in self._layouts]
             mine = [index for index, owners in enumerate(self.owners) if world.rank in owners]
             memory = world.memory_per_rank / len(mine)
-            root_memory = world.broadcast(node_memory())
+            # Rank 0 keeps some two hundred square matrices, and five for each output time.
+            matrices = 200 + 5 * len(inputs.goal.times)
+            most_columns = math.sqrt(world.broadcast(node_memory()) / (8 * matrices))
             with phase("Setup"), self.team.together():
                 for index in mine:
                     self.spaces[index] = self._space(
-                        moved[index], index, inputs, memory, root_memory, resources
+                        moved[index], index, inputs, memory, most_columns, resources
                     )
             del moved
             world.meet()
             yield
 
     def _space(
-        self, side: SideInput, index: int, inputs: Inputs, memory: float, root_memory: float,
+        self, side: SideInput, index: int, inputs: Inputs, memory: float, most_columns: float,
         resources: ExitStack,
     ) -> Space:  # fmt: skip
         settings, goal, owners = self._settings, inputs.goal, self.owners[index]
@@ -140,7 +143,7 @@ class Sides:
         later = goal.times[goal.times > 0].tolist() or [goal.span]
         rates = 1 / later[-1], 1 / later[0]
         plan = Plan(
-            settings.krylov, settings.max_iterations, target / 3, rates, memory / 4, root_memory
+            settings.krylov, settings.max_iterations, target / 3, rates, memory / 4, most_columns
         )
         source, initial = (np.asfortranarray(rows.local) for rows in (side.source, side.initial))
         return Space(pencil, source, initial, inputs.importance[index], plan)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +14,7 @@ from .arrays import Norm
 from .conclusion import Attempt, conclude
 from .errors import InputError, NotConverged
 from .inputs import default_comm, distribute
+from .keeper import Keeper
 from .parallel.options import options, options_under
 from .parallel.runtime import events, phase, start_petsc, start_slepc, threads_for_one_rank
 from .parallel.team import Team
@@ -25,9 +25,7 @@ from .projected.monitor import Monitor
 from .settings import Settings
 from .sides import Sides
 from .solution import Record, Solution
-from .watch import Keeper, Watch
-
-log = logging.getLogger("pdse")
+from .watch import Watch
 
 
 def _iterate(
@@ -62,8 +60,8 @@ def _iterate(
                 keeper.stop(step, history)
                 obstacle = "the run was stopped, with no checkpoint to resume from"
             if test.is_promising or obstacle:
-                keeper.save(history)
-                attempt = _attempt(sides, monitor, equation, step, bool(obstacle))
+                with keeper.saving(history):
+                    attempt = _attempt(sides, monitor, equation, step, bool(obstacle))
                 if attempt.verdict.is_final:
                     return attempt, history, obstacle
                 del attempt

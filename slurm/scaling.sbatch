@@ -18,6 +18,8 @@ dimension=${PDSE_DIMENSION:-2}
 set -euo pipefail
 export OMP_NUM_THREADS=1
 strong=${1:-1000} weak=${2:-300} results=scaling-$SLURM_JOB_ID.jsonl
+python -c 'import pdse, petsc4py' 2>/dev/null || # then use the checkout's environment
+  launcher="$(dirname "$(squeue --noheader --jobs "$SLURM_JOB_ID" --format %o)")/../scripts/run $launcher"
 
 measure() { # study, ranks, grid, flags
   $launcher -n "$2" python -m pdse example --grid "$3" --dim "$dimension" --quiet --json "${@:4}" |

@@ -28,6 +28,8 @@ export PDSE_STOP_FILE=$checkpoint.stop
 rm -f "$PDSE_STOP_FILE"
 trap 'touch "$PDSE_STOP_FILE"' USR1 TERM
 
+python -c 'import pdse, petsc4py' 2>/dev/null || # then use the checkout's environment
+  launcher="$(dirname "$(squeue --noheader --jobs "$SLURM_JOB_ID" --format %o)")/../scripts/run $launcher"
 $launcher python -m pdse "$1" --checkpoint "$checkpoint" --resume "${@:2}" &
 launched=$!
 while kill -0 "$launched" 2>/dev/null; do wait "$launched"; done

@@ -80,3 +80,8 @@ def test_the_scaling_study(tmp_path):
     rows = np.array([line.split(" | ")[1:3] for line in done.stdout.splitlines()[2:]])
     assert rows.tolist() == [["1", "400"], ["2", "400"], ["1", "100"], ["2", "196"]]
     assert (tmp_path / "s.png").stat().st_size > 10_000
+
+
+def test_a_job_finds_the_checkouts_environment(tmp_path):
+    script = 'PATH=${PATH#*:} PYTHONPATH= sbatch --wait -n 2 "$1/solve.sbatch" example --grid 10'
+    assert "converged" in under_slurm(script, tmp_path)

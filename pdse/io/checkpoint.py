@@ -6,12 +6,15 @@ file on a network file system. Replacing state.npz, which lists the files, then 
 
 from __future__ import annotations
 
+import functools
 import json
 import logging
 import os
 import secrets
 import shutil
 import zlib
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -128,12 +131,26 @@ class Checkpoint:
             place = target[first - rows.start : last - rows.start, segment.first_column :]
             place[:, : segment.columns] = block[:, : place.shape[1]]
 
-    def write(self, saved: Saved, pieces: list[Piece]) -> None:
+    def begin(self, saved: Saved, pieces: list[Piece]) -> Callable[[], None]:
+        """Start writing in the background. The columns must stay as they are until the commit."""
+        folder, token = self._team.on_root(self._prepare)
+        writer = ThreadPoolExecutor(1)
+        jobs = [writer.submit(self._write_piece, folder, token, piece) for piece in pieces]
+        return functools.partial(self._finish, saved, folder, token, writer, jobs)
+
+    def _finish(
+        self,
+        saved: Saved,
+        folder: Path,
+        token: str,
+        writer: Executor,
+        jobs: list[Future[_Segment | None]],
+    ) -> None:
         team = self._team
-        folder, token = team.on_root(self._prepare)
+        writer.shutdown()
         try:
             with team.together():
-                mine = [self._write_piece(folder, token, piece) for piece in pieces]
+                mine = [job.result() for job in jobs]
                 new = [segment for part in team.allgather(mine) for segment in part if segment]
                 team.on_root(self._commit, folder, saved, self._segments + new)
         except OSError:

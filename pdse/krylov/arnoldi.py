@@ -56,13 +56,21 @@ class Arnoldi:
         pencil, width = self.pencil, block.shape[1]
         if width == 0:
             return
-        image = pencil.weighted_image(block)
-        probes = {"columns": image}
-        if pencil.has_adjoint and not pencil.A.is_symmetric:
-            probes["rows"] = pencil.A.apply(block, transpose=True)
+        # One pass over the basis forms its products with all that is made from the new block.
+        names = ["gram", "columns"] + ["metric"] * bool(pencil.M)
+        names += ["rows"] * (pencil.has_adjoint and not pencil.A.is_symmetric)
+        probes = np.empty((len(block), len(names) * width), order="F")
+        part = dict(zip(names, np.hsplit(probes, len(names)), strict=True))
+        weighed = pencil.times_mass(block)
+        part["gram"][:] = weighed if pencil.is_weighted else block
+        image = pencil.weighted_image(block, out=part["columns"])
+        if "rows" in part:
+            pencil.A.apply(block, transpose=True, out=part["rows"])
         if pencil.M:
-            probes["metric"] = pencil.M.apply(pencil.M.apply(block), transpose=True)
-        found = dict(zip(probes, self.basis.append(block, list(probes.values())), strict=True))
+            pencil.M.apply(weighed, transpose=True, out=part["metric"])
+        found = dict(
+            zip(names, np.hsplit(self.basis.append(block, probes), len(names)), strict=True)
+        )
         if pencil.has_adjoint:
             rows = found.get("rows", found["columns"]).T
         else:  # by the relation, Z is orthogonal to the image of V

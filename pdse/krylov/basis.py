@@ -126,16 +126,14 @@ class Basis:
             block[self.silent_rows] = 0
         return block, np.vstack([old, new])
 
-    def append(self, block: Array, probes: list[Array]) -> list[Array]:
-        """Add orthonormalized columns. In the same pass, form U^T times each of the probes."""
+    def append(self, block: Array, probes: Array) -> Array:
+        """Add orthonormalized columns, and return U^T probes. The probes start with W block."""
         width = block.shape[1]
         with phase("Orthogonalize"):
             self.storage[:, self.count : self.count + width] = block
-            everything = tall.side_by_side(self.pencil.weigh(block), *probes)
-            products = tall.inner(self.team, self.storage[:, : self.count + width], everything)
-        gram, *rest = np.hsplit(products, 1 + len(probes))
-        self.gram = bordered(self.gram, gram, gram.T)
-        return rest
+            products = tall.inner(self.team, self.storage[:, : self.count + width], probes)
+        self.gram = bordered(self.gram, products[:, :width], products[:, :width].T)
+        return products
 
     def rotate_last(self, rotation: Array) -> None:
         last = slice(self.count - len(rotation), self.count)

@@ -91,10 +91,12 @@ class Pencil:
         """W block."""
         return self.times_mass(block) if self.is_weighted else block
 
-    def weighted_image(self, block: Array) -> Array:
+    def weighted_image(self, block: Array, out: Array | None = None) -> Array:
         """W M^-1 A block."""
-        image = self.A.apply(block)
-        return image if self.is_weighted else self.divide(image)
+        image = self.A.apply(block, out=out)
+        if self.M and not self.is_weighted:
+            image[:] = self.divide(image)
+        return image
 
     def unweigh(self, block: Array) -> Array:
         """W^-1 block."""

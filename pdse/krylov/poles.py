@@ -18,12 +18,12 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.lapack import dtrsyl
 
-from ..arrays import EPS, Array, norm, norms, symmetric_part, triangular_factor
+from ..arrays import EPS, Array, is_symmetric, norm, norms, symmetric_part, triangular_factor
 
 _POLYNOMIAL_RANGE = 30.0  # a spectrum no wider than this needs no solves
 _REACH = 0.85  # a pole serves z within this distance: a factor of 12 on the real axis
 _LOWER_REACH = 0.9  # and within this one below it, if that spares a further pole
-_FIRST_DROP, _DROP = 60.0, 30.0  # from the largest unresolved z down to a new pole
+_FIRST_DROP, _DROP = 60.0, 22.0  # from the largest unresolved z down to a new pole
 _LAST_HEIGHT = 4.0  # of the last pole over the smallest z
 # X(t) takes z near 1 / t from off the real axis, where real poles achieve far less than on it.
 _TRANSIENT_BAND, _TRANSIENT_WEIGHT, _TRANSIENT_DROP = 20.0, 30.0, 5.0
@@ -45,7 +45,7 @@ class Resolvents:
 
     def __init__(self, T: Array, H: Array, start: Array) -> None:
         start = triangular_factor(start.T).T if start.shape[1] > 2 else start
-        self._is_symmetric = norm(T - T.T) <= 1e-12 * norm(T)
+        self._is_symmetric = is_symmetric(T)
         if self._is_symmetric:
             self.ritz, vectors = np.linalg.eigh(symmetric_part(T))
         else:
@@ -85,6 +85,7 @@ class AdaptivePoles:
     target: float  # for the residuals of the shifted systems
     rate: float  # no z has a smaller real part
     earliest: float  # the inverse of the first output time
+    noise: float = EPS / 10  # times the condition number of z - A, it is a target too
     real: float = 0.0  # the pole in use, once there is one
     imaginary: float = 0.0
     stay: int = 0
@@ -115,11 +116,15 @@ class AdaptivePoles:
         residuals = np.nan_to_num(
             resolvents.residuals(points), nan=1e100, posinf=1e100, neginf=1e100
         )
-        sizes, noise = norms(residuals), 4 * EPS * top / points.real
-        sizes *= np.where(self._is_transient(points), _TRANSIENT_WEIGHT, 1)
-        if is_resolved := bool(np.all(sizes <= np.maximum(self.target, noise))):
-            self.target = min(self.target, float(sizes.max()) / 10) or self.target
-        excess = sizes / np.maximum(self.target, noise)
+        sizes = norms(residuals) * np.where(self._is_transient(points), _TRANSIENT_WEIGHT, 1)
+        excess = sizes / np.maximum(self.target, self.noise * top / points.real)
+        if (is_resolved := bool(excess.max() <= 1)) and excess.max() > 1e-30:
+            shrink = float(excess.max()) / 10  # for the case that X asks for more
+            self.target, self.noise, excess = (
+                shrink * self.target,
+                shrink * self.noise,
+                excess / shrink,
+            )
         unresolved = (excess > 1) | (excess == excess.max())
         if not self.real and top <= _POLYNOMIAL_RANGE * points.real.min():
             return [Choice(None, self._directions(residuals[unresolved]))], is_resolved

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -30,7 +29,7 @@ class Plan:
     target: float  # this side's share of the relative residual
     rates: tuple[float, float]  # the inverses of the last and the first output time
     memory: float  # bytes on each rank for the basis
-    root_memory: float  # bytes on rank 0 for the small equation
+    most_columns: float  # for which rank 0 can hold the small equation
 
 
 class Space:
@@ -51,8 +50,7 @@ class Space:
         column_bytes = 8 * int(np.diff(pencil.A.layout).max())
         what = f"a basis for {pencil.name} that starts from {width} columns"
         require_memory(what, min(size, 4 * width) * column_bytes, "Use more nodes.", plan.memory)
-        # The small equation keeps some two hundred square matrices.
-        affordable = min(plan.memory / column_bytes, math.sqrt(plan.root_memory / 1600))
+        affordable = min(plan.memory / column_bytes, plan.most_columns)
         capacity = min(size, 2 * width * (plan.max_steps + 2), max(int(affordable), 4 * width))
         silent = pencil.uncoupled_rows() & ~source.any(axis=1) & ~initial.any(axis=1)
         self._warn_of_growing(silent)

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..arrays import Array, ratio
 from ..errors import InputError, PdseError
-from . import tall
 from .fill import predict_fill
 from .operator import Operator
 from .options import options, options_under
@@ -149,7 +148,6 @@ class LinearSolver:
     def matrix_changed(self) -> None:
         """Note new values in the same pattern, so that a symbolic factorization is kept."""
         self._is_current = False
-        vars(self.operator).pop("row_sizes", None)
 
     def _create(self) -> None:
         self._methods = self._methods or self._plan()
@@ -254,14 +252,14 @@ class LinearSolver:
         with phase("Solve"):
             result, claimed = self._run(block)
             for may_refine in (is_direct and not self._chosen, False):
-                defect = block - self.operator.apply(result)
-                size, residual, growth = (
-                    tall.column_norms(self.team, part)
-                    for part in (block, defect, self.operator.row_sizes[:, None] * result)
-                )
+                defect = self.operator.apply(result)
+                defect -= block
+                parts = block, defect, self.operator.row_sizes[:, None] * result
+                squares = [np.einsum("ij,ij->j", part, part) for part in parts]
+                size, residual, growth = np.sqrt(self.team.sum(squares))
                 if not (may_refine and claimed and np.any(residual > 1e-14 * growth)):
                     break
-                result += self._run(defect)[0]  # pivots have grown: one step of refinement
+                result -= self._run(defect)[0]  # pivots have grown: one step of refinement
             worst = float(ratio(residual, size).max())
             grown = float(ratio(growth, size).max())
         if (is_direct or np.isfinite(grown)) and not grown < _SINGULAR_GROWTH:
@@ -277,13 +275,16 @@ class LinearSolver:
     def solve(self, block: Array) -> Array:
         if block.shape[1] == 0:
             return block.copy()
-        # Powers of two, so that absolute tolerances and squared norms see entries near 1.
-        scale = np.ldexp(1.0, np.frexp(self.team.max(np.abs(block).max(axis=0, initial=0)))[1])
-        block = np.asfortranarray(block / scale)
+        # Powers of two, so that absolute tolerances and squared norms see moderate entries.
+        largest = np.maximum(block.max(axis=0, initial=0), -block.min(axis=0, initial=0))
+        powers = np.frexp(self.team.max(largest))[1]
+        if np.abs(powers).max() > 40:
+            return np.ldexp(self.solve(np.ldexp(block, -powers)), powers)
+        block = np.asfortranarray(block)
         while True:
             try:
                 with self.team.together():
-                    return self._checked_solve(block) * scale
+                    return self._checked_solve(block)
             except SolveFailed as error:
                 if len(self._methods) < 2:
                     raise

@@ -91,6 +91,9 @@ class ShiftedSolver:
                 self.close()
                 self._solver = LinearSolver(self._operator(shift), *self._identity, is_mass=False)
             self._shift = shift
+            if self.assembled and not shift.imag:  # a close bound spares a copy of the matrix
+                masses = self.M.row_sizes if self.M else 1.0
+                self._solver.operator.row_sizes = self.A.row_sizes + abs(shift) * masses
         return self._solver
 
     def solve(self, shift: complex, block: Array) -> Array:

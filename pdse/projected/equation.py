@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.lapack import dtrsyl
 
-from ..arrays import Array
+from ..arrays import Array, is_symmetric
 from .source import Source
 
 _LEAF = 48
@@ -61,7 +61,10 @@ class Equation:
 
 
 def _schur(matrix: Array) -> tuple[Array, Array]:
-    return la.schur(matrix) if matrix.size else (matrix, matrix)
+    if not is_symmetric(matrix):
+        return la.schur(matrix)
+    values, vectors = np.linalg.eigh(matrix)
+    return np.diag(values), vectors
 
 
 @dataclass(frozen=True)

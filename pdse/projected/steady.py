@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import EPS, Array, column_norms, norm_bound
+from ..arrays import EPS, Array, column_norms, is_symmetric, norm_bound
 from ..errors import InputError
 from .equation import Equation, Projection
 
@@ -19,7 +19,7 @@ def steady_state(equation: Equation, forcing: Array) -> Array:
 
 def _ritz(side: Projection) -> tuple[Array, Array]:
     """The real parts of the Ritz values, and the norms of their residuals."""
-    values, vectors = la.eig(side.T)
+    values, vectors = np.linalg.eigh(side.T) if is_symmetric(side.T) else la.eig(side.T)
     return values.real, column_norms(np.abs(side.H @ vectors))
 
 
