@@ -95,7 +95,7 @@ def test_spellings(load, name, change):
         ('"1,5","2"\n"3","4"\n', [[1.5, 2], [3, 4]]),
         ("u1,u2\n1,2\n3,4\n", [[1, 2], [3, 4]]),
         ("Loads of run 7\n\nleft right\n1 2\n\n3 4 # last\n", [[1, 2], [3, 4]]),
-        ("1\n2.5\n", [[1], [2.5]]),
+        ("1\n\u22122.5\n", [[1], [-2.5]]),
     ],
 )
 def test_text_as_it_was_meant(load, content, expected):
@@ -203,6 +203,8 @@ RANDOM = np.random.default_rng(0).random((12, 12))
         ("0,1\n0.5,1.5\n2.5,3.5\n", "line 1.*ambiguous"),
         ("l.5 2\n3 4\n", "line 1.*ambiguous"),
         ("1 2\n3\n", "line 2 has 1"),
+        ("1 2\n#DIV/0! 4\n", "line 2.*not a real number"),
+        ("u,v\n#N/A,2\n3,4\n", "line 2.*ambiguous"),
         ("1.5,2\n3,,4\n", "line 2"),
         ("1+2j 3\n", "complex"),
     ],

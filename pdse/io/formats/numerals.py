@@ -22,7 +22,7 @@ def number(word: str, line: int) -> float:
     match = _NUMBER.fullmatch(word)
     if match is None or (match[3] and "." not in word):
         hint = "; write a decimal point, not a comma" if is_number(word.replace(",", ".")) else ""
-        if is_number(word.strip("()").rstrip("ij")) or re.search(r"\d[ij]\)?$", word):
+        if re.search(r"\d[ij]\)?$", word):
             hint = "; pdse takes no complex entries"
         raise InputError(f"line {line}: {word[:40]!r} is not a real number{hint}")
     return float(f"{match[1]}e{match[2] or match[3] or 0}" if match[1] else word)

@@ -17,6 +17,8 @@ NAME, IS_SLICED = "text", False
 
 _UTF16 = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
+# A spreadsheet's errors, such as #N/A and #DIV/0!, are cells and no comments.
+_COMMENT = re.compile(r"(^|\s)(%|#(?!N/A|[A-Z/0]{3,7}[!?])).*")
 _INDEX_TITLES = ("", "index", "id", "i", "row", "node")
 
 Line = tuple[int, str]
@@ -94,9 +96,11 @@ def _read(file: File) -> Stored:
     if re.search(r"^# (type: |name: )", text[:1000], re.M):
         raise InputError("it is in Octave's text format; save it with -v7 instead")
     lines = [
-        (line, re.sub(r"\s[#%].*", "", row).rstrip().removesuffix(";").removesuffix(","))
-        for line, row in enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), start=1)
-        if row.strip(" \t,;\xa0") and not row.lstrip().startswith(("#", "%"))
+        (line, _COMMENT.sub("", row).rstrip().removesuffix(";").removesuffix(","))
+        for line, row in enumerate(
+            re.split(r"\r\n|\r|\n", text.rstrip("\x1a").replace("\u2212", "-")), start=1
+        )
+        if row.strip(" \t,;\xa0") and not _COMMENT.match(row.lstrip())
     ]
     first = next((at for at, (_, row) in enumerate(lines) if _starts_with_number(row)), None)
     if first is None:
