@@ -16,6 +16,14 @@ pytestmark = pytest.mark.skipif(
     reason=f"needs root and Slurm ({', '.join(NEEDED)})",
 )
 
+# sbatch --wait looks too rarely.
+SUBMIT = """
+submit() {
+  job=$(sbatch --parsable "$@")
+  while [ -n "$(squeue -h -j "$job")" ]; do sleep 0.2; done
+  return "$(scontrol show job "$job" | sed -n 's/.* ExitCode=\\([0-9]*\\).*/\\1/p')"
+}
+"""
 SIGNALLED = """
 job=$(sbatch --parsable -n 3 "$1/solve.sbatch" example --grid 150 20 --output r.h5)
 until [ -n "$(squeue -h -j "$job" -s -o %i | grep -v batch)" ]; do sleep 0.1; done
@@ -35,7 +43,7 @@ def under_slurm(script, folder, launcher="srun --mpi=pmix"):
         150,
         "bash",
         "-ec",
-        script,
+        SUBMIT + script,
         "-",
         ROOT / "slurm",
     ]
@@ -52,7 +60,7 @@ def assert_right(path, *grids):
 
 @pytest.mark.parametrize("launcher", ["srun --mpi=pmix", "mpiexec --timeout 120"])
 def test_a_plain_job(launcher, tmp_path):
-    script = 'sbatch --wait -n 4 "$1/solve.sbatch" example --grid 20 -o r.h5 -- -pdse_a_pc_type lu'
+    script = 'submit -n 4 "$1/solve.sbatch" example --grid 20 -o r.h5 -- -pdse_a_pc_type lu'
     assert "4 ranks" in under_slurm(script, tmp_path, launcher)
     assert_right(tmp_path / "r.h5", 20)
     assert not list(tmp_path.glob("*.checkpoint*"))
@@ -69,12 +77,12 @@ def test_a_signalled_job_requeues_itself_and_finishes(tmp_path):
 
 
 def test_a_launcher_that_does_not_match_is_refused(tmp_path):
-    script = 'sbatch --wait -n 2 "$1/solve.sbatch" || [ $? = 2 ]'
+    script = 'submit -n 2 "$1/solve.sbatch" || [ $? = 2 ]'
     assert "separate one-rank copy" in under_slurm(script, tmp_path, "srun --mpi=none")
 
 
 def test_the_scaling_study(tmp_path):
-    under_slurm('sbatch --wait -n 2 "$1/scaling.sbatch" 20 10', tmp_path)
+    under_slurm('submit -n 2 "$1/scaling.sbatch" 20 10', tmp_path)
     (results,) = tmp_path.glob("scaling-*.jsonl")
     done = run(python_command(ROOT / "slurm/scaling_report.py", results, tmp_path / "s.png"))
     rows = np.array([line.split(" | ")[1:3] for line in done.stdout.splitlines()[2:]])
@@ -83,5 +91,5 @@ def test_the_scaling_study(tmp_path):
 
 
 def test_a_job_finds_the_checkouts_environment(tmp_path):
-    script = 'PATH=${PATH#*:} PYTHONPATH= sbatch --wait -n 2 "$1/solve.sbatch" example --grid 10'
+    script = 'PATH=${PATH#*:} PYTHONPATH= submit -n 2 "$1/solve.sbatch" example --grid 10'
     assert "converged" in under_slurm(script, tmp_path)

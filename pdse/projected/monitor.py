@@ -142,7 +142,8 @@ class Monitor:
         worth = min(4, 1 + int(3 * size**2 / self._rows))  # of a test, in steps
         # A test makes the teams wait for each other, and an adaptive space stops by itself.
         is_far = excess > 1e7 and self._rows < math.inf
-        longest = max(2, min(step, _LONGEST_GAP * (1 + is_far)) * worth, step // 8)
+        usual = min(step, _LONGEST_GAP * (1 + is_far)) * worth
+        longest = max(2, min(usual, 2 * _LONGEST_GAP), step // 8)
         if is_far or not math.isfinite(excess):
             return longest
         if excess <= 1:

@@ -33,7 +33,7 @@ def next_communicator():
 @pytest.mark.parallel
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux's /proc")
 def test_2500_solves_leak_nothing():
-    problem = pdse.Sylvester([[-1, 2], [0, -3]], [[-2, 0], [1, -1]], source=([1, 1], [1, 2]))
+    problem = pdse.Sylvester([[-2]], [[-2, 0], [1, -1]], source=([1], [1, 2]))
     for count in range(2500):
         solution = pdse.solve(problem, (0, 1), krylov="extended", stop="outputs")
         if count == 200:
