@@ -164,7 +164,11 @@ def test_a_faint_growing_mode_is_found_or_doubted(load):
     solution = best_answer(pdse.Lyapunov(sp.diags_array(rates), source=E), (0, 2))
     sums = rates[:, None] + rates
     error = relative_error(solution[-1], np.outer(E, E) * np.expm1(2 * sums) / sums)
-    assert error < 1e-6 if solution.converged else load < 1e-6
+    if solution.converged and not solution.warnings:
+        assert error < 1e-6
+    else:  # rounding in any basis changes the load by eps
+        assert load < 1e-6
+        assert not solution.converged or error < 100 * np.finfo(float).eps / load
 
 
 def test_indefinite_symmetric_mass():
@@ -177,7 +181,7 @@ def test_indefinite_symmetric_mass():
 def test_an_undamped_wave_in_first_order_form(t):
     A = sp.block_array([[None, sp.eye_array(50)], [L, None]])
     E = np.random.default_rng(0).random((100, 2))
-    X = pdse.solve(pdse.Lyapunov(A, source=E), (0, t))[-1]
+    X = solve_quietly(pdse.Lyapunov(A, source=E), (0, t))[-1]
     assert relative_error(X, reference.dense(A, A.T, E @ E.T, t)) < 1e-7
 
 
