@@ -29,10 +29,9 @@ job=$(sbatch --parsable -n 3 "$1/solve.sbatch" example --grid 150 20 --output r.
 until [ -n "$(squeue -h -j "$job" -s -o %i | grep -v batch)" ]; do sleep 0.1; done
 scancel --batch --signal=USR1 "$job"
 until [ "$(squeue -h -j "$job" -o %T)" = PENDING ]; do sleep 0.2; done
-while [ -n "$(squeue -h -j "$job")" ]; do
-  scontrol update JobId="$job" StartTime=now 2>/dev/null || true
-  sleep 0.5
-done
+sleep 4 # a restart that is forced at once can be lost
+scontrol update JobId="$job" StartTime=now
+while [ -n "$(squeue -h -j "$job")" ]; do sleep 0.2; done
 """
 
 
