@@ -82,10 +82,10 @@ def real_csr(matrix: Sparse) -> Sparse:
     if matrix.dtype != float:
         entries = sp.coo_array(matrix)
         matrix = sp.coo_array((entries.data.astype(float), entries.coords), shape=entries.shape)
-    if matrix.format == "coo" and np.all(matrix.row[1:] >= matrix.row[:-1]):
+    if matrix.format == "coo" and np.all(matrix.row[1:] >= matrix.row[:-1]):  # then copy nothing
         starts = np.searchsorted(matrix.row, np.arange(matrix.shape[0] + 1, dtype=matrix.row.dtype))
         indptr = starts.astype(matrix.col.dtype) if matrix.nnz < 2**31 else starts
-        matrix = sp.csr_array((matrix.data.copy(), matrix.col, indptr), shape=matrix.shape)
+        matrix = sp.csr_array((matrix.data, matrix.col, indptr), shape=matrix.shape)
     matrix = matrix.tocsr() if isinstance(matrix, sp.sparray) else sp.csr_array(matrix)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()

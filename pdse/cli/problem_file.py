@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import difflib
 import os
 import re
@@ -13,6 +12,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from ..errors import InputError
+from ..io.formats.encoding import decode
 from .arguments import duration
 
 _FILE_KEYS = ("A", "B", "source", "source_core", "initial", "mass", "output", "checkpoint")
@@ -75,10 +75,7 @@ def _unknown(key: str) -> str:
 
 
 def _document(path: str) -> dict[str, Any]:
-    content = Path(path).read_bytes()
-    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = content.decode("utf-16" if is_wide else "utf-8-sig")
-    given = tomllib.loads(re.sub(r"\r\n?", "\n", text))
+    given = tomllib.loads(decode(Path(path).read_bytes(), errors="strict"))
     document = {key.replace("-", "_"): value for key, value in given.items()}
     if len(document) < len(given):
         raise ValueError("a key stands twice, once with - and once with _")

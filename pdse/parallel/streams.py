@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import os
-from importlib.machinery import EXTENSION_SUFFIXES
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .. import compiled
 from ..arrays import Array
 
 # With more columns than these, BLAS is as fast.
@@ -20,13 +18,8 @@ _WIDEST = {"inner": 32, "subtract": 10}
 @functools.cache
 def library() -> Any:
     """The compiled library, or None if it is not built, not wanted or not for this processor."""
-    for suffix in () if os.environ.get("PDSE_NO_KERNEL") else EXTENSION_SUFFIXES:
-        try:
-            loaded = ctypes.CDLL(str(Path(__file__).with_name(f"_streams{suffix}")))
-        except OSError:
-            continue
-        return loaded if loaded.pdse_is_supported() else None
-    return None
+    loaded = compiled.kernel(__file__)
+    return loaded if loaded and loaded.pdse_is_supported() else None
 
 
 def run(name: str, basis: Array, block: Array, small: Array) -> bool:

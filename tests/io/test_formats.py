@@ -176,6 +176,7 @@ RANDOM = np.random.default_rng(0).random((12, 12))
         (market("coordinate real general", "2 2 1", "0 1 1"), "line 3.*out of range"),
         (market("coordinate real general", "2 2 1", "1 1 1 2"), "line 3.*3 numbers"),
         (market("coordinate real general", "2 2 1", "1 1.5 2"), "line 3.*not an integer"),
+        (market("coordinate real general", "2 2 1", "1 1.5"), "line 3.*3 numbers"),
         (market("coordinate real general", "2 2 1", "1 1 1.5x"), "line 3"),
         (market("coordinate real general", "2 2 1", "1 1 1", "2 2 1"), "line 4.*more entries"),
         (market("coordinate real general", "2 2 3", "1 1 1"), "cut short"),

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from .encoding import decode, is_utf16
 from .file import File
 from .numerals import check_last_number, is_number, number
 from .stored import Stored, Variables
 
 NAME, IS_SLICED = "text", False
 
-_UTF16 = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are cells and no comments.
 _COMMENT = re.compile(r"(^|\s)(%|#(?!N/A|[A-Z/0]{3,7}[!?])).*")
@@ -25,7 +24,7 @@ Line = tuple[int, str]
 
 
 def recognises(head: bytes) -> bool:
-    return head.startswith(_UTF16) or not re.search(rb"[\x00-\x08\x0e-\x19\x1b-\x1f]", head)
+    return is_utf16(head) or not re.search(rb"[\x00-\x08\x0e-\x19\x1b-\x1f]", head)
 
 
 def _split(text: str, separator: str | None) -> list[str]:
@@ -91,15 +90,12 @@ def _check_first_row(line: int, fields: list[list[str]], matrix: Array) -> None:
 
 
 def _read(file: File) -> Stored:
-    content = file.content().tobytes()
-    text = content.decode("utf-16" if content.startswith(_UTF16) else "utf-8-sig", "replace")
+    text = decode(file.content().tobytes())
     if re.search(r"^# (type: |name: )", text[:1000], re.M):
         raise InputError("it is in Octave's text format; save it with -v7 instead")
     lines = [
         (line, _COMMENT.sub("", row).rstrip().removesuffix(";").removesuffix(","))
-        for line, row in enumerate(
-            re.split(r"\r\n|\r|\n", text.rstrip("\x1a").replace("\u2212", "-")), start=1
-        )
+        for line, row in enumerate(text.rstrip("\x1a").replace("\u2212", "-").split("\n"), 1)
         if row.strip(" \t,;\xa0") and not _COMMENT.match(row.lstrip())
     ]
     first = next((at for at, (_, row) in enumerate(lines) if _starts_with_number(row)), None)

@@ -1,0 +1,52 @@
+"""Matrix Market files."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import scipy.sparse as sp
+
+from ....errors import InputError
+from ....limits import require_memory
+from ..encoding import decode, text_stream
+from ..file import File
+from ..stored import Stored, Variables, mirrored
+from .entries import line_of_entry, read_entries
+from .header import read_header
+
+NAME, IS_SLICED = "Matrix Market", False
+
+
+def recognises(head: bytes) -> bool:
+    return bool(re.match(r"\s*%+\s*matrixmarket", decode(head), re.I))
+
+
+def _read(file: File) -> Stored:
+    with text_stream(file.stream(), file.head) as text:
+        header = read_header(text)
+    if not file.is_compressed and 2 * header.count > (size := len(file.content())):
+        raise InputError(
+            f"it is cut short: line {header.line} promises {header.count:,} entries, more than its "
+            f"{size:,} bytes can hold"
+        )
+    require_memory(f"reading the {header.count:,} entries of line {header.line}", 48 * header.count)
+    indices, values = read_entries(file, header)
+
+    if not header.indices and not header.sign:
+        return Stored(values.reshape(header.shape, order="F"))
+    if not header.indices:
+        upper = np.zeros(header.shape)
+        upper[np.triu_indices(len(upper), header.sign < 0)] = values
+        return Stored(upper.T + header.sign * np.triu(upper, 1))
+    rows, columns = indices if header.indices == 2 else (indices[0], 0 * indices[0])
+    entries = sp.coo_array((values, (rows, columns)), shape=header.shape)
+
+    def place(entry: int) -> str:
+        return f"line {line_of_entry(file, header, entry)}"
+
+    return Stored(mirrored(entries, header.sign, place) if header.sign else entries)
+
+
+def variables(file: File) -> Variables:
+    return {"": lambda: _read(file)}
