@@ -77,8 +77,6 @@ def test_cut_at_every_byte(path, name):
     """Text has no header, so it cannot tell that whole rows are missing."""
     content = WRITERS[name](GENERAL + 0.1)
     whole = outcome(path, content)
-    # Until its third line begins, a Harwell-Boeing file is a title and a row of numbers.
-    first = content.index(b"RUA") + 30 if name == "harwell-boeing" else 0
-    for length in range(first, len(content)):
+    for length in range(len(content)):
         result = outcome(path, content[:length])
         assert isinstance(result, str) or np.array_equal(result, whole), length

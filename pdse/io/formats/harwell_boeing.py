@@ -16,11 +16,14 @@ from .stored import COMPLEX, CompressedRows, Stored, Variables, check_shape, mir
 NAME, IS_SLICED = "Harwell-Boeing", False
 
 _FORMAT = re.compile(r"\((?:(-?\d+)P,?)?(\d*)\(?(?:I|ES|[EDFG])(\d+)(?:\.(\d+))?(?:E\d)?\)", re.I)
+_COUNTS = re.compile(rb"(?: {5}[ \d]{8}\d){0,4}(?: {5}[ \d]{0,9}| {0,4})")  # as (5I14)
 _SIGNS = {"U": 0, "R": 0, "S": 1, "H": 1, "Z": -1}
 
 
 def recognises(head: bytes) -> bool:
     lines = head.splitlines()
+    if len(lines) == 2:  # cut so early that it would pass for a title and a row of text
+        return len(lines[0]) in range(72, 81) and bool(_COUNTS.fullmatch(lines[1]))
     return len(lines) > 2 and bool(re.match(rb"\s*[RCPI][SUHZR][AE]\s+\d", lines[2], re.I))
 
 
@@ -57,12 +60,14 @@ def _value(word: str, line: int, form: re.Match[str]) -> float:
 def _read(file: File) -> Stored:
     text = file.content().tobytes().removeprefix(codecs.BOM_UTF8).decode("latin-1")
     lines = re.split(r"\r\n|\r|\n", text.rstrip())
+    if len(lines) < 4:
+        raise InputError(f"it is cut short: it ends at line {len(lines)}, inside its header")
     kind, *sizes = lines[2].upper().split()
     if kind[0] == "C":
         raise InputError(COMPLEX)
     if kind[2] == "E":
         raise InputError("line 3: it holds finite elements; assemble them into a matrix first")
-    forms = list(_FORMAT.finditer("".join(lines[3:4]).replace(" ", "")))
+    forms = list(_FORMAT.finditer(lines[3].replace(" ", "")))
     if len(sizes) < 3 or len(forms) < (2 if kind[0] == "P" else 3):
         raise InputError("lines 3 and 4 should give three sizes, and the Fortran formats")
     rows, columns, count = (integer(word, 3) for word in sizes[:3])
