@@ -23,6 +23,7 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.sparse as sp
 
 import reference
 from contenders import Job
@@ -54,6 +55,18 @@ def on_both(job: Job) -> list[Entry]:
 def rivals(job: Job, with_pymor: bool) -> list[Entry]:
     names = ["baseline"] * bool(job.grid) + ["pyMOR"] * with_pymor
     return [Entry(name, replace(job, solver=name)) for name in names]
+
+
+def files_to_read(grid: int) -> Iterator[tuple[str, Any, str]]:
+    """Matrices with about 5 grid^2 entries to write, each with its description and symmetry."""
+    matrix = reference.example1(grid, 1)[0]
+    yield "by rows", matrix, "general"
+    yield "by columns", matrix.tocsc(), "general"
+    entries, order = sp.coo_array(matrix), np.random.default_rng(0).permutation(matrix.nnz)
+    shuffled = sp.coo_array((entries.data[order], (entries.row[order], entries.col[order])))
+    yield "in random order", shuffled, "general"
+    larger = reference.example1(round(grid * math.sqrt(5 / 3)), 1)[0]
+    yield "of one triangle", (larger + larger.T).tocsc(), "symmetric"
 
 
 def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Table]:
@@ -116,11 +129,11 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
             1e-5,
         )
     elif case == "read":
-        matrix = reference.example1(options.read_grid, 1)[0]
-        for order, stored in (("rows", matrix), ("columns", matrix.tocsc())):
-            scipy.io.mmwrite(path := str(scratch / "A.mtx"), stored)
+        for order, stored, symmetry in files_to_read(options.read_grid):
+            scipy.io.mmwrite(path := str(scratch / "A.mtx"), stored, symmetry=symmetry)
+            count = scipy.io.mminfo(path)[2]
             entries = [Entry(name, Job(name, path=path)) for name in ("mmread", "read_matrix")]
-            yield Table(f"Reading {matrix.nnz:,} Matrix Market entries, by {order}", entries, 1e-10)
+            yield Table(f"Reading {count:,} Matrix Market entries, {order}", entries, 1e-10)
 
 
 def measure(entry: Entry) -> Measurement:

@@ -5,11 +5,12 @@ reported as the small sketch U^T X V, with fixed random U and V, so that they ca
 """
 
 import json
-import resource
+import re
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -154,6 +155,12 @@ SOLVERS = {
 }
 
 
+def peak_memory() -> int:
+    """In bytes. getrusage would count the peak of the process that started this one."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
+
+
 def main(job: Job) -> None:
     prepare = SOLVERS[job.solver]
     if job.solver == "read_matrix":
@@ -164,7 +171,7 @@ def main(job: Job) -> None:
     began = time.perf_counter()
     describe = run()
     seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    peak = peak_memory()
     answer, details = describe()
     line = json.dumps({"seconds": seconds, "memory": peak, "sketch": answer.tolist()} | details)
     sys.stdout.write(line + "\n")
