@@ -12,6 +12,7 @@ from typing import Any
 from . import report
 from .arrays import Norm
 from .conclusion import Attempt, conclude
+from .course import Course
 from .errors import InputError, NotConverged
 from .inputs import default_comm, distribute
 from .keeper import Keeper
@@ -29,45 +30,27 @@ from .watch import Watch
 
 
 def _iterate(
-    sides: Sides,
-    monitor: Monitor,
-    keeper: Keeper,
-    watch: Watch,
-    settings: Settings,
-    announce: Callable[[Record], None],
-) -> tuple[Attempt, list[Record], str]:
-    """Grow both spaces until X = V G W^T is good enough. Also returns why the loop ended."""
-    world = sides.world
-    first, history = keeper.start()
-    next_test = max(first, 1)
+    sides: Sides, monitor: Monitor, course: Course, max_iterations: int
+) -> tuple[Attempt, str]:
+    """Grow both spaces until X = V G W^T is good enough. Also returns what cut that short."""
+    next_test = max(course.first_step, 1)
     while True:
-        step, arrived = sides.grow(next_test, watch.should_pause)
-        must_stop = world.any(watch.must_stop()) and step > first
-        if must_stop and not arrived:
-            keeper.stop(step, history)
-        if arrived or must_stop:
-            equation, (solve_error, obstacle) = sides.project(), sides.condition()
-            with phase("Small"):
-                test = world.on_root(monitor.test, equation, step, solve_error)
-            if not history or history[-1].iteration < step:
-                sizes = equation.left.size, equation.right.size
-                history.append(Record(step, *sizes, test.residual, world.broadcast(watch.seconds)))
-                announce(history[-1])
+        step = course.grow(next_test)
+        equation, (solve_error, obstacle) = sides.project(), sides.condition()
+        with phase("Small"):
+            test = sides.world.on_root(monitor.test, equation, step, solve_error)
+        course.record(equation, test.residual)
 
-            if step >= settings.max_iterations:
-                obstacle = obstacle or f"max_iterations = {settings.max_iterations} is reached"
-            if must_stop and not (test.is_promising or obstacle):
-                keeper.stop(step, history)
-                obstacle = "the run was stopped, with no checkpoint to resume from"
-            if test.is_promising or obstacle:
-                with keeper.saving(history):
-                    attempt = _attempt(sides, monitor, equation, step, bool(obstacle))
-                if attempt.verdict.is_final:
-                    return attempt, history, obstacle
-                del attempt
-            next_test = min(test.next_step, settings.max_iterations)
-        if world.any(watch.is_checkpoint_due()):
-            keeper.save(history)
+        if step >= max_iterations:
+            obstacle = obstacle or f"max_iterations = {max_iterations} is reached"
+        if test.is_promising or (obstacle := obstacle or course.stop_if_asked()):
+            with course.saving():
+                attempt = _attempt(sides, monitor, equation, step, bool(obstacle))
+            if attempt.verdict.is_final:
+                return attempt, obstacle
+            del attempt  # its factors are as large as the bases
+        next_test = min(test.next_step, max_iterations)
+        course.save_if_due()
 
 
 def _attempt(
@@ -176,8 +159,11 @@ def solve(
             rows = math.inf if krylov in ("extended", "block") else max(problem.shape)
             monitor = Monitor(inputs.goal, settings.integrator, settings.truncate, rows)
             keeper = Keeper(sides, inputs, settings, watch)
-            attempt, history, obstacle = _iterate(sides, monitor, keeper, watch, settings, announce)
-            solution = conclude(sides, monitor, settings, attempt, history, list(user_options))
+            course = Course(sides, keeper, watch, announce)
+            attempt, obstacle = _iterate(sides, monitor, course, settings.max_iterations)
+            solution = conclude(
+                sides, monitor, settings, attempt, course.history, list(user_options)
+            )
         report.warn(world, solution.warnings, keeper.warnings)
         solution.warnings.extend(keeper.warnings)
     if not solution.converged:
