@@ -1,8 +1,10 @@
-"""Sizes that are refused at once because they would exhaust time or memory."""
+"""Sizes that are refused at once because they would exhaust time or memory, and the memory used."""
 
 from __future__ import annotations
 
 import os
+import resource
+import sys
 from pathlib import Path
 
 from .errors import InputError
@@ -37,6 +39,15 @@ def node_memory() -> int:
                 limit = _number_in(Path("/sys/fs/cgroup", controllers, folder, file))
                 found += [limit] if limit else []
     return min(found)
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    try:  # Linux's getrusage would also count the process that started this one
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    except (OSError, IndexError):
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return peak if sys.platform == "darwin" else 1024 * peak
 
 
 def require_memory(what: str, needed: float, remedy: str = "", budget: float | None = None) -> None:

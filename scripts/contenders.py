@@ -5,12 +5,10 @@ reported as the small sketch U^T X V, with fixed random U and V, so that they ca
 """
 
 import json
-import re
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +16,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import reference
+from pdse.limits import peak_memory
 
 Matrix = Any
 Outcome = tuple[Matrix, dict[str, Any]]  # the sketch, and what else is worth telling
@@ -153,12 +152,6 @@ SOLVERS = {
     "read_matrix": pdse_reader,
     "mmread": mmread,
 }
-
-
-def peak_memory() -> int:
-    """In bytes. getrusage would count the peak of the process that started this one."""
-    status = Path("/proc/self/status").read_text()
-    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
 
 
 def main(job: Job) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import re
-import resource
 import sys
 import time
 import warnings
@@ -12,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..errors import NotConverged, PdseWarning
+from ..limits import peak_memory
 from ..parallel.options import warning_of_unused
 from ..parallel.runtime import phase_seconds, start_petsc, start_timing
 from ..parallel.team import Team
@@ -72,14 +72,11 @@ def _warn_of_unused(team: Team, arguments: list[str], solution: Solution) -> Non
 def _usage(team: Team, seconds: float) -> dict[str, Any]:
     """What the run has cost: the slowest rank's time in each phase, and all ranks' peak memory."""
     phases = phase_seconds()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
     return {
         "ranks": team.size,
         "seconds": seconds,
         "phases": dict(zip(phases, team.max(list(phases.values())).tolist(), strict=True)),
-        "peak_memory": int(team.sum(peak)),
+        "peak_memory": int(team.sum(peak_memory())),
     }
 
 

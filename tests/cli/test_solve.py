@@ -242,3 +242,8 @@ def test_the_steel_rail(data, ranks, tmp_path):
     assert [*summary["norm"], np.linalg.norm(X)] == pytest.approx(
         [3.3091940274e-10] * 2, rel=1e-7, abs=0
     )
+
+
+def test_the_peak_memory_is_not_that_of_the_caller():
+    ballast = np.ones(2**27)
+    assert 2**24 < summary_of("example", "--grid", 6)["peak_memory"] < ballast.nbytes / 2
