@@ -4,6 +4,7 @@ Imports, building the problem and a tiny first solve are not timed, for any solv
 reported as the small sketch U^T X V, with fixed random U and V, so that they can be compared.
 """
 
+import io
 import json
 import sys
 import time
@@ -21,6 +22,11 @@ from pdse.limits import peak_memory
 Matrix = Any
 Outcome = tuple[Matrix, dict[str, Any]]  # the sketch, and what else is worth telling
 Run = Callable[[], Callable[[], Outcome]]  # the timed work returns the untimed rest
+
+TINY_FILE = b"%%MatrixMarket matrix coordinate real general\n1 1 1\n1 1 1\n"
+# In a virtual machine, memory that the last process has just freed is ten times cheaper to touch.
+# A read is short enough for that to favour whichever contender starts sooner.
+SETTLING_SECONDS = 3
 
 
 @dataclass(frozen=True)
@@ -156,9 +162,11 @@ SOLVERS = {
 
 def main(job: Job) -> None:
     prepare = SOLVERS[job.solver]
-    if job.solver == "read_matrix":
+    if job.solver in ("read_matrix", "mmread"):
         pdse_solver(Job("pdse", grid=6))()
-    elif job.solver != "mmread":
+        scipy.io.mmread(io.BytesIO(TINY_FILE), spmatrix=False)
+        time.sleep(SETTLING_SECONDS)
+    else:
         prepare(Job(job.solver, grid=12, rtol=1e-3))()
     run = prepare(job)
     began = time.perf_counter()
