@@ -5,6 +5,8 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 
+import benchmark
+import contenders
 import paper
 import reference
 from heat_covariance import SPOTS, TIMES
@@ -71,6 +73,14 @@ def test_the_figures(data, tmp_path):
     paper.figure_2(tmp_path / "2.png", points=4)
     paper.figure_3(tmp_path / "3.png", [next(paper.rail_problems(data / "rail/rail_371.mat"))])
     assert [path.stat().st_size > 10_000 for path in tmp_path.iterdir()] == [True] * 3
+
+
+def test_the_benchmark_reads_the_same_matrix_with_both_readers(tmp_path):
+    for _, matrix, symmetry in benchmark.files_to_read(6):
+        scipy.io.mmwrite(path := str(tmp_path / "A.mtx"), matrix, symmetry=symmetry)
+        for reader in (contenders.mmread, contenders.pdse_reader):
+            (norm,), _ = reader(contenders.Job("", path=path))()()
+            assert norm == pytest.approx(np.linalg.norm(matrix.toarray()))
 
 
 def test_the_benchmark_runs():
