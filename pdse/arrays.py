@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -57,6 +58,11 @@ def ratio(numerator: Any, denominator: Any) -> Array:
     with np.errstate(all="ignore"):
         quotient = np.divide(numerator, denominator)
     return np.where(numerator == 0, 0.0, np.where(np.isnan(quotient), np.inf, quotient))
+
+
+def sample_indices(length: int, most: int, spacing: Callable[..., Array] = np.geomspace) -> Array:
+    """Sorted indices from the first to the last, by default closer together at the start."""
+    return np.unique(spacing(1, length, most).round().astype(int)) - 1
 
 
 def triangular_factor(matrix: Array) -> Array:

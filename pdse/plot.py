@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, sample_indices
 from .errors import InputError, PdseError
 from .io.atomic import output
 from .io.results import ResultFile
@@ -103,7 +103,7 @@ def _norm(axes: Any, result: ResultFile) -> None:
 
 def _singular_values(axes: Any, result: ResultFile, time: float | None) -> None:
     times = result.read("t")
-    few = np.unique(np.geomspace(1, len(times), 4).round().astype(int) - 1).tolist()
+    few = sample_indices(len(times), 4).tolist()
     for index in few if time is None else [result.index_of(time)]:
         values = _positive(result.singular_values(index))
         label = f"$t$ = {times[index]:g}".replace("inf", r"$\infty$")

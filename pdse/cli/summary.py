@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, sample_indices
 from ..solution import Solution
 
 _MOST_TIMES = 12
@@ -29,7 +29,7 @@ def verdict(converged: bool, iterations: int, residual: float, time_error: float
 
 def over_time(times: Array, ranks: Any, norms: Any, bounds: Array | None) -> str:
     rows = [["t", "rank", "norm"] + ["error bound"] * (bounds is not None)]
-    shown = np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))
+    shown = sample_indices(len(times), _MOST_TIMES, np.linspace)
     for at in shown:
         rows.append([f"{times[at]:g}", str(ranks[at]), f"{norms[at]:.10e}"])
         rows[-1] += [] if bounds is None else [f"{bounds[at]:.2e}"]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, Array, norm, norms, ratio, symmetric_part
+from ..arrays import EPS, Array, norm, norms, ratio, sample_indices, symmetric_part
 from ..errors import PdseError
 from . import residual
 from .equation import Equation, Projection
@@ -52,8 +52,7 @@ class Monitor:
         self.goal, self.integrator, self.truncate, self._rows = goal, integrator, truncate, rows
         self._strictness = 1.0
         # The output times that are tested until they pass, and only then the others.
-        places = np.geomspace(1, len(goal.times), _STEERING_OUTPUTS)
-        self._steering = np.unique(places.round().astype(int)) - 1
+        self._steering = sample_indices(len(goal.times), _STEERING_OUTPUTS)
         self._progress: list[tuple[int, float]] = []  # the step, and how far from the aim it was
         self._best: tuple[float, Trajectory] | None = None
         self._stalled = self._suspects_solves = self._overflowed = False

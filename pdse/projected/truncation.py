@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, norms, symmetric_part, triangular_factor
+from ..arrays import Array, norms, sample_indices, symmetric_part, triangular_factor
 
 _SAMPLE = 128
 
@@ -50,10 +50,8 @@ def _dominant_directions(stack: Array) -> Array:
     The sample only orders the directions. How many are kept is decided on the whole stack.
     """
     if len(stack) > _SAMPLE:
-        places = np.r_[
-            np.geomspace(1, len(stack), _SAMPLE // 2), np.linspace(1, len(stack), _SAMPLE // 2)
-        ]
-        stack = stack[np.unique(places.round().astype(int)) - 1]
+        early = sample_indices(len(stack), _SAMPLE // 2)
+        stack = stack[np.union1d(early, sample_indices(len(stack), _SAMPLE // 2, np.linspace))]
     triangle = np.zeros((0, stack.shape[1]))
     for start in range(0, len(stack), 8):
         triangle = triangular_factor(
