@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...errors import InputError
+from .encoding import decode
 from .file import File
 from .numerals import check_last_number, integer, number
 from .stored import COMPLEX, CompressedRows, Stored, Variables, check_shape, mirrored
@@ -58,8 +58,8 @@ def _value(word: str, line: int, form: re.Match[str]) -> float:
 
 
 def _read(file: File) -> Stored:
-    text = file.content().tobytes().removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    lines = re.split(r"\r\n|\r|\n", text.rstrip())
+    text = decode(file.content().tobytes())
+    lines = text.rstrip().split("\n")
     if len(lines) < 4:
         raise InputError(f"it is cut short: it ends at line {len(lines)}, inside its header")
     kind, *sizes = lines[2].upper().split()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 
 import numpy as np
@@ -12,8 +13,8 @@ from ....limits import require_memory
 from ..encoding import decode, text_stream
 from ..file import File
 from ..stored import Stored, Variables, mirrored
-from .entries import line_of_entry, read_entries
-from .header import read_header
+from .entries import read_entries
+from .header import read_header, words_by_line
 
 NAME, IS_SLICED = "Matrix Market", False
 
@@ -43,7 +44,9 @@ def _read(file: File) -> Stored:
     entries = sp.coo_array((values, (rows, columns)), shape=header.shape)
 
     def place(entry: int) -> str:
-        return f"line {line_of_entry(file, header, entry)}"
+        with text_stream(file.stream(), file.head) as text:
+            lines = words_by_line(text, 1)  # the sizes come first
+            return f"line {next(itertools.islice(lines, 1 + entry, None))[0]}"
 
     return Stored(mirrored(entries, header.sign, place) if header.sign else entries)
 

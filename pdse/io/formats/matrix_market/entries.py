@@ -136,7 +136,7 @@ def _at_once(file: File, header: Header) -> Entries | None:
 
 
 def _by_chunks(file: File, header: Header) -> Entries:
-    parts = [_by_words(b"", 0, 0, header)]
+    parts = [Entries([np.zeros(0, np.int64)] * header.indices, np.zeros(0))]
     last_line, room = header.line, header.count
     for chunk in _chunks(file, header):
         lines, part = chunk.count(b"\n"), None
@@ -156,9 +156,3 @@ def _by_chunks(file: File, header: Header) -> Entries:
 
 def read_entries(file: File, header: Header) -> Entries:
     return _at_once(file, header) or _by_chunks(file, header)
-
-
-def line_of_entry(file: File, header: Header, entry: int) -> int:
-    lines = itertools.chain.from_iterable(c.splitlines() for c in _chunks(file, header))
-    entries = words_by_line((line.decode(errors="replace") for line in lines), header.line + 1)
-    return next(itertools.islice(entries, entry, None))[0]
