@@ -19,7 +19,7 @@ class Course:
         self, sides: Sides, keeper: Keeper, watch: Watch, announce: Callable[[Record], None]
     ) -> None:
         self._sides, self._keeper, self._watch, self._announce = sides, keeper, watch, announce
-        self.first_step, self.history = keeper.start()
+        self.first_step, self.history = keeper.start(), keeper.history
         self._step, self._must_stop = self.first_step, False
 
     def grow(self, target: int) -> int:
@@ -29,7 +29,7 @@ class Course:
             is_asked = self._sides.world.any(self._watch.must_stop())
             self._must_stop = is_asked and self._step > self.first_step
             if self._must_stop and not arrived:
-                self._keeper.stop(self._step, self.history)
+                self._keeper.stop(self._step)
             if arrived or self._must_stop:
                 return self._step
             self.save_if_due()
@@ -46,12 +46,12 @@ class Course:
         """Raise Stopped if the work can be saved. Otherwise return why the run must end, if so."""
         if not self._must_stop:
             return ""
-        self._keeper.stop(self._step, self.history)
+        self._keeper.stop(self._step)
         return "the run was stopped, with no checkpoint to resume from"
 
     def save_if_due(self) -> None:
         if self._sides.world.any(self._watch.is_checkpoint_due()):
-            self._keeper.save(self.history)
+            self._keeper.save()
 
     def saving(self) -> AbstractContextManager[None]:
-        return self._keeper.saving(self.history)
+        return self._keeper.saving()

@@ -41,10 +41,11 @@ class Keeper:
         }
         self._fingerprints: list[Any] = []
         self._saved_steps: tuple[int, int] | None = None
+        self.history: list[Record] = []  # saved and restored with the spaces
         self.warnings: list[str] = []
 
-    def start(self) -> tuple[int, list[Record]]:
-        """The steps that are already done, and their history."""
+    def start(self) -> int:
+        """The steps that are already done."""
         sides, checkpoint = self._sides, self._checkpoint
         if checkpoint:
             self._fingerprints = [f.tolist() for f in sides.collect(lambda _, s: s.fingerprint())]
@@ -52,7 +53,7 @@ class Keeper:
         saved = checkpoint.open(self._settings.resume) if checkpoint else None
         if saved is None:
             sides.each(lambda _, space: space.arnoldi.begin())
-            return 0, []
+            return 0
         self._require_same_problem(saved)
 
         def restore(index: int, space: Space) -> int:
@@ -71,7 +72,8 @@ class Keeper:
         self._saved_steps = sides.collect(restore)
         if sides.world.is_root:
             log.info("resumed from %s after step %d", checkpoint.path, max(self._saved_steps))
-        return max(self._saved_steps), [Record(*row) for row in saved.values["history"]]
+        self.history += [Record(*row) for row in saved.values["history"]]
+        return max(self._saved_steps)
 
     def _require_same_problem(self, saved: Saved) -> None:
         differing = [
@@ -95,12 +97,12 @@ class Keeper:
                 f"{differing[0]} differs. It is left as it is; give another path."
             )
 
-    def _begin(self, history: list[Record]) -> Callable[[], None]:
+    def _begin(self) -> Callable[[], None]:
         states = self._sides.collect(lambda _, space: space.state())[: self._sides.count]
         values = {
             "identity": self._identity,
             "fingerprints": self._fingerprints,
-            "history": [astuple(record) for record in history],
+            "history": [astuple(record) for record in self.history],
             "sides": [values for values, _ in states],
         }
         pieces = [
@@ -131,11 +133,11 @@ class Keeper:
         return self._sides.collect(lambda _, space: space.steps)
 
     @contextmanager
-    def saving(self, history: list[Record]) -> Iterator[None]:
+    def saving(self) -> Iterator[None]:
         """Write a checkpoint while the block runs, which must not grow the spaces."""
         commit = None
         if self._checkpoint and (steps := self._steps()) != self._saved_steps:
-            commit = self._attempt(lambda: self._begin(history))
+            commit = self._attempt(self._begin)
 
         def finish(commit: Callable[[], None]) -> None:
             commit()
@@ -150,13 +152,13 @@ class Keeper:
             if commit:
                 self._attempt(functools.partial(finish, commit))
 
-    def save(self, history: list[Record]) -> None:
-        with self.saving(history):
+    def save(self) -> None:
+        with self.saving():
             pass
 
-    def stop(self, step: int, history: list[Record]) -> None:
+    def stop(self, step: int) -> None:
         """Raise Stopped if the work could be saved."""
-        self.save(history)
+        self.save()
         if self._steps() == self._saved_steps:
             raise Stopped(
                 f"stopped after step {step}; resume from the checkpoint {self._checkpoint.path}"
