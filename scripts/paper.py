@@ -80,7 +80,8 @@ def table_2() -> Iterator[dict[str, Any]]:
 
 def rail_problems(path: str) -> Iterator[Rail]:
     """Example 2 as it is printed, and then the real model."""
-    A, M, inputs = (scipy.io.loadmat(path, spmatrix=False)[name] for name in "AEB")
+    model = scipy.io.loadmat(path, spmatrix=False)
+    A, M, inputs = (model[name] for name in "AEB")
     E, F = np.random.default_rng(0).random((2, A.shape[0], 2))
     exact = reference.dense(A, A, -E @ F.T, 2)
     yield "as printed", pdse.Sylvester(A, A, source=(-E, F)), 2, 0.001, exact
