@@ -44,7 +44,7 @@ def iterate(spaces: SpacePair, controller: Controller, observer: Observer) -> Ou
         if not (estimate.is_promising or estimate.suggests_growth or limit):
             continue
         stability = examine_growth(spaces, equation, estimate)
-        limit = stability.refutation or limit
+        limit = stability.limit or limit
         if not (estimate.is_promising or limit):
             continue
         with observer.checkpointing():

@@ -125,6 +125,19 @@ def assert_matches(solution, exact, tolerance=1e-7):
         assert relative_error(X, exact(t)) < tolerance
 
 
+def lyapunov(A, E, t, M=None, terms=((0, np.inf, 1, 0),)):
+    """X(t) in long double."""
+    side = A, M, np.asarray(E), np.zeros((A.shape[0], 0))
+    return reference.long_double(side, side, terms)(t).astype(float)
+
+
+def assert_right(solution, exact, tolerance=1e-6):
+    error = relative_error(solution[-1], exact)
+    assert solution.converged
+    assert error < tolerance
+    assert error < max(30 * solution.error_estimate[-1], 1e-10)
+
+
 @contextmanager
 def caveats_allowed():
     with warnings.catch_warnings():

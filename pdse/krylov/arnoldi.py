@@ -124,13 +124,16 @@ class Arnoldi:
         self._append(self.basis.orthonormalize(block, known)[0])
         self._promote(count)
 
-    def invert(self, pole: complex, directions: Array | None = None) -> None:
-        """A step with a finite pole, or with a conjugate pair of them."""
-        weights = self.team.on_root(self._continuation, pole, directions)
-        start = block_vectors.combine(self.basis.columns, weights.real)
+    def invert(self, pole: complex, directions: Array | None = None, weight: float = 1.0) -> None:
+        """A step with a finite pole, or with a conjugate pair of them.
+
+        `weight` is the factor with which the solve's residual enters the equation's.
+        """
+        mixing = self.team.on_root(self._continuation, pole, directions)
+        start = block_vectors.combine(self.basis.columns, mixing.real)
         if pole.imag:
-            start = start + 1j * block_vectors.combine(self.basis.columns, weights.imag)
-        solved = self.pencil.solve_shifted(pole, self.pencil.apply_mass(start))
+            start = start + 1j * block_vectors.combine(self.basis.columns, mixing.imag)
+        solved = self.pencil.solve_shifted(pole, self.pencil.apply_mass(start), weight)
         block, coefficients = self.basis.orthonormalize(solved)
         rotation, values = self.team.on_root(
             _leading_directions, coefficients[self.size :], column_norms(coefficients)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import EPS, Array, column_norms, norm, triangular_factor
 from ..linalg.block_vectors import r_factor
-from ..linalg.operator import Operator
+from ..linalg.operator import Operator, are_assembled, row_rates
 from ..parallel.team import Team
 from ..problem import Side
 from ..projected.estimate import DECAYED
@@ -34,18 +34,9 @@ class Nodes:
 
     def decouple(self, operator: Operator, sign: float) -> Operator:
         """The matrix with a diagonal entry of the usual size in place of these rows and columns."""
-        usual = _geometric_mean(operator.team, operator.row_sizes[~self.rows]) or 1.0
+        usual = operator.team.geometric_mean(operator.row_sizes[~self.rows]) or 1.0
         kept = 1.0 * ~self.rows
         return operator.scaled(kept, kept, plus_diagonal=sign * usual * self.rows)
-
-
-def _geometric_mean(team: Team, sizes: Array) -> float:
-    total, count = team.sum([np.log(sizes[sizes > 0]).sum(), np.count_nonzero(sizes)])
-    return math.exp(total / count) if count else 0.0
-
-
-def _largest(team: Team, values: Array) -> float:
-    return float(team.max(np.where(np.isnan(values), np.inf, values).max(initial=0)))
 
 
 @np.errstate(all="ignore")
@@ -57,8 +48,8 @@ def find_nodes(
     The times are the elapsed outputs, and `other_rate` is the other side's `top_rate`.
     """
     team, rows, error = A.team, np.zeros(len(source), dtype=bool), 0.0
-    if not (A.is_assembled and (M is None or M.is_assembled)):
-        return Nodes(rows, 0, error, _largest(team, A.row_sizes / (M.row_sizes if M else 1)))
+    if not are_assembled(A, M):
+        return Nodes(rows, 0, error, team.largest(row_rates(A, M)))
     diagonal = A.diagonal()
     if M and team.any(np.any(M.row_sizes == 0)):
         rows = (M.row_sizes == 0) & A.uncoupled_rows() & (diagonal != 0) & ~source.any(axis=1)
@@ -67,7 +58,7 @@ def find_nodes(
     earliest = 1 / times[times > 0].min(initial=np.inf)
 
     def top_rate(kept: Array) -> float:
-        return _largest(team, (A.row_sizes / (M.row_sizes if M else 1))[kept & (masses != 0)])
+        return team.largest(row_rates(A, M)[kept & (masses != 0)])
 
     for threshold in _gaps(team, np.abs(rates)):
         fast = np.abs(rates) > threshold
@@ -121,7 +112,7 @@ def _share_of(
     starts = np.clip(beside_others(initial), 1, 1 / DECAYED)
     # X_ii itself is load^2 / (2 rate), so a large load counts twice.
     shares = np.max([slowness, coupling * starts, slowness * loads, slowness * loads**2], axis=0)
-    return _largest(team, shares[fast])
+    return team.largest(shares[fast])
 
 
 def _listed(team: Team, first_row: int, rows: Array) -> tuple[int, str]:
@@ -141,8 +132,8 @@ def initial_value_warnings(side: Side, M: Operator, initial: Array) -> list[str]
 
 def penalty_hints(side: Side, A: Operator) -> list[str]:
     """For a run that has failed."""
-    usual = _geometric_mean(A.team, A.row_sizes)
-    if not (usual and (largest := _largest(A.team, A.row_sizes)) > usual / _NEGLIGIBLE):
+    usual = A.team.geometric_mean(A.row_sizes)
+    if not (usual and (largest := A.team.largest(A.row_sizes)) > usual / _NEGLIGIBLE):
         return []
     return [
         f"some rows of {side.operator} are {largest / usual:.0e} times as large as the usual ones. "

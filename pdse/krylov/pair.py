@@ -24,7 +24,7 @@ from ..reason import Reason
 from ..time_axis import TimeAxis
 from .growth import Growth
 from .placement import Placement
-from .probe import Scales, probes, survey
+from .probe import ProbeRates, probes, survey
 from .space import Space
 from .verify import form_and_verify
 
@@ -178,9 +178,9 @@ class SpacePair:
             is_dissipative = pencil.is_self_adjoint or own.bound <= max(
                 abs(other.abscissa) / 2, slowest
             )
-            scales = Scales(own.abscissa, other.abscissa, last, is_dissipative)
+            rates = ProbeRates(own.abscissa, other.abscissa, last, is_dissipative)
             projection = (left, right)[side]
-            probed = probes(space.arnoldi, projection, directions[side], scales, space.poles, times)
+            probed = probes(space.arnoldi, projection, directions[side], rates, space.poles, times)
             pencil.release()  # the factor needs the memory
             with timed(Phase.VERIFY):
                 factors[side], defects = form_and_verify(

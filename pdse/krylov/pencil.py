@@ -6,16 +6,16 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
-from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import EPS, Array
 from ..errors import InputError, PdseError
 from ..linalg import block_vectors, graph
-from ..linalg.ksp import LinearSolver, Singular, SolveFailed, SolverContext
+from ..linalg.ksp import TIGHTEST, LinearSolver, Singular, SolveFailed, SolverContext
 from ..linalg.log_norm import Mass, NoEstimate, Prefixes, disc_ends, log_norm, symmetric_part
-from ..linalg.operator import Operator
+from ..linalg.operator import Operator, row_rates
+from ..linalg.petsc_options import prefix_of
 from ..linalg.shifted import ShiftedSolver
 from ..parallel.rows import Rows
 from ..problem import Side
@@ -24,7 +24,6 @@ from .units import Units
 # Chosen: lambda_min(M) over its least diagonal entry is about 1/4 for linear finite elements.
 _MASS_CONDITION = 4.0
 _MOST_PRODUCTS_TO_REACH = 10_000
-_TIGHTEST = 1e-14  # chosen, at 50 eps: the tolerance that an iteration can still meet
 
 
 class Pencil:
@@ -46,7 +45,7 @@ class Pencil:
     ) -> None:
         """A and M are in these units. Call `prepare` first, and `close`, which closes them too."""
         self._A, self._M, self._prefix, self._context = A, M, prefix, context
-        self._quiet = replace(context, note=lambda _: None)
+        self._quiet = context.without_log()
         self.side, self.name, self.mass_name = side, side.operator, side.mass
         self.team, self.layout, self.rows, self.size = A.team, A.layout, A.rows, A.size
         self.units, self.counts, self.note = units, context.counts, context.note
@@ -58,7 +57,7 @@ class Pencil:
         self.is_weighted = False  # whether Omega = M
 
     def _prefix_of(self, letter: str) -> str:
-        return f"{self._prefix}{letter.lower()}_"
+        return prefix_of(self._prefix, letter)
 
     def close(self) -> None:
         with ExitStack() as stack:
@@ -77,12 +76,13 @@ class Pencil:
     def can_tighten(self) -> bool:
         """Whether solves have used a tolerance that pdse chose, and that can still be lowered."""
         accuracy = self._context.accuracy
-        return accuracy.is_in_use and accuracy.tolerance > _TIGHTEST
+        return accuracy.is_in_use and accuracy.tolerance > TIGHTEST
 
     def tighten(self, factor: float) -> None:
         """Make iterative solves more accurate from now on."""
         accuracy = self._context.accuracy
-        accuracy.tolerance = max(accuracy.tolerance / factor, _TIGHTEST)
+        accuracy.tolerance = max(accuracy.tolerance / factor, TIGHTEST)
+        accuracy.may_relax = False
         self.counts.worst_residual = 0.0
         self._shifted.close()
         if self._mass:
@@ -171,14 +171,13 @@ class Pencil:
                 f"singular; if not, choose another solver with -{prefix}* options."
             ) from error
 
-    def solve_shifted(self, pole: complex, block: Array) -> Array:
+    def solve_shifted(self, pole: complex, block: Array, weight: float = 1.0) -> Array:
         """(pole M - A)^-1 block; for a complex pole, its real and imaginary parts side by side."""
-        return self._shifted.solve(pole, block)
+        return self._shifted.solve(pole, block, weight)
 
-    @property
-    def factored_shift(self) -> complex | None:
-        """The pole for which a solve needs no new factorization."""
-        return self._shifted.shift
+    def cheapest_shift(self, pole: complex | None) -> complex | None:
+        """That of the factorization at hand; or else the pole, which will be factored anyway."""
+        return pole if self._shifted.shift is None else self._shifted.shift
 
     def apply_inner_product(self, block: Array) -> Array:
         """Omega block."""
@@ -229,13 +228,12 @@ class Pencil:
     @functools.cached_property
     def top_rate(self) -> float:
         """About |M^-1 A|."""
-        masses = self._M.row_sizes if self._M else 1.0
-        return float(self.team.max((self._A.row_sizes / masses).max(initial=0)))
+        return self.team.largest(row_rates(self._A, self._M))
 
     @functools.cached_property
     def mass_size(self) -> float:
         """About |M|."""
-        return float(self.team.max(self._M.row_sizes.max(initial=0))) if self._M else 1.0
+        return self.team.largest(self._M.row_sizes) if self._M else 1.0
 
     def reachable_rows(self, seeds: Array) -> Array:
         """The rows in which a Krylov vector from these may be nonzero, as far as that matters."""
@@ -276,8 +274,8 @@ class Pencil:
         For any u > 0, no real part exceeds max (C u)_i / u_i, where C is A with magnitudes off the
         diagonal. Two solves at a pole make u like the slowest mode.
         """
-        shift = pole if self.factored_shift is None else self.factored_shift
-        if self.has_mass or not self.is_assembled or shift.imag:
+        shift = self.cheapest_shift(pole)
+        if self.has_mass or not self.is_assembled or shift is None or shift.imag:
             return False
         try:
             with self.team.together():

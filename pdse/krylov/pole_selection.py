@@ -33,6 +33,9 @@ _FEWEST_STEPS = 5  # that a factorization must serve, being worth about as many 
 _PATIENCE = 8  # steps without progress after which a pole is given up
 _BEST_GAIN = 5.0  # the factor by which one step can be expected to lower a residual, at most
 _MINOR_DIRECTION = 0.03  # of the residual, relative to its largest; it waits for a later step
+# An inexact solve counts in proportion to the residual before it (Simoncini and Szyld, SIAM J. Sci.
+# Comput. 25, 2003). The factor is tuned on Example 1 with multigrid.
+_SOLVE_WEIGHT = 10.0
 _HUGE = 1e100  # stands for a residual that has overflowed
 
 
@@ -41,6 +44,7 @@ class Choice:
     pole: complex | None  # None is infinity
     directions: Array | None = None  # the combinations of Q worth expanding; None is all
     is_new: bool = False
+    weight: float = 1.0  # the factor with which a solve's residual enters the equation's
 
 
 @dataclass(frozen=True)
@@ -134,7 +138,8 @@ def select(
     sweep, served = _keep_or_move(sweep, points, rates)
     choices = _steps(sweep, points, served, _directions(residuals[served], sweep.target), most)
     sweep = replace(sweep, steps_on_pole=sweep.steps_on_pole + len(choices))
-    return Selection(tuple(choices), is_resolved, sweep)
+    weight = _SOLVE_WEIGHT * min(float(sizes.max()), 1.0)
+    return Selection(tuple(replace(one, weight=weight) for one in choices), is_resolved, sweep)
 
 
 def _served(pole: complex, points: _Points) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..linalg.ksp import LinearSolver, SolveFailed, SolverContext
-from ..linalg.operator import Operator
+from ..linalg.operator import Operator, are_assembled
 from ..problem import Side
 from .dirichlet import Nodes, initial_value_warnings
 from .units import Units
@@ -32,7 +32,7 @@ class Prepared:
 
     @property
     def is_assembled(self) -> bool:
-        return self.A.is_assembled and (self.M is None or self.M.is_assembled)
+        return are_assembled(self.A, self.M)
 
     def _mapped(
         self, function: Callable[[Operator, float], Operator], resources: ExitStack

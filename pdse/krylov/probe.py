@@ -31,7 +31,7 @@ _AMPLIFIES = 30.0  # chosen: the gain of a probe from which earlier times get th
 
 
 @dataclass(frozen=True)
-class Scales:
+class ProbeRates:
     """The rates that matter for one side's probe."""
 
     abscissa: float  # the largest real part of an eigenvalue that is known of this side
@@ -99,22 +99,22 @@ def probes(
     arnoldi: Arnoldi,
     side: Projection,
     directions: Array,
-    scales: Scales,
+    rates: ProbeRates,
     poles: Poles,
     times: Array,
 ) -> list[Probe]:
     """One for all output times, and more for early ones if A amplifies: it has not yet by then."""
-    found = [_probe(arnoldi, side, directions, scales, poles)]
+    found = [_probe(arnoldi, side, directions, rates, poles)]
     while found[-1].amplifies and len(found) < _MOST_PROBES:
         earlier = times[(times > 0) & (times < found[-1].until / _SLOWER)]
         if len(earlier) == 0:
             break
-        found.append(_probe(arnoldi, side, directions, replace(scales, until=earlier[-1]), poles))
+        found.append(_probe(arnoldi, side, directions, replace(rates, until=earlier[-1]), poles))
     return found
 
 
 def _probe(
-    arnoldi: Arnoldi, side: Projection, directions: Array, scales: Scales, poles: Poles
+    arnoldi: Arnoldi, side: Projection, directions: Array, rates: ProbeRates, poles: Poles
 ) -> Probe:
     """The response to the defects, of which that of the relation is taken in some directions."""
     pencil, U = arnoldi.pencil, arnoldi.basis.columns
@@ -137,13 +137,13 @@ def _probe(
     defects = hstack(of_tail, noise, arnoldi.source - of_source + rounding * of_source, of_initial)
 
     # A space that has needed no factorization gets one only if A may amplify.
-    by_solves = poles.may_solve and not (poles.pole is None and scales.is_dissipative)
+    by_solves = poles.may_solve and not (poles.pole is None and rates.is_dissipative)
     with pencil.unrecorded():
         response = None
         if arnoldi.is_complete:  # then the model inside is A itself
             response = 0 * defects
         elif by_solves:
-            response = _solve(pencil, defects, scales, poles.pole)
+            response = _solve(pencil, defects, rates, poles.pole)
         if response is None:
             response = _SHARE_WITHOUT_SOLVES * pencil.solve_mass(defects)
     # The defect of Z is an error at once, as well as a cause of one later.
@@ -157,10 +157,10 @@ def _probe(
     if pencil.units.of_unknowns is not None:
         factors.insert(0, block_vectors.r_factor(pencil.team, pencil.units.of_unknowns * vectors))
     relation, source, start = np.hsplit(forcing, np.cumsum([side.size, side.source.shape[1]]))
-    amplifies = not scales.is_dissipative and bool(
+    amplifies = not rates.is_dissipative and bool(
         np.any(_sizes(pencil, pencil.apply_mass(response)) > _AMPLIFIES * _sizes(pencil, defects))
     )
-    return Probe(scales.outer, relation, source, start, factors, scales.until, amplifies)
+    return Probe(rates.outer, relation, source, start, factors, rates.until, amplifies)
 
 
 def _sizes(pencil: Pencil, block: Array) -> Array:
@@ -171,21 +171,21 @@ def _range_of(H: Array, rank: int) -> Array:
     return np.linalg.svd(H, full_matrices=False)[0][:, :rank]
 
 
-def _solve(pencil: Pencil, defects: Array, scales: Scales, pole: complex | None) -> Array | None:
+def _solve(pencil: Pencil, defects: Array, rates: ProbeRates, pole: complex | None) -> Array | None:
     """c (p M - A)^-1 defects, with c such that a slow mode keeps its size; None if solves fail."""
-    held = pole if pencil.factored_shift is None else pencil.factored_shift
-    shift = max(scales.shift, 1e3 * EPS * pencil.top_rate)
-    if held is not None and scales.is_served_by(held):
+    held = pencil.cheapest_shift(pole)
+    shift = max(rates.shift, 1e3 * EPS * pencil.top_rate)
+    if held is not None and rates.is_served_by(held):
         shift = held.real
     failure = None
-    for attempt in (shift, max(1.7 * shift, scales.shift, 1e5 * EPS * pencil.top_rate)):
-        factor = max(abs(scales.outer) + abs(scales.other), scales.slowest, attempt - scales.outer)
+    for attempt in (shift, max(1.7 * shift, rates.shift, 1e5 * EPS * pencil.top_rate)):
+        factor = max(abs(rates.outer) + abs(rates.other), rates.slowest, attempt - rates.outer)
         try:
             with pencil.team.together():
                 return factor * pencil.solve_shifted(complex(attempt), defects)
         except SolveFailed as error:
             failure = type(error)
     # One shift may lie on an eigenvalue. If two seem to, A amplifies by about 1 / eps.
-    if failure is Singular and not scales.is_dissipative:
+    if failure is Singular and not rates.is_dissipative:
         return pencil.solve_mass(defects) / EPS
     return None

@@ -13,8 +13,9 @@ import numpy as np
 from ..arrays import Array
 from ..limits import node_memory
 from ..linalg.block_vectors import r_factor
-from ..linalg.ksp import Accuracy, SolverContext
+from ..linalg.ksp import TIGHTEST, Accuracy, SolverContext
 from ..linalg.operator import Operator, check_products
+from ..linalg.petsc_options import prefix_of
 from ..options import Krylov, Options, Stop
 from ..parallel.team import Team
 from ..parallel.timing import Phase, timed
@@ -36,6 +37,7 @@ from .units import Balancer, Units, uniform_units
 _FOR_FACTORIZATION, _FOR_BASIS = 1 / 2, 1 / 4
 # Counted, roughly: the k x k matrices that rank 0 holds, and those for each output time.
 _SMALL_MATRICES, _PER_OUTPUT = 200, 6
+_TIGHT = 1e-12  # chosen: the tolerance of iterative solves that must serve any rtol
 
 
 class SavedUnits(Protocol):
@@ -107,8 +109,8 @@ def open_spaces(
         columns = math.sqrt(world.broadcast(node_memory()) / (8 * matrices))
         budget = Budget(options.max_iterations, _FOR_BASIS * memory, columns)
 
-        def context(tolerance: float) -> SolverContext:
-            return SolverContext(Accuracy(tolerance), _FOR_FACTORIZATION * memory, notes.append)
+        def context(accuracy: Accuracy) -> SolverContext:
+            return SolverContext(accuracy, _FOR_FACTORIZATION * memory, notes.append)
 
         with timed(Phase.SETUP):
             with team.together():
@@ -119,7 +121,9 @@ def open_spaces(
             nodes = _dirichlet_nodes(placement, team, prepared, plan)
             with team.together():
                 for side, one in prepared.items():
-                    prepared[side] = _prepare(one, nodes[side], plan, context(1e-12), resources)
+                    prepared[side] = _prepare(
+                        one, nodes[side], plan, context(Accuracy(_TIGHT)), resources
+                    )
                 own = {side: _summarize(team, one) for side, one in prepared.items()}
             del moved
             summaries = placement.share(own)
@@ -128,7 +132,7 @@ def open_spaces(
             with team.together():
                 for side, one in prepared.items():
                     units = replace(one.units, has_weights=len(criteria) > 1)
-                    solvers = context(_solve_tolerance(tolerance, options))
+                    solvers = context(_accuracy(tolerance, options))
                     pencil = Pencil(
                         side, one.A, one.M, units, options.petsc_options_prefix, solvers
                     )
@@ -142,9 +146,11 @@ def open_spaces(
         )
 
 
-def _solve_tolerance(tolerance: float, options: Options) -> float:
+def _accuracy(tolerance: float, options: Options) -> Accuracy:
     """Of iterative solves, at first. A checkpoint may be resumed with a tighter rtol."""
-    return 1e-12 if options.checkpoint else min(max(tolerance / 100, 1e-14), 1e-6)
+    if options.checkpoint:
+        return Accuracy(_TIGHT)
+    return Accuracy(min(max(tolerance / 100, TIGHTEST), 1e-6), may_relax=True)
 
 
 def _as_given(
@@ -193,16 +199,16 @@ def _prepare(
     if not one.is_assembled:
         return one
     side, saved, prefix = one.side, plan.saved, plan.options.petsc_options_prefix
-    quiet = replace(context, note=lambda _: None)
+    quiet = context.without_log()
     if saved is None or saved.has_removed_nodes:
-        one = one.without_dirichlet_nodes(nodes, f"{prefix}{side.mass.lower()}_", quiet, resources)
+        one = one.without_dirichlet_nodes(nodes, prefix_of(prefix, side.mass), quiet, resources)
     one = replace(one, hints=tuple(penalty_hints(side, one.A)))
     if saved:
         units = Units.of(one.A.team, *saved.exponents(side, one.A.size, one.A.rows).T)
     elif plan.options.stop == Stop.OUTPUTS:  # the paper's test, and so the paper's basis
         units = uniform_units(one.A, one.M)
     else:
-        balancer = Balancer(plan.rates.slowest, f"{prefix}{side.operator.lower()}_units_", quiet)
+        balancer = Balancer(plan.rates.slowest, prefix_of(prefix, side.operator) + "units_", quiet)
         units = balancer.choose(one.A, one.M, one.source, one.initial)
     if units.has_weights:
         context.note(f"{side.operator}: badly scaled, so it is solved in balanced units")

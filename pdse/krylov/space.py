@@ -80,7 +80,7 @@ class Space:
                 )
             try:
                 with self.team.together():
-                    return self.arnoldi.invert(pole, choice.directions)
+                    return self.arnoldi.invert(pole, choice.directions, choice.weight)
             except SolveFailed as error:
                 choice = self.poles.failed(choice, error, self.pencil.name)
         return self.arnoldi.multiply(choice.directions)

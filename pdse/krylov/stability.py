@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..projected.controller import Estimate
+from ..projected.controller import ResidualEstimate
 from ..projected.sylvester import ProjectedSylvester
 from ..projected.verdict import Cause
 from .growth import Growth, rates_to_exceed, refutation
@@ -16,7 +16,7 @@ from .space import Space
 @dataclass(frozen=True)
 class Stability:
     sides: list[Growth]
-    refutation: Cause | None
+    limit: Cause | None  # why X cannot be had, if the eigenvalues show that
 
     def warnings(self, slowest: float) -> list[str]:
         return [
@@ -28,7 +28,7 @@ class Stability:
 
 
 def examine_growth(
-    spaces: SpacePair, equation: ProjectedSylvester, estimate: Estimate
+    spaces: SpacePair, equation: ProjectedSylvester, estimate: ResidualEstimate
 ) -> Stability:
     """Collective. Raises InputError if it proves that there is no steady state."""
     projections, slowest = (equation.left, equation.right), spaces.axis.slowest_rate

@@ -40,9 +40,9 @@ class Units:
 
     @classmethod
     def of(cls, team: Team, unknowns: Array, equations: Array) -> Units:
-        both = np.array([unknowns, equations])
-        highest = team.max(both.max(axis=1, initial=-np.inf if both.dtype == float else -(2**30)))
-        lowest = team.min(both.min(axis=1, initial=2**30))
+        both = np.array([unknowns, equations], dtype=float)
+        highest = team.max(both.max(axis=1, initial=-np.inf))
+        lowest = team.min(both.min(axis=1, initial=np.inf))
         unknowns, equations = (both - highest[0]).astype(np.int32)
         return cls(
             unknowns, equations, int(highest[1] - highest[0]), bool(np.any(highest > lowest))
@@ -117,10 +117,12 @@ def _amplification(team: Team, x: Array, sources: Array) -> float:
 
 def _scaled_rows(operator: Operator, unknowns: Array, equations: Array) -> tuple[Rows, Array]:
     """The scaled matrix with zeros on its diagonal, and that diagonal."""
-    local, first = operator.local_rows(), operator.rows.start
     if operator.team.any(unknowns.any() or equations.any()):
         with closing(operator.scaled(np.exp(-equations), np.exp(unknowns))) as scaled:
             local = scaled.local_rows()
+    else:
+        local = operator.local_rows()
+    first = operator.rows.start
     rows = np.arange(first, first + local.shape[0], dtype=local.indices.dtype)
     local.data[local.indices == np.repeat(rows, np.diff(local.indptr))] = 0
     diagonal = operator.diagonal() * np.exp(unknowns - equations)
@@ -159,8 +161,7 @@ class Balancer:
         team, zeros = A.team, np.zeros(len(sources))
         rows, diagonal = _scaled_rows(A, unknowns, equations)
         rates, magnitudes = np.abs(diagonal), abs(rows.local)
-        total, count = team.sum([np.log(rates[rates > 0]).sum(), np.count_nonzero(rates)])
-        typical = max(math.exp(total / count) if count else 0.0, self.slowest) or 1.0
+        typical = max(team.geometric_mean(rates), self.slowest) or 1.0
         if M:
             magnitudes = sp.csr_array(
                 magnitudes + typical * abs(_scaled_rows(M, unknowns, equations)[0].local)
@@ -189,7 +190,7 @@ class Balancer:
 def uniform_units(A: Operator, M: Operator | None) -> Units:
     """The user's, but for a common factor of all equations if M is extremely large or small."""
     rows = A.rows.stop - A.rows.start
-    exponent = math.frexp(float(A.team.max(M.row_sizes.max(initial=0))))[1] if M else 0
+    exponent = math.frexp(A.team.largest(M.row_sizes))[1] if M else 0
     if abs(exponent) <= _EXTREME_EXPONENT:
         return Units.of_user(rows)
     return Units.of(A.team, np.zeros(rows), np.full(rows, 2.0 * (exponent // 2)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +23,8 @@ _STABLE_BACKWARD_ERROR = 1e-14
 # MUMPS's INFOG(1), and its extra workspace ICNTL(14) in per cent.
 _MUMPS_OUT_OF_WORKSPACE, _MUMPS_SINGULAR = (-8, -9, -14, -15, -17, -20), (-6, -10)
 _FIRST_WORKSPACE, _MOST_WORKSPACE = 20, 2000
+# Chosen: the tolerances between which an iteration is asked to stop. The first is 50 eps.
+TIGHTEST, _LOOSEST = 1e-14, 1e-4
 
 
 class SolveFailed(PdseError):
@@ -37,14 +39,15 @@ class Singular(SolveFailed):
 class SolveCounts:
     factorizations: int = 0  # a preconditioner's set-up counts as one
     solves: int = 0  # right-hand sides
-    worst_residual: float = 0.0  # relative, of any of them
+    worst_residual: float = 0.0  # relative, of any of them, times its weight
     are_exact: bool = True  # whether all were by factorizations
 
 
 @dataclass
 class Accuracy:
     tolerance: float  # of iterative solves, unless the user has set one
-    is_in_use: bool = False  # whether any solve has been governed by it
+    may_relax: bool = False  # whether a solve's tolerance may follow its weight in the answer
+    is_in_use: bool = False  # whether any solve has been governed by the tolerance
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,9 @@ class SolverContext:
     memory: float  # bytes on each rank for a factorization
     note: Callable[[str], None]  # takes a line for the log
     counts: SolveCounts = field(default_factory=SolveCounts)
+
+    def without_log(self) -> SolverContext:
+        return replace(self, note=lambda _: None)
 
 
 @dataclass(frozen=True)
@@ -233,9 +239,19 @@ class LinearSolver:
         parts = block, defect, self.operator.row_sizes[:, None] * result
         return defect, np.sqrt(self._team.sum([np.einsum("ij,ij->j", x, x) for x in parts]))
 
-    def _checked_solve(self, block: Array) -> Array:
+    def _relax(self, weight: float) -> float:
+        """Divide pdse's own tolerance by the weight. Returns the weight that has been granted."""
+        accuracy = self._context.accuracy
+        is_ours = self._presets[0].get("ksp_rtol") == accuracy.tolerance
+        if self._choice.has_tolerance or not (is_ours and accuracy.may_relax):
+            return 1.0
+        tolerance = min(max(accuracy.tolerance / max(weight, 1e-100), TIGHTEST), _LOOSEST)
+        self._ksp.setTolerances(rtol=tolerance)
+        return min(accuracy.tolerance / tolerance, 1.0)
+
+    def _checked_solve(self, block: Array, weight: float) -> Array:
         self._set_up()
-        method = self._method()
+        method, weight = self._method(), self._relax(weight)
         with timed(Phase.SOLVE):
             result, is_claimed = self._unchecked_solve(block)
             defect, (size, residual, scale) = self._defect(block, result)
@@ -254,24 +270,25 @@ class LinearSolver:
         if not worst < useless or (has_fallback and not is_claimed):
             raise SolveFailed(f"{method.ksp} leaves a relative residual of {worst:.1e}")
         counts = self._context.counts
-        counts.worst_residual = max(counts.worst_residual, worst)
+        counts.worst_residual = max(counts.worst_residual, weight * worst)
         counts.are_exact &= method.is_direct and method.package is not None
         self._context.accuracy.is_in_use |= not (method.is_direct or self._choice.has_tolerance)
         return result
 
-    def solve(self, block: Array) -> Array:
+    def solve(self, block: Array, weight: float = 1.0) -> Array:
+        """`weight` is the factor with which the solve's residual enters the equation's."""
         if block.shape[1] == 0:
             return block.copy()
         # Scale by powers of two, so that absolute tolerances and squares see moderate entries.
         largest = np.maximum(block.max(axis=0, initial=0), -block.min(axis=0, initial=0))
         powers = np.frexp(self._team.max(largest))[1]
         if np.abs(powers).max() > 40:
-            return np.ldexp(self.solve(np.ldexp(block, -powers)), powers)
+            return np.ldexp(self.solve(np.ldexp(block, -powers), weight), powers)
         block = np.asfortranarray(block)
         while True:
             try:
                 with self._team.together():
-                    return self._checked_solve(block)
+                    return self._checked_solve(block, weight)
             except SolveFailed as error:
                 if len(self._presets) < 2:
                     raise

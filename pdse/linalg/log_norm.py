@@ -144,7 +144,7 @@ def log_norm(
     lies (Krylov and Weinstein). Shift-and-invert from above makes the largest one dominant.
     """
     team, M = A.team, mass.operator if mass else None
-    context = replace(context, accuracy=Accuracy(_SOLVE_TOLERANCE), note=lambda _: None)
+    context = replace(context.without_log(), accuracy=Accuracy(_SOLVE_TOLERANCE))
 
     def apply_mass(block: Array) -> Array:
         return M.apply(block) if M else block

@@ -226,6 +226,15 @@ class Operator:
         return candidates
 
 
+def are_assembled(A: Operator, M: Operator | None) -> bool:
+    return A.is_assembled and (M is None or M.is_assembled)
+
+
+def row_rates(A: Operator, M: Operator | None) -> Array:
+    """The ratios of the row sums, of which the largest is about |M^-1 A|."""
+    return A.row_sizes / M.row_sizes if M else A.row_sizes
+
+
 def diagonal_rows(entries: Array, first_row: int, size: int) -> Sparse:
     """Some consecutive rows of a diagonal matrix."""
     starts = np.arange(len(entries) + 1)

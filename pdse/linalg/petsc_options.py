@@ -16,6 +16,11 @@ from ..parallel.team import Team
 Values: TypeAlias = Mapping[str, str | float | None]
 
 
+def prefix_of(prefix: str, matrix: str) -> str:
+    """That of the solves with the matrix of this name, as pdse_a_ for A."""
+    return f"{prefix}{matrix.lower()}_"
+
+
 def options_under(prefix: str) -> dict[str, str]:
     everything = PETSc.Options().getAll()
     return {name: value for name, value in everything.items() if name.startswith(prefix)}

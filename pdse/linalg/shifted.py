@@ -10,7 +10,7 @@ from ..parallel.petsc import Mat, PETSc
 from ..parallel.rows import Rows
 from . import block_vectors
 from .ksp import LinearSolver, SolverContext
-from .operator import Operator, to_petsc
+from .operator import Operator, are_assembled, to_petsc
 
 
 def _interleave(block: Array) -> Array:
@@ -30,7 +30,7 @@ class ShiftedSolver:
         self._name, self._prefix, self._context = name, prefix, context
         self._solver: LinearSolver | None = None
         self._shift = 0j  # the solver's
-        self.is_assembled = A.is_assembled and (M is None or M.is_assembled)
+        self.is_assembled = are_assembled(A, M)
 
     def close(self) -> None:
         if self._solver:
@@ -107,14 +107,14 @@ class ShiftedSolver:
         """Of a symmetric definite pencil, by Sylvester's law of inertia; None if it is not told."""
         return self._move_to(shift).count_negative_eigenvalues()
 
-    def solve(self, shift: complex, block: Array) -> Array:
+    def solve(self, shift: complex, block: Array, weight: float = 1.0) -> Array:
         """(shift M - A)^-1 block; for a complex shift, real and imaginary parts side by side."""
         solver, team = self._move_to(shift), self._A.team
         try:
             with team.together():
                 if not shift.imag:
-                    return solver.solve(block)
-                both = solver.solve(_interleave(block))
+                    return solver.solve(block, weight)
+                both = solver.solve(_interleave(block), weight)
                 return block_vectors.hstack(both[::2], both[1::2])
         except Exception:
             with team.together():  # a failed product is the better explanation

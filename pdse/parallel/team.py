@@ -9,6 +9,7 @@ stands outside a `together()`, and so does the release of collective resources.
 from __future__ import annotations
 
 import functools
+import math
 import pickle
 import sys
 import time
@@ -157,6 +158,16 @@ class Team:
 
     def any(self, condition: Any) -> bool:
         return bool(self.max(bool(condition)))
+
+    def largest(self, sizes: Array) -> float:
+        """Of all ranks' nonnegative entries. NaN counts as infinite."""
+        mine = sizes.max(initial=0)
+        return float(self.max(np.inf if np.isnan(mine) else mine))
+
+    def geometric_mean(self, sizes: Array) -> float:
+        """Of all ranks' positive entries, or 0 if there are none."""
+        total, count = self.sum([np.log(sizes[sizes > 0]).sum(), np.count_nonzero(sizes)])
+        return math.exp(total / count) if count else 0.0
 
     def require_equal(self, items: Mapping[str, Any]) -> None:
         """Refuse items that should be the same on every rank but are not."""

@@ -15,9 +15,9 @@ import numpy as np
 from ..arrays import Array, ratio, sample_indices
 from .candidate import Candidate, Findings, Output, Settling, Solves, form_candidate
 from .criterion import WORTHLESS, Criterion, Residuals, tolerance_less_rounding
+from .decay import Decay
 from .projection import Survey
 from .schedule import Progress, Schedule
-from .stability import Decay
 from .sylvester import ProjectedSylvester
 from .trajectory import Trajectory
 from .verdict import Remedy, Verdict
@@ -32,7 +32,7 @@ _MOST_REFITS = 4
 
 
 @dataclass(frozen=True)
-class Estimate:
+class ResidualEstimate:
     """The outcome of one test."""
 
     step: int
@@ -121,7 +121,7 @@ class Controller:
         )
 
     @np.errstate(all="ignore")
-    def estimate(self, equation: ProjectedSylvester, step: int, solves: Solves) -> Estimate:
+    def estimate(self, equation: ProjectedSylvester, step: int, solves: Solves) -> ResidualEstimate:
         """Test the residual formula."""
         trajectory, residuals, steering = self._test(equation)
         overflows = not np.isfinite(trajectory.cores).all()
@@ -160,7 +160,9 @@ class Controller:
         )
         gap = self.schedule.gap(self.state.tests, max(equation.sizes))
         suggests_growth = overflows or decay is Decay.DOUBTFUL or settling is Settling.ASSUMED
-        return Estimate(step, equation.sizes, relative, is_promising, suggests_growth, step + gap)
+        return ResidualEstimate(
+            step, equation.sizes, relative, is_promising, suggests_growth, step + gap
+        )
 
     def candidate(self, surveys: Sequence[Survey]) -> Candidate:
         """The answer of the best test, or zero if every test has overflowed."""

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import EPS, Array, Norm, norms, transposed
+from .decay import Decay, ritz_decay
 from .flow import Flow
 from .projection import Defects, Projection
 from .schur import SchurForm, real_schur
 from .source import Source
-from .stability import Decay, ritz_decay
 
 # Chosen: the relative residual at which the spaces are trusted to show whether X_0 dies away.
 _DECAY_TOLERANCE = 1e-6

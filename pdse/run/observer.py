@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 
 from ..errors import Stopped
 from ..krylov.pair import SpacePair
-from ..projected.controller import Estimate
+from ..projected.controller import ResidualEstimate
 from ..projected.verdict import Cause
 from ..reason import Reason
 from ..solution import Record
@@ -52,7 +52,7 @@ class Observer:
             self._stop_or_save()
         return self._must_stop
 
-    def after_test(self, estimate: Estimate, limit: Cause | None) -> Cause | None:
+    def after_test(self, estimate: ResidualEstimate, limit: Cause | None) -> Cause | None:
         """Record the test. Returns the limit, which is now also a stop that cannot be resumed."""
         self.tests += 1
         # A step that a resumed run tests again keeps its first record.
