@@ -20,6 +20,7 @@ from .krylov.placement import Placement, spread
 from .krylov.setup import Plan, open_spaces
 from .linalg import petsc_options
 from .options import SPECS, Krylov, Options
+from .parallel.failure import unwrapped
 from .parallel.runtime import start_petsc, start_slepc, threads_for_one_rank, versions
 from .parallel.team import Team
 from .parallel.timing import Phase, register_phases, timed
@@ -85,6 +86,10 @@ def solve(problem: Sylvester, *arguments: Any, **keywords: Any) -> Solution:
         given = Options(*arguments, **keywords)
     except TypeError as error:
         raise TypeError(str(error).replace("Options.__init__", "solve")) from None
+    return unwrapped(lambda: _solve(problem, given))
+
+
+def _solve(problem: Sylvester, given: Options) -> Solution:
     world = Team(comm_of(problem) if given.comm is None else given.comm)
     start_petsc(world.comm)
     register_phases()
@@ -92,6 +97,9 @@ def solve(problem: Sylvester, *arguments: Any, **keywords: Any) -> Solution:
         options, axis = given.checked()
         deadline = Deadline(options.time_limit, options.stop_requested)
         user_options = _enter_environment(options, axis, world, resources)
+        checkpointer = None
+        if options.checkpoint:
+            checkpointer = Checkpointer(options, world, deadline, resources)
 
         data = data_of(problem)
         with timed(Phase.SETUP):
@@ -101,7 +109,6 @@ def solve(problem: Sylvester, *arguments: Any, **keywords: Any) -> Solution:
             ]
         placement = Placement.of(sides, world)
         report.opening(problem, placement)
-        checkpointer = Checkpointer(options, world, deadline) if options.checkpoint else None
         plan = Plan(data, options, axis, checkpointer.saved_units() if checkpointer else None)
         with (
             open_spaces(placement, sides, plan) as (spaces, criteria),
@@ -139,7 +146,7 @@ def _enter_environment(
     )
     if options.error_bound:
         start_slepc(world.comm)
-    resources.enter_context(threads_for_one_rank(world.ranks_on_node))
+    resources.enter_context(threads_for_one_rank(world.cores_per_rank))
     return list(user_options)
 
 

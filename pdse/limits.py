@@ -41,6 +41,13 @@ def node_memory() -> int:
     return min(found)
 
 
+def usable_cores() -> frozenset[int]:
+    """Those that this process is bound to, where the system tells."""
+    if hasattr(os, "sched_getaffinity"):
+        return frozenset(os.sched_getaffinity(0))
+    return frozenset(range(os.cpu_count() or 1))
+
+
 def peak_memory() -> int:
     """The most bytes that this process has held."""
     try:  # Linux's getrusage would also count the process that started this one

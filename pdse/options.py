@@ -344,7 +344,7 @@ class Options:
         if math.isfinite(axis.outputs[0]):
             options.integrator.check(axis.horizon)
         prefix, given = options.petsc_options_prefix, values["petsc_options"]
-        unprefixed = {name.removeprefix(prefix): value for name, value in given.items()}
+        unprefixed = {name.lower().removeprefix(prefix.lower()): v for name, v in given.items()}
         return replace(options, t_span=(axis.start, axis.end), petsc_options=unprefixed), axis
 
     def record(self) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from .errors import InputError
 from .limits import MAX_FACTOR_COLUMNS
 from .linalg import convert
 from .lowrank import LowRank
+from .parallel.failure import call_user
 from .parallel.runtime import Comm
 
 SourceCore: TypeAlias = Array | Callable[[float], Array]
@@ -202,7 +203,9 @@ class Sylvester:
             )
         if callable(core):
             return _Term(
-                left, lambda t: _core(core(t), f"{role}: S({t:g})", shape, symmetric), right
+                left,
+                lambda t: _core(call_user(core, t), f"{role}: S({t:g})", shape, symmetric),
+                right,
             )
         return _Term(
             left, _core(1.0 if core is None else core, f"{role}: S", shape, symmetric), right

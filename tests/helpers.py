@@ -4,6 +4,7 @@ import itertools
 import json
 import operator
 import os
+import shutil
 import subprocess
 import sys
 import warnings
@@ -49,6 +50,13 @@ def in_two_tiers(*axes):
         pytest.param(*map(operator.getitem, axes, c), marks=() if c in plain else pytest.mark.slow)
         for c in combinations
     ]
+
+
+def needs_root_and(*programs):
+    return pytest.mark.skipif(
+        os.geteuid() != 0 or not all(map(shutil.which, programs)),
+        reason=f"needs root and {', '.join(programs)}",
+    )
 
 
 def relative_error(X, exact):
@@ -185,7 +193,7 @@ def from_petsc(matrix):
 
 
 def python_command(*arguments, ranks=1):
-    launcher = ["mpiexec", "--timeout", str(TIME_OUT), "-n", str(ranks)] * (ranks > 1)
+    launcher = ["env", f"MPIEXEC_TIMEOUT={TIME_OUT}", "mpiexec", "-n", str(ranks)] * (ranks > 1)
     return [*launcher, sys.executable, *map(str, arguments)]
 
 

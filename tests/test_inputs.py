@@ -29,8 +29,24 @@ pytestmark = pytest.mark.parallel
 
 
 @pytest.mark.layout
-@pytest.mark.parametrize("kind", ["aij", "baij", "sbaij", "dense", "nest"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "aij",
+        "baij",
+        "sbaij",
+        "dense",
+        "hypre",
+        "scalapack",
+        "nest aij",
+        "nest is",
+        "nest nest scalapack",
+    ],
+)
 def test_petsc_types(kind):
+    *nests, kind = kind.split()
+    if kind in ("hypre", "scalapack") and not PETSc.Sys.hasExternalPackage(kind):
+        pytest.skip(f"needs {kind}")
     symmetric = kind == "sbaij"
     small = Small(
         A=convection(24, 0 if symmetric else 10), B=convection(18, 0 if symmetric else -4)
@@ -39,16 +55,19 @@ def test_petsc_types(kind):
     for matrix in (small.A, small.B):
         aij = to_petsc(matrix)
         aij.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        matrices.append(
-            PETSc.Mat().createNest([[aij]]) if kind == "nest" else aij.convert(kind, PETSc.Mat())
-        )
+        matrices.append(aij.convert(kind, PETSc.Mat()))
+        for _ in nests:
+            matrices.append(PETSc.Mat().createNest([[block := matrices.pop()]]))
+            block.destroy()
         matrices[-1].assemble()
         aij.destroy()
     A, B = matrices
     before = A.getType(), A.stateGet()
-    assert_matches(pdse.solve(small.problem(A=A, B=B), (0, 0.05)), small.exact)
+    for t in (0.05, 1):
+        assert_matches(solution := pdse.solve(small.problem(A=A, B=B), (0, t)), small.exact)
+    assert solution.stats.factorizations > 0
     assert (A.getType(), A.stateGet()) == before
-    assert (from_petsc(A) != small.A).nnz == 0
+    assert nests or (from_petsc(A) != small.A).nnz == 0
     A.destroy()
     B.destroy()
 

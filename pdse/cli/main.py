@@ -2,30 +2,22 @@
 
 from __future__ import annotations
 
-import os
 import signal
 import sys
 from collections.abc import Sequence
 
 from ..errors import InputError
+from ..parallel.launch import launched_rank
 from .arguments import parse
 from .status import report_failure
 from .stopping import Stopping
-
-
-def _launched_rank() -> int | None:
-    """This process's rank if a launcher started it, without starting MPI."""
-    for variable in ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK"):
-        if os.environ.get(variable, "").isdigit():
-            return int(os.environ[variable])
-    return None
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     # Python's own handler would wait for a factorization to end.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    rank = _launched_rank()
+    rank = launched_rank()
     if rank and {"-h", "--help", "--version"} & set(arguments):
         return 0
     try:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..driver import solve
-from ..errors import NotConverged, PdseWarning
+from ..errors import NotConverged, PdseError, PdseWarning
 from ..limits import peak_memory
 from ..linalg.petsc_options import warning_of_unused
 from ..parallel.runtime import start_petsc
@@ -26,7 +26,9 @@ from .stopping import Stopping
 log = logging.getLogger("pdse")
 
 # PETSc reads these when it ends.
-_READ_LATE = re.compile(r"log_view|options_(left|view)|memory_view|malloc_|objects_dump|citations")
+_READ_LATE = re.compile(
+    r"log_view|options_(left|view)|memory_view|malloc_|objects_dump|citations", re.I
+)
 
 
 class _Lines(logging.Formatter):
@@ -61,7 +63,7 @@ def _flags(arguments: Sequence[str], team: Team) -> dict[str, Any]:
 
 def _warn_of_unused(team: Team, arguments: list[str], solution: Solution) -> None:
     """The solver has checked the options with its own prefix."""
-    names = [word[1:] for word in arguments if re.match(r"-(?!pdse_|inf$)[A-Za-z]", word)]
+    names = [word[1:] for word in arguments if re.match(r"-(?!pdse_|inf$)[a-z]", word, re.I)]
     for message in warning_of_unused(team, [n for n in names if not _READ_LATE.match(n)]):
         solution.warnings.append(message)
         log.warning("%s", message)
@@ -78,12 +80,51 @@ def _usage(team: Team, seconds: float) -> dict[str, Any]:
     }
 
 
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        sys.stdout = None  # or Python would try again as it ends, and change the exit status
+        raise PdseError(f"cannot write to standard output: {error.strerror}") from error
+
+
+def _deliver(solution: Solution, seconds: float, flags: dict[str, Any], team: Team) -> None:
+    """The result is saved whatever else fails, and the summary is printed even if saving fails."""
+
+    def save() -> None:
+        if "output" in flags:
+            solution.save(flags["output"])
+            log.info("wrote %s", flags["output"])
+
+    def summarize() -> None:
+        usage, text = (
+            _usage(team, seconds),
+            summary.as_json if flags.get("json") else summary.as_text,
+        )
+        if team.is_root:
+            _print(text(solution, usage))
+
+    def check_options() -> None:
+        _warn_of_unused(team, flags["petsc_arguments"], solution)
+
+    failures = list[Exception]()
+    for step in (check_options, save, summarize):
+        try:
+            with team.together():
+                step()
+        except Exception as error:
+            failures.insert(0 if step is save else len(failures), error)
+    if failures:
+        raise failures[0]
+
+
 def _solve(flags: dict[str, Any], team: Team, stopping: Stopping) -> NotConverged | None:
     if team.is_root:
         _start_log(flags.get("quiet", False))
     options = equation.options(flags)
     team.on_root(equation.check_files, flags)
-    start_petsc(team.comm, flags["petsc_arguments"])
+    # pdse names the unused options itself. PETSc's own list would go to standard output.
+    start_petsc(team.comm, ["-options_left", "0", *flags["petsc_arguments"]])
     start_timing()
     problem = equation.problem(flags, team)
     options["time_limit"] = team.on_root(stopping.seconds_left, flags.get("time_limit"))
@@ -92,14 +133,7 @@ def _solve(flags: dict[str, Any], team: Team, stopping: Stopping) -> NotConverge
         solution = solve(problem, **options, stop_requested=stopping.is_requested, comm=team.comm)
     except NotConverged as error:
         solution, failure = error.solution, error
-    usage = _usage(team, time.perf_counter() - began)
-    _warn_of_unused(team, flags["petsc_arguments"], solution)
-    if team.is_root:
-        text = summary.as_json if flags.get("json") else summary.as_text
-        print(text(solution, usage), flush=True)
-    if "output" in flags:
-        solution.save(flags["output"])
-        log.info("wrote %s", flags["output"])
+    _deliver(solution, time.perf_counter() - began, flags, team)
     return failure
 
 

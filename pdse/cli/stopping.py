@@ -16,6 +16,8 @@ def _seconds_left_in_job() -> float:
         if end := os.environ.get("SLURM_JOB_END_TIME"):
             return float(end) - time.time()
         if job := os.environ.get("SLURM_JOB_ID"):
+            if task := os.environ.get("SLURM_ARRAY_TASK_ID"):  # one task has the array's own ID
+                job = f"{os.environ.get('SLURM_ARRAY_JOB_ID')}_{task}"
             command = ["squeue", "--noheader", "--jobs", job, "--format", "%L"]
             answer = subprocess.run(command, capture_output=True, text=True, timeout=10, check=True)
             return duration(answer.stdout.split()[0])

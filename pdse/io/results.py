@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,16 +16,18 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..limits import require_memory
+from ..parallel.rows import Rows
 from ..parallel.team import Team
 from ..reason import Reason
+from . import checksums
 from .atomic import output
+from .hdf5_file import open_to_read
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SCALARS = ("converged", "iterations", "residual", "time_error")
 DOCUMENTS = ("log_norms", "warnings", "settings", "versions", "stats")  # attributes in JSON
 _ADDED_IN_2 = {"stats": "null", "reason": ""}  # what format 1 is read as having
 _HISTORY = ("iteration", "left_size", "right_size", "residual", "seconds")
-_CHUNK_ENTRIES = 2**21
 
 
 class _Forgiving:
@@ -49,10 +52,34 @@ class _Forgiving:
 def _new_file(path: str | os.PathLike[str]) -> Iterator[Any]:
     with output(path) as raw:
         forgiving = _Forgiving(raw)
-        with h5py.File(forgiving, "w") as file:
+        # The format of HDF5 1.8 has checksums on its metadata, and any reader since 2008 opens it.
+        with h5py.File(forgiving, "w", libver=("v108", "v108")) as file:
             yield file
         if forgiving.failure:
             raise forgiving.failure
+
+
+def _write_array(file: Any, name: str, array: Array) -> None:
+    checksums.write(file, name, array.shape, array.dtype, array.__getitem__)
+
+
+def _attributes_checksum(attributes: Any) -> int:
+    """HDF5 keeps strings in a heap that has no checksum."""
+    texts = (attributes[name] for name in ("reason", *DOCUMENTS))
+    return zlib.crc32("\n".join(texts).encode())
+
+
+def _write_factor(file: Any, name: str, factor: Rows) -> None:
+    """`file` is None on all ranks but the first."""
+
+    def rows_of(stretch: slice) -> Array:
+        return factor.rows_on_root(stretch.start, stretch.stop)
+
+    if file is not None:
+        checksums.write(file, name, factor.shape, "f8", rows_of)
+    else:
+        for stretch in checksums.stretches(factor.shape):
+            rows_of(stretch)
 
 
 def _write_small(file: Any, small: dict[str, Any]) -> None:
@@ -66,9 +93,10 @@ def _write_small(file: Any, small: dict[str, Any]) -> None:
             file.attrs[name] = str(value or "")
         elif name == "history":
             for at, column in enumerate(_HISTORY):
-                file[f"history/{column}"] = [row[at] for row in value]
+                _write_array(file, f"history/{column}", np.array([row[at] for row in value]))
         elif value is not None:
-            file[name] = value
+            _write_array(file, name, value)
+    file.attrs["crc32"] = _attributes_checksum(file.attrs)
 
 
 def write(
@@ -80,15 +108,10 @@ def write(
         if file is not None:
             _write_small(file, small)
         for name, factor in zip(("left", "right"), factors, strict=False):
-            dataset = None if file is None else file.create_dataset(name, factor.shape, "f8")
-            rows, columns = factor.shape
-            step = _CHUNK_ENTRIES // max(columns, 1)
-            for start in range(0, rows if columns else 0, step):
-                chunk = factor.rows_on_root(start, start + step)
-                if dataset is not None:
-                    dataset[start : start + step] = chunk
+            _write_factor(file, name, factor)
         if file is not None and len(factors) == 1:
-            file["right"] = file["left"]  # a second name, not a copy
+            for group in (file, file[checksums.GROUP]):
+                group["right"] = group["left"]  # a second name, not a copy
 
 
 class ResultFile:
@@ -102,6 +125,9 @@ class ResultFile:
             file[name].shape != (count,) for name in ("t", "rank", "norm")
         ):
             raise ValueError("the shapes of its datasets do not fit together")
+        self._has_checksums = file.attrs["format_version"] >= 4
+        if self._has_checksums and file.attrs["crc32"] != _attributes_checksum(file.attrs):
+            raise ValueError("its attributes fail their checksum")
         self.is_symmetric = bool(file["left"] == file["right"])
 
     def rows(self, name: str) -> int:
@@ -111,7 +137,7 @@ class ResultFile:
         dataset = self._file[name]
         count = len(range(dataset.shape[0])[rows]) * np.prod(dataset.shape[1:], dtype=float)
         require_memory(f"reading {name}", 8 * count)
-        return dataset[rows]
+        return checksums.read(self._file, name, rows) if self._has_checksums else dataset[rows]
 
     def about(self) -> dict[str, Any]:
         attributes = dict(self._file.attrs)
@@ -164,9 +190,9 @@ def _has_result_layout(file: Any) -> bool:
 
 def is_result(path: str | os.PathLike[str]) -> bool:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_to_read(path) as file:
             return _has_result_layout(file)
-    except OSError:
+    except (OSError, KeyError, RuntimeError):
         return False
 
 
@@ -175,7 +201,7 @@ def open_result(path: str | os.PathLike[str]) -> Iterator[ResultFile]:
     if not Path(path).is_file():
         raise InputError(f"{path}: no such file")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_to_read(path) as file:
             if not _has_result_layout(file):
                 raise InputError(f"{path} is an HDF5 file, but not a pdse result")
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:

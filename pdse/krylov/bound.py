@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..errors import PdseError
 from ..projected.candidate import Candidate
 from ..projected.error_bound import error_bound
 from ..projected.projection import Evidence
@@ -46,7 +45,7 @@ def bound_error(
                 return _Spectrum(
                     log_norms[pencil.side] if log_norms else pencil.log_norm(), smallest
                 )
-        except PdseError as error:
+        except Exception as error:  # X is there, and must not be lost for want of its bound
             return _Spectrum(
                 failure=f"the logarithmic norm of {space.pencil.name} is out of reach: {error}"
             )

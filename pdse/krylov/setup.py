@@ -11,7 +11,6 @@ from typing import Protocol
 import numpy as np
 
 from ..arrays import Array
-from ..limits import node_memory
 from ..linalg.block_vectors import r_factor
 from ..linalg.ksp import TIGHTEST, Accuracy, SolverContext
 from ..linalg.operator import Operator, check_products
@@ -45,6 +44,9 @@ class SavedUnits(Protocol):
 
     @property
     def has_removed_nodes(self) -> bool: ...
+
+    def is_weighted(self, side: Side) -> bool:
+        """Whether the basis is orthogonal in the mass matrix."""
 
     def exponents(self, side: Side, size: int, rows: slice) -> Array:
         """Those of the unknowns and of the equations, as two columns."""
@@ -106,7 +108,7 @@ def open_spaces(
         moved = [placement.to_team(sides.pop(0)) for _ in placement.sides]
         memory = world.memory_per_rank / len(placement.own_sides)
         matrices = _SMALL_MATRICES + _PER_OUTPUT * len(plan.axis.outputs)
-        columns = math.sqrt(world.broadcast(node_memory()) / (8 * matrices))
+        columns = math.sqrt(world.memory_of_root / (8 * matrices))
         budget = Budget(options.max_iterations, _FOR_BASIS * memory, columns)
 
         def context(accuracy: Accuracy) -> SolverContext:
@@ -137,6 +139,7 @@ def open_spaces(
                         side, one.A, one.M, units, options.petsc_options_prefix, solvers
                     )
                     resources.enter_context(closing(pencil)).prepare()
+                    pencil.is_weighted &= plan.saved is None or plan.saved.is_weighted(side)
                     spaces[side] = _space(pencil, one, terms, tolerance, plan, budget)
         del prepared, one
         world.meet()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from contextlib import ExitStack
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,13 +11,14 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Array, Matrix, real_csr
 from ..errors import InputError
-from ..parallel.petsc import PETSc
+from ..parallel.petsc import Mat, PETSc, petsc_reason
 from ..parallel.rows import Rows, even_layout
 from ..parallel.runtime import MPI, Comm, loaded_petsc
 from ..parallel.team import Team
 from .operator import local_csr
 
-_ASSEMBLED_TYPES = ("aij", "dense", "sell", "nest", "diagonal")
+_ASSEMBLED_FAMILIES = ("aij", "dense", "sell", "diagonal")  # as in seqaij and mpisbaij
+_ASSEMBLED_TYPES = ("is", "hypre", "scalapack", "elemental")
 
 
 def is_petsc(item: Matrix) -> bool:
@@ -35,7 +37,7 @@ def is_matrix_free(item: Matrix) -> bool:
     if kind == "nest":
         blocks = (item.getNestSubMatrix(*at) for at in np.ndindex(item.getNestSize()))
         return any(block and is_matrix_free(block) for block in blocks)
-    return kind != "is" and not any(word in kind for word in _ASSEMBLED_TYPES)
+    return kind not in _ASSEMBLED_TYPES and not any(word in kind for word in _ASSEMBLED_FAMILIES)
 
 
 def accept(item: Matrix, name: str) -> Matrix:
@@ -100,20 +102,42 @@ def is_spread(item: Matrix, team: Team, name: str) -> bool:
     )
 
 
+def _as_aij(matrix: Mat, resources: ExitStack) -> Mat:
+    """PETSc converts a NEST only if its blocks can give their rows, so they are converted first."""
+
+    def owned(item: Mat) -> Mat:
+        resources.callback(item.destroy)
+        return item
+
+    if matrix.getType() == "nest":
+        rows, columns = matrix.getNestSize()
+        blocks = [
+            [owned(matrix.getNestSubMatrix(i, j)) for j in range(columns)] for i in range(rows)
+        ]
+        blocks = [[_as_aij(block, resources) if block else None for block in row] for row in blocks]
+        places = [list(map(owned, sets)) for sets in matrix.getNestISs()]
+        matrix = owned(PETSc.Mat().createNest(blocks, *places, comm=matrix.getComm()))
+        matrix.assemble()
+    if matrix.getType() in ("seqaij", "mpiaij"):
+        return matrix
+    return owned(matrix.convert("aij", PETSc.Mat()))
+
+
 def _petsc_rows(item: Matrix, name: str) -> Matrix:
     if is_vec(item):
         return np.array(item.array_r)[:, None]
     if not item.isAssembled():
         raise InputError(f"{name} is not assembled; call its assemble() first")
-    if item.getType() in ("seqaij", "mpiaij"):
-        return local_csr(item)
     if "dense" in item.getType():
         return np.array(item.getDenseArray(readonly=True))
-    copy = item.convert("aij", PETSc.Mat())
     try:
-        return local_csr(copy)
-    finally:
-        copy.destroy()
+        with ExitStack() as resources:
+            return local_csr(_as_aij(item, resources))
+    except PETSc.Error as error:
+        raise InputError(
+            f"PETSc cannot give the entries of {name}, of type {item.getType()} "
+            f"({petsc_reason(error)}). Assemble it as AIJ, or wrap it in a shell matrix."
+        ) from error
 
 
 def _checksum(matrix: Matrix) -> list[int]:

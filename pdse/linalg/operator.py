@@ -6,12 +6,14 @@ import functools
 import itertools
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import EPS, Array, Matrix, Sparse, real_csr
 from ..errors import InputError
+from ..parallel.failure import Carrier
 from ..parallel.petsc import Mat, PETSc, Vec, petsc_reason
 from ..parallel.rows import Rows, own_rows
 from ..parallel.team import Team
@@ -52,12 +54,13 @@ def local_csr(matrix: Mat) -> Sparse:
     return sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
 
 
-def _without_frames(error: Exception) -> Exception:
+def _without_frames(error: BaseException) -> BaseException:
     """The frames would keep PETSc's vectors alive on this rank alone, which hangs a later call."""
-    while isinstance(error, PETSc.Error) and isinstance(error.__cause__, Exception):
+    while isinstance(error, PETSc.Error) and error.__cause__ is not None:
         error = error.__cause__  # of a shell matrix that is written in Python
-    error.add_note("".join(traceback.format_tb(error.__traceback__)).rstrip())
-    error.__cause__ = error.__context__ = None
+    with suppress(Exception):  # a frozen class takes no attributes
+        error.add_note("".join(traceback.format_tb(error.__traceback__)).rstrip())
+        error.__cause__ = error.__context__ = None
     return error.with_traceback(None)
 
 
@@ -70,15 +73,18 @@ class _Shell:
 
     def __init__(self, product: Product, transposed_product: Product | None) -> None:
         self.products = product, transposed_product
-        self.failure: Exception | None = None
+        self.failure: BaseException | None = None
 
     def _apply(self, product: Product | None, x: Vec, y: Vec) -> None:
         try:
             if product is None:
                 raise NotImplementedError("no product with the transpose")
             y.array_w[:] = product(np.array(x.array_r)[:, None])[:, 0]
-        except Exception as error:
-            self.failure = self.failure or _without_frames(error)
+        except BaseException as error:
+            if self.failure is None:
+                cause = _without_frames(error)
+                is_ours = type(cause) in (Carrier, InputError, NotImplementedError, PETSc.Error)
+                self.failure = cause if is_ours else Carrier(cause)
             y.array_w[:] = np.nan
 
     def mult(self, _matrix: Mat, x: Vec, y: Vec) -> None:
@@ -263,7 +269,7 @@ def wrap(
             action = item.multTranspose if flipped else item.mult
             return sign * operator.by_columns(action, block, np.empty(block.shape, order="F"))
         # A LinearOperator is whole on every rank, and so must its argument be.
-        whole = np.concatenate(team.comm.allgather(block[:, 0]))
+        whole = team.concatenate(block, layout)[:, 0]
         return sign * _real((item.rmatvec if flipped else item.matvec)(whole), name)[mine, None]
 
     forward, backward = (functools.partial(product, flip) for flip in (transpose, not transpose))

@@ -1,12 +1,14 @@
 """PETSc's options database, which is global, while what pdse puts there must not be.
 
 A solve's `petsc_options` stand there for that solve, and a KSP's defaults for that KSP's calls.
-A solve that starts inside another, from a callback or an operator, sees neither.
+A solve that starts inside another, from a callback or an operator, sees neither. PETSc
+ignores the case of names, so they are compared in lower case.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import TypeAlias
 
@@ -18,12 +20,26 @@ Values: TypeAlias = Mapping[str, str | float | None]
 
 def prefix_of(prefix: str, matrix: str) -> str:
     """That of the solves with the matrix of this name, as pdse_a_ for A."""
-    return f"{prefix}{matrix.lower()}_"
+    return f"{prefix}{matrix}_".lower()
 
 
 def options_under(prefix: str) -> dict[str, str]:
-    everything = PETSc.Options().getAll()
-    return {name: value for name, value in everything.items() if name.startswith(prefix)}
+    everything = {name.lower(): value for name, value in PETSc.Options().getAll().items()}
+    return {name: value for name, value in everything.items() if name.startswith(prefix.lower())}
+
+
+def _is_used(name: str) -> bool:
+    database = PETSc.Options()
+    return not hasattr(database, "used") or database.used(name)  # PETSc 3.22 does not tell
+
+
+def _mark_as_used(names: Iterable[str]) -> None:
+    for name in names:
+        PETSc.Options().hasName(name)
+
+
+def _named(prefix: str, values: Values) -> Values:
+    return {(prefix + name).lower(): value for name, value in values.items()}
 
 
 class _Insertion:
@@ -46,15 +62,13 @@ class _Insertion:
 
     @contextmanager
     def suspended(self) -> Iterator[None]:
-        database = PETSc.Options()
-        used = [name for name in self._values if database.used(name)]
+        used = list(filter(_is_used, self._values))
         self.remove()
         try:
             yield
         finally:
             self.insert()
-            for name in used:
-                database.hasName(name)  # which marks it as used again
+            _mark_as_used(used)
 
 
 _in_force: list[_Insertion] = []  # the innermost is last
@@ -74,7 +88,7 @@ def _inserted(insertion: _Insertion) -> Iterator[None]:
 def defaults(prefix: str, values: Values) -> Iterator[None]:
     """Set those of the options that the user has not."""
     present = options_under(prefix)
-    missing = {prefix + name: v for name, v in values.items() if prefix + name not in present}
+    missing = {name: value for name, value in _named(prefix, values).items() if name not in present}
     with _inserted(_Insertion(missing, {})):
         yield
 
@@ -88,14 +102,14 @@ def of_one_solve(prefix: str, values: Values) -> Iterator[None]:
             stack.enter_context(insertion.suspended())
         _in_force.clear()
         stack.callback(_in_force.extend, enclosing)
-        named = {prefix + name: value for name, value in values.items()}
-        with _inserted(_Insertion(named, options_under(prefix))):
+        with _inserted(_Insertion(_named(prefix, values), options_under(prefix))):
             yield
 
 
 def warning_of_unused(team: Team, names: list[str]) -> list[str]:
     """A message if PETSc has read some of the named options on no rank."""
-    database = PETSc.Options()
-    used = team.max([database.used(name) for name in names])
+    used = team.max(list(map(_is_used, names)))
+    # At its end, PETSc lists on standard output all options that rank 0 has not used.
+    _mark_as_used(itertools.compress(names, used))
     unused = ", ".join(f"-{name}" for name, count in zip(names, used, strict=True) if not count)
     return [f"nothing used the PETSc options {unused}; check their spelling"] if unused else []

@@ -100,7 +100,10 @@ class Rows:
 
     def whole(self) -> Array | Sparse:
         """All rows, on every rank."""
-        return self._stacked(self.team.allgather(self.local))
+        if self.team.size == 1 or sp.issparse(self.local):
+            return self._stacked(self.team.allgather(self.local))
+        self.team.meet()
+        return self.team.concatenate(self.local, self.layout)
 
     def rows_on_root(self, start: int, stop: int) -> Array:
         """Some consecutive dense rows, on rank 0."""

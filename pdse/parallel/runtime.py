@@ -23,6 +23,17 @@ _INSTALL = (
     "Load your cluster's PETSc and SLEPc modules with their Python bindings, or install "
     "'petsc=*=real*' petsc4py slepc4py mpi4py from conda-forge."
 )
+# pip enforces these, as pyproject.toml lists them, but a cluster's modules bypass pip.
+OLDEST = {"mpi4py": "4", "petsc4py": "3.22", "slepc4py": "3.22", "numpy": "1.26", "scipy": "1.15"}
+
+
+def require_version(package: str, found: str) -> None:
+    def numbers(version: str) -> list[int]:
+        return [int(part) for part in re.findall(r"\d+", version)[:2]]
+
+    if numbers(found) < numbers(OLDEST[package]):
+        name = {"petsc4py": "PETSc", "slepc4py": "SLEPc"}.get(package, package)
+        raise PdseError(f"{name} {found} is too old: pdse needs {OLDEST[package]} or later")
 
 
 @contextmanager
@@ -36,6 +47,10 @@ def _importing(name: str) -> Iterator[None]:
 
 @_importing("mpi4py")
 def _load_mpi() -> Any:
+    import mpi4py
+
+    for package in (mpi4py, np, scipy):
+        require_version(package.__name__, package.__version__)
     from mpi4py import MPI
 
     return MPI
@@ -49,6 +64,9 @@ def _load_pkl5() -> Any:
 
 @_importing("slepc4py")
 def load_slepc() -> Any:
+    import slepc4py
+
+    require_version("slepc4py", slepc4py.__version__)
     from slepc4py import SLEPc
 
     return SLEPc
@@ -80,7 +98,7 @@ def _own_options(arguments: Sequence[str]) -> list[str]:
     wanted = False
     for argument in arguments:
         is_name = bool(re.match(r"--?[A-Za-z]", argument))
-        if argument.startswith(("-pdse_", "-log_view")) or (wanted and not is_name):
+        if argument.lower().startswith(("-pdse_", "-log_view")) or (wanted and not is_name):
             chosen.append(argument)
             wanted = is_name
         else:
@@ -90,13 +108,14 @@ def _own_options(arguments: Sequence[str]) -> list[str]:
 
 def start_petsc(comm: Comm = None, arguments: Sequence[str] | None = None) -> Any:
     """Start PETSc unless the program has. That is collective, so it involves only `comm`."""
+    with _importing("petsc4py"):
+        import petsc4py.lib
+    require_version("petsc4py", petsc4py.__version__)  # which is built for the same PETSc
     petsc = loaded_petsc()
     if petsc is None:
         is_subset = comm is not None and comm.size < MPI.COMM_WORLD.size
         own = comm.Dup() if is_subset else MPI.COMM_WORLD
         with _importing("petsc4py"):
-            import petsc4py.lib
-
             petsc = petsc4py.lib.ImportPETSc()  # which, unlike an import, does not start it
         check_one_mpi_library(_mapped_files())
         options = _own_options(sys.argv[1:]) if arguments is None else arguments
@@ -144,20 +163,6 @@ def check_one_mpi_library(mapped_files: Sequence[str]) -> None:
         )
 
 
-def check_launch() -> None:
-    """Refuse to be one of several one-rank copies, which would each solve the whole problem."""
-    # The innermost launcher counts: mpiexec inside a job inherits Slurm's variables.
-    for variable in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"):
-        if (launched := os.environ.get(variable, "")).isdigit():
-            if int(launched) > 1 and MPI.COMM_WORLD.size == 1:
-                raise InputError(
-                    f"{launched} tasks were launched ({variable}), but each is a separate one-rank "
-                    "copy: the launcher does not match the MPI library. Use srun --mpi=pmix, or "
-                    "the mpiexec that belongs to PETSc's MPI."
-                )
-            return
-
-
 @functools.cache
 def versions() -> dict[str, str]:
     vendor, number = MPI.get_vendor()
@@ -177,10 +182,9 @@ def _thread_pools() -> Any:
 
 
 @contextmanager
-def threads_for_one_rank(ranks_on_node: int) -> Iterator[None]:
-    """One BLAS thread, or as many as OMP_NUM_THREADS asks for if the node has the cores."""
+def threads_for_one_rank(cores: int) -> Iterator[None]:
+    """One BLAS thread, or as many as OMP_NUM_THREADS asks for if the rank has the cores."""
     asked = os.environ.get("OMP_NUM_THREADS", "")
     wanted = int(asked) if asked.isdigit() else 1
-    available = (os.cpu_count() or 1) // ranks_on_node
-    with _thread_pools().limit(limits=max(1, min(wanted, available))):
+    with _thread_pools().limit(limits=max(1, min(wanted, cores))):
         yield

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import functools
 import math
+import os
 import pickle
 import sys
 import time
@@ -21,24 +22,25 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, PdseError
-from ..limits import node_memory
-from .runtime import MPI, Comm, check_launch, loaded_petsc, pkl5
+from ..errors import InputError
+from ..limits import node_memory, usable_cores
+from .failure import Carrier, Report
+from .launch import check_launch, launched_on_node
+from .runtime import MPI, Comm, loaded_petsc, pkl5
 
 T = TypeVar("T")
 
 # Ranks that wait inside PETSc for a rank that has left it never come to a meeting, so that rank
 # aborts the job after this long. Chosen to outlast the usual imbalance of one PETSc call.
 _ABORT_SECONDS = 20.0
+# MPI counts in 32 bits. Beyond half of that, objects go through pkl5, which is slow for small ones.
+_LARGE_BYTES = 2**30
 
 _lasting_comms: dict[tuple[int, ...], Comm] = {}
 
 
-def _portable(error: BaseException) -> BaseException:
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return PdseError(f"{type(error).__name__}: {error}")
+def _pickled(value: object) -> bytes:
+    return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
 
 
 def _lasting(petsc_comm: Comm) -> Comm:
@@ -58,7 +60,7 @@ class Team:
 
     def __init__(self, comm: Comm = None) -> None:
         if comm is None:
-            check_launch()
+            check_launch(MPI.COMM_WORLD.size)
             comm = MPI.COMM_WORLD
         elif hasattr(comm, "tompi4py"):
             comm = _lasting(comm)
@@ -70,20 +72,28 @@ class Team:
         self.is_root = self.rank == 0
         self._agreed: BaseException | None = None
 
-    def meet(self, failure: BaseException | None = None) -> None:
-        """Wait for the others, and raise if any of them has failed."""
+    def meet(self, failure: BaseException | None = None, vote: bool = False) -> bool:
+        """Wait for the others, and raise if any of them has failed. Returns whether any voted."""
         if self.size == 1:
-            return
-        failed = np.array([failure is not None], dtype=np.intc)
-        request = self.comm.Iallreduce(MPI.IN_PLACE, failed, MPI.MAX)
+            return vote
+        flags = np.array([failure is not None, vote], dtype=np.intc)
+        request = self.comm.Iallreduce(MPI.IN_PLACE, flags, MPI.MAX)
         if failure is not None and type(failure).__module__.startswith("petsc4py"):
             self._abort_unless_joined(request, failure)
         request.Wait()
-        if failed[0]:
-            reports = self.comm.allgather(None if failure is None else _portable(failure))
-            rank = next(rank for rank, report in enumerate(reports) if report is not None)
-            self._agreed = failure if failure is not None and rank == self.rank else reports[rank]
+        if flags[0]:
+            self._agreed = self._agree(failure)
             raise self._agreed
+        return bool(flags[1])
+
+    def _agree(self, failure: BaseException | None) -> BaseException:
+        """The exception of the first rank that has one."""
+        if isinstance(failure, StopIteration):
+            failure = Carrier(failure)
+        first = self.comm.allreduce(self.size if failure is None else self.rank, MPI.MIN)
+        mine = failure if first == self.rank else None
+        report = pkl5.Intracomm(self.comm).bcast(None if mine is None else Report.of(mine), first)
+        return report.exception() if mine is None else mine
 
     def _abort_unless_joined(self, request: Any, failure: BaseException) -> None:
         deadline = time.monotonic() + _ABORT_SECONDS
@@ -127,18 +137,36 @@ class Team:
         self.meet()
         return pkl5.Intracomm(self.comm).bcast(value, root)
 
+    def _sized_for(self, message: bytes) -> Any:
+        """Meet, and return the communicator that can carry all ranks' messages together."""
+        is_large = self.meet(vote=len(message) * self.size > _LARGE_BYTES)
+        return pkl5.Intracomm(self.comm) if is_large else self.comm
+
     def allgather(self, value: T) -> list[T]:
-        self.meet()
-        return [value] if self.size == 1 else self.comm.allgather(value)
+        if self.size == 1:
+            return [value]
+        message = _pickled(value)
+        return list(map(pickle.loads, self._sized_for(message).allgather(message)))
 
     def gather(self, value: T) -> list[T]:
         """All ranks' values on rank 0, and an empty list elsewhere."""
-        self.meet()
-        return [value] if self.size == 1 else self.comm.gather(value) or []
+        if self.size == 1:
+            return [value]
+        message = _pickled(value)
+        return list(map(pickle.loads, self._sized_for(message).gather(message) or []))
 
     def scatter(self, values: list[T] | None) -> T:
-        self.meet()
-        return self.comm.scatter(values)
+        messages = [_pickled(value) for value in values or ()]
+        comm = self._sized_for(max(messages, key=len, default=b""))
+        return pickle.loads(comm.scatter(messages or None))
+
+    def concatenate(self, block: Array, layout: Array) -> Array:
+        """All ranks' rows. It starts with no meeting, and so may stand inside a PETSc call."""
+        block = np.asfortranarray(block, dtype=float)
+        whole = np.empty((layout[-1], block.shape[1]), order="F")
+        for source, target in zip(block.T, whole.T, strict=True):
+            self.comm.Allgatherv(source, [target, (np.diff(layout), layout[:-1])])
+        return whole
 
     def _reduce(self, values: Any, operation: Any) -> Array:
         result = np.array(values, dtype=float, order="C")
@@ -157,7 +185,7 @@ class Team:
         return self._reduce(values, MPI.MIN)
 
     def any(self, condition: Any) -> bool:
-        return bool(self.max(bool(condition)))
+        return self.meet(vote=bool(condition))
 
     def largest(self, sizes: Array) -> float:
         """Of all ranks' nonnegative entries. NaN counts as infinite."""
@@ -220,11 +248,31 @@ class Team:
             comm.Free()
 
     @functools.cached_property
+    def _neighbours(self) -> list[frozenset[int]]:
+        """The cores that each of the team's ranks on this node may use."""
+        host = MPI.Get_processor_name()
+        return [cores for name, cores in self.allgather((host, usable_cores())) if name == host]
+
+    @functools.cached_property
     def ranks_on_node(self) -> int:
-        hosts = self.allgather(MPI.Get_processor_name())
-        return hosts.count(hosts[self.rank])
+        """Those outside the team count too. They cannot be asked, but the launcher knows."""
+        inside, outside = len(self._neighbours), MPI.COMM_WORLD.size - self.size
+        launched = launched_on_node() or os.cpu_count() or 1
+        return max(inside, min(launched, inside + outside))
+
+    @functools.cached_property
+    def cores_per_rank(self) -> int:
+        """This rank's share of the node's cores, and of those that it is bound to."""
+        mine = usable_cores()
+        sharing = sum(not mine.isdisjoint(cores) for cores in self._neighbours)
+        return max(min(len(mine) // sharing, (os.cpu_count() or 1) // self.ranks_on_node), 1)
 
     @functools.cached_property
     def memory_per_rank(self) -> float:
         """The bytes that the worst-off rank can count on."""
         return float(self.min(node_memory() / self.ranks_on_node))
+
+    @functools.cached_property
+    def memory_of_root(self) -> float:
+        """The bytes of all the team's ranks on rank 0's node, which it may use while they wait."""
+        return self.broadcast(node_memory() * len(self._neighbours) / self.ranks_on_node)

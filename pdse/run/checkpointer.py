@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -85,7 +85,8 @@ def _other_spaces(saved: schema.Identity, present: schema.Identity) -> Iterator[
                 f"was written {'with' if then.has_mass else 'without'} a mass matrix {side.mass}, "
                 f"and this run has {'one' if now.has_mass else 'none'}"
             )
-        if then.krylov != now.krylov:
+        # A block space is a rational one, and "auto" may have come to see a matrix's entries.
+        if then.krylov != now.krylov and (then.krylov, now.krylov) != ("block", "rational"):
             yield (
                 f"holds a different space ({then.krylov} Krylov) than this run builds "
                 f"({now.krylov}). That depends on krylov and, for 'auto', on whether "
@@ -93,9 +94,8 @@ def _other_spaces(saved: schema.Identity, present: schema.Identity) -> Iterator[
             )
         if then.is_orthogonal_in_mass != now.is_orthogonal_in_mass:
             yield (
-                f"holds a basis that is {'' if then.is_orthogonal_in_mass else 'not '}orthogonal "
-                f"in the mass matrix {side.mass}, unlike this run's. That depends on whether "
-                f"{side.mass} has entries, and on its solver"
+                f"holds a basis that is orthogonal in the mass matrix {side.mass}, unlike this "
+                f"run's. That depends on whether {side.mass} has entries, and on its solver"
             )
 
 
@@ -108,6 +108,9 @@ class _SavedUnits:
     def has_removed_nodes(self) -> bool:
         return self.identity.has_removed_nodes
 
+    def is_weighted(self, side: Side) -> bool:
+        return all(saved.is_orthogonal_in_mass for saved in self.identity.sides[side : side + 1])
+
     def exponents(self, side: Side, size: int, rows: slice) -> Array:
         """Zero if none were saved; or if the size differs, which is refused later."""
         exponents, saved = np.zeros((rows.stop - rows.start, 2)), self.identity.sides
@@ -119,10 +122,13 @@ class _SavedUnits:
 class Checkpointer:
     """Every method is collective, but for the property `is_due`. Call `attach` before saving."""
 
-    def __init__(self, options: Options, world: Team, deadline: Deadline) -> None:
+    def __init__(
+        self, options: Options, world: Team, deadline: Deadline, resources: ExitStack
+    ) -> None:
+        """The folder is this run's until the resources are released."""
         self._world, self._deadline = world, deadline
         self.path, self._interval = str(options.checkpoint), options.checkpoint_every
-        self._folder = Checkpoint(self.path, world)
+        self._folder = resources.enter_context(closing(Checkpoint(self.path, world)))
         self._saved = self._folder.open(options.resume)
         self._saved_steps: list[int] | None = None  # by side
         self._saved_at = 0.0  # seconds since the solve began

@@ -6,6 +6,8 @@ import math
 import time
 from collections.abc import Callable
 
+from ..parallel.failure import call_user
+
 
 class Deadline:
     """One rank's view. The limit counts from the object's creation."""
@@ -36,7 +38,7 @@ class Deadline:
     def poll(self) -> None:
         """Ask the user's function, whose first True stands."""
         if self._stop_requested and not self._was_requested:
-            self._was_requested = bool(self._stop_requested())
+            self._was_requested = call_user(bool, call_user(self._stop_requested))
 
     def begin_step(self) -> None:
         """The time until now was no part of a step."""

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 
 from ..errors import PdseWarning
 from ..krylov.placement import Placement
+from ..parallel.failure import call_user
 from ..parallel.runtime import versions
 from ..parallel.team import Team
 from ..problem import Sylvester
@@ -52,7 +53,7 @@ def progress(
                 bar.set_postfix_str(state)
             with world.together():
                 if callback:
-                    callback(record)
+                    call_user(callback, record)
 
         yield report
 
@@ -63,4 +64,4 @@ def warn(world: Team, messages: Sequence[str], logged: Sequence[str]) -> None:
         for message in messages:
             log.warning("%s", message)
         for message in (*logged, *messages):
-            warnings.warn(message, PdseWarning, stacklevel=3)
+            warnings.warn(message, PdseWarning, stacklevel=6)

@@ -12,6 +12,7 @@ import signal
 import sys
 
 from pdse.cli.main import main
+from pdse.parallel.launch import launched_rank
 
 target, rank, call, action, *arguments = sys.argv[1:]
 module, _, path = target.partition(":")
@@ -29,6 +30,6 @@ def sabotaged(*given, **options):
     return original(*given, **options)
 
 
-if os.environ.get("OMPI_COMM_WORLD_RANK", "0") == rank:
+if (launched_rank() or 0) == int(rank):
     setattr(owner, name, sabotaged)
 sys.exit(main(arguments))

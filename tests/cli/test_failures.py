@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import pdse
 import reference
 from helpers import L, python_command, run, run_pdse, summary_of, the_error
 
@@ -65,7 +66,7 @@ def test_a_failure_on_one_rank_ends_all(target, rank, action, status, tmp_path):
 def test_a_killed_run_resumes_on_other_ranks(target, rank, call, saved, tmp_path, exact_norm):
     arguments = [*EXAMPLE, "--checkpoint", tmp_path / "c", "--checkpoint-every", 0, "--resume"]
     assert sabotage(target, rank, call, "SIGKILL", *arguments).returncode == 128 + signal.SIGKILL
-    assert (tmp_path / "c").exists() == bool(saved)
+    assert (tmp_path / "c/state.npz").exists() == bool(saved)
     done = run_pdse(*arguments, ranks=1 + call % 2)
     assert done.returncode == 0
     assert [float(done.stdout.split()[-2])] == exact_norm
@@ -96,6 +97,31 @@ def test_stopping_ahead_of_a_limit(limit, tmp_path):
     assert (tmp_path / "c/state.npz").exists()
 
 
+def test_a_full_standard_output_loses_no_result(tmp_path, exact_norm):
+    command = python_command("-m", "pdse", *EXAMPLE, "-o", tmp_path / "r.h5")
+    done = run(["sh", "-c", '"$@" >/dev/full', "-", *command])
+    assert "cannot write to standard output" in the_error(done, 1)
+    assert [pdse.load(tmp_path / "r.h5")[0].norm()] == exact_norm
+
+
+@pytest.mark.parametrize(
+    "target", ["pdse.cli.run:_warn_of_unused", pytest.param("pdse.cli.run:peak_memory", marks=SLOW)]
+)
+def test_a_failure_after_the_solve_loses_no_result(target, tmp_path, exact_norm):
+    done = sabotage(target, 1, 1, "AttributeError", *EXAMPLE, "-o", tmp_path / "r.h5", ranks=2)
+    assert "injected" in the_error(done, 1)
+    assert [pdse.load(tmp_path / "r.h5")[0].norm()] == exact_norm
+
+
+def test_petscs_list_of_unused_options_stays_out_of_the_json(exact_norm):
+    options = ["-pdse_B_pc_type", "jacobi", "-pdse_a_misspelt", 1]
+    summary = summary_of(*EXAMPLE, "--", *options, ranks=2)
+    assert summary["norm"] == exact_norm
+    assert summary["warnings"] == [
+        "nothing used the PETSc options -pdse_a_misspelt; check their spelling"
+    ]
+
+
 def test_ctrl_c_ends_the_run():
     done = sabotage(STEP, 0, 3, "SIGINT", *EXAMPLE, ranks=1)
     assert done.returncode == -signal.SIGINT
@@ -106,10 +132,6 @@ def test_ctrl_c_ends_the_run():
 @pytest.mark.parametrize("ranks", [5, 7])
 def test_odd_numbers_of_ranks(ranks, exact_norm):
     assert summary_of(*EXAMPLE, ranks=ranks)["norm"] == exact_norm
-
-
-def test_separate_one_rank_copies_are_refused():
-    assert "separate one-rank" in the_error(run_pdse(env={"SLURM_STEP_NUM_TASKS": "4"}), 2)
 
 
 @pytest.mark.parametrize(
@@ -143,3 +165,9 @@ def test_a_missing_or_complex_petsc(preparation, message):
     error = the_error(run(python_command("-c", program)), 1)
     assert message in error
     assert "petsc=*=real*" in error
+
+
+def test_a_petsc_that_is_too_old():
+    program = "import petsc4py; petsc4py.__version__ = '3.9.1'; import pdse.__main__"
+    done = run(python_command("-c", program))
+    assert the_error(done, 1) == "error: PETSc 3.9.1 is too old: pdse needs 3.22 or later"

@@ -149,16 +149,6 @@ def test_a_damaged_checkpoint_is_refused(pattern, damage, folder):
 
 
 @pytest.mark.layout
-def test_a_checkpoint_that_cannot_be_written_does_not_end_the_solve(folder):
-    solution = solve_quietly(
-        SMALL.problem(), (0, 0.1), checkpoint=folder / "no/c", checkpoint_every=0
-    )
-    assert_matches(solution, SMALL.exact)
-    (warning,) = solution.warnings
-    assert "cannot write the checkpoint" in warning
-
-
-@pytest.mark.layout
 def test_without_a_checkpoint_a_time_limit_yields_the_best_answer():
     with pytest.raises(pdse.NotConverged, match="stopped") as caught:
         pdse.solve(SMALL.problem(), (0, 0.1), time_limit=0)
@@ -203,6 +193,15 @@ def test_an_operator_in_place_of_a_matrix_is_named_as_what_changed_the_space(fol
     pdse.solve(Small((M, None)).problem(), (0, 0.1), **options)
     with pytest.raises(pdse.InputError, match="whether A and M have entries"):
         pdse.solve(Small((aslinearoperator(M), None)).problem(), (0, 0.1), **options)
+
+
+def test_what_was_saved_for_operators_resumes_for_matrices(folder):
+    small, options = Small((M, None)), {"checkpoint": folder / "c", "resume": True}
+    operators = small.problem(B=aslinearoperator(small.B), mass=(aslinearoperator(M), None))
+    saved = pdse.solve(operators, (0, 0.1), rtol=1e-2, **options).history
+    solution = pdse.solve(small.problem(), (0, 0.1), **options)
+    assert_matches(solution, small.exact)
+    assert solution.history[: len(saved)] == saved
 
 
 def stored(path):

@@ -52,7 +52,7 @@ FIELDS = (
     ids=["mass", "unconverged", "lyapunov", "rank 0"],
 )
 def test_a_result_comes_back_whole(problem, options, folder, monkeypatch):
-    monkeypatch.setattr("pdse.io.results._CHUNK_ENTRIES", 200)
+    monkeypatch.setattr("pdse.io.checksums._BLOCK_ENTRIES", 20)
     solution = best_answer(problem, (0, np.inf), [0, 0.01, np.inf], **options)
     solution.save(folder / "r.h5")
     for loaded in (pdse.load(folder / "r.h5"), pdse.load(folder / "r.h5", MPI.COMM_SELF)):
@@ -105,6 +105,47 @@ def test_newer_foreign_and_damaged_files_are_refused(folder):
     ):
         with pytest.raises(pdse.InputError, match=message):
             pdse.load(folder / name)
+
+
+def everything_in(solution):
+    arrays = solution.t, solution.error_estimate, *(X.toarray() for X in solution)
+    return [getattr(solution, name) for name in FIELDS], [array.tolist() for array in arrays]
+
+
+def test_a_zeroed_stretch_is_noticed_or_harmless(tmp_path):
+    problem, path = Small().problem(), tmp_path / "r.h5"
+    pdse.solve(problem, (0, 1), [0.01, 1], comm=MPI.COMM_SELF).save(path)
+    whole, expected, refused = path.read_bytes(), everything_in(pdse.load(path, MPI.COMM_SELF)), 0
+    stretches = [(at, 4096) for at in range(0, len(whole), 2048)]
+    stretches += [(at, 8) for at in range(0, len(whole), 904)]
+    for at, length in stretches:
+        path.write_bytes((whole[:at] + bytes(length) + whole[at + length :])[: len(whole)])
+        try:
+            assert everything_in(pdse.load(path, MPI.COMM_SELF)) == expected, at
+        except pdse.InputError:
+            refused += 1
+    assert refused > len(stretches) / 2
+
+
+def test_h5py_notices_damage_too(tmp_path):
+    pdse.solve(Small().problem(), (0, 1), comm=MPI.COMM_SELF).save(path := tmp_path / "r.h5")
+    with h5py.File(path) as file:
+        place = file["left"].id.get_chunk_info(0).byte_offset
+    with path.open("r+b") as raw:
+        raw.seek(place)
+        raw.write(bytes(4096))
+    with h5py.File(path) as file, pytest.raises(OSError, match="read data"):
+        file["left"][()]
+
+
+@pytest.mark.parametrize(("mode", "locking"), [("r", None), ("r+", None), ("r", True)])
+def test_a_result_that_is_open_in_h5py(mode, locking, tmp_path):
+    path = shutil.copy(ROOT / f"tests/fixtures/result-{FORMAT_VERSION}.h5", tmp_path)
+    with h5py.File(path, mode, locking=locking) as file:
+        assert_matches(pdse.load(path), Small().exact)
+        left = pdse.read_matrix(f"{path}:left", comm=MPI.COMM_SELF)
+        assert left.getSize() == file["left"].shape
+        left.destroy()
 
 
 @pytest.mark.layout

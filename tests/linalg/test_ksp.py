@@ -98,6 +98,18 @@ def test_a_failed_solve_is_noticed():
     assert np.allclose(solution[-1].toarray(), reference.dense(A, B, E @ F.T, 1), atol=1e-8)
 
 
+@pytest.mark.parametrize("prefix", ["pdse_", "My_"])
+def test_the_case_of_an_option_does_not_matter(prefix, told):
+    small, database = Small(), PETSc.Options()
+    database[f"{prefix}A_pc_type"] = "jacobi"
+    options = {"petsc_options": {"B_PC_type": "sor"}, "petsc_options_prefix": prefix}
+    assert_matches(pdse.solve(small.problem(), (0, 1), krylov="extended", **options), small.exact)
+    assert database.getAll()[f"{prefix}A_pc_type"] == "jacobi"
+    del database[f"{prefix}A_pc_type"]
+    assert "A: linear solves use gmres with jacobi" in told()
+    assert "B: linear solves use gmres with sor" in told()
+
+
 @pytest.mark.layout
 def test_a_solve_in_a_callback_inherits_no_solver_and_no_option(told):
     small, inner, seen = Small(), [], []

@@ -67,9 +67,9 @@ def test_many_solves_leak_nothing():
 def test_the_collectives_of_a_step_do_not_grow_with_the_basis(monkeypatch):
     problem, meet, counts = gallery.example(Team(), 40, 40), Team.meet, [0]
 
-    def counting(self, failure=None):
+    def counting(self, failure=None, vote=False):
         counts[-1] += 1
-        meet(self, failure)
+        return meet(self, failure, vote)
 
     def new_step():
         counts.append(0)

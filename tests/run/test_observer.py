@@ -79,7 +79,7 @@ def test_the_reason(problem, options, reason):
 
 
 def test_a_basis_that_outgrows_memory(monkeypatch):
-    monkeypatch.setattr("pdse.krylov.setup.node_memory", lambda: 8 * 205 * 9**2)
+    monkeypatch.setattr("pdse.parallel.team.Team.memory_of_root", 8 * 205 * 9**2)
     with pytest.raises(pdse.NotConverged, match="would not fit in memory") as caught:
         pdse.solve(pdse.Lyapunov(L, source=RAMP), (0, 1))
     assert caught.value.solution.reason is Reason.OUT_OF_MEMORY

@@ -10,8 +10,6 @@ import functools
 import json
 import logging
 import os
-import secrets
-import shutil
 import zlib
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -26,10 +24,9 @@ from ...arrays import Array
 from ...errors import InputError
 from ...parallel.team import Team
 from ..atomic import replacing, sync_folder
+from .claim import COLUMNS, STATE, Claim, new_token
 from .migration import migrate
 from .schema import FORMAT_VERSION, ArnoldiArrays, Document, Segment, State
-
-_STATE = "state.npz"
 
 log = logging.getLogger("pdse")
 
@@ -72,10 +69,26 @@ def _encode(saved: Saved, segments: list[Segment]) -> dict[str, Any]:
     return members
 
 
+def _read_archive(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        members = dict(archive)
+    return json.loads(members.pop("document").tobytes()), members
+
+
+def _is_state(path: Path) -> bool:
+    try:
+        return {"format_version", "segments"} <= _read_archive(path)[0].keys()
+    except Exception:
+        return False
+
+
 class Checkpoint:
+    """Call `close` whether or not `open` has succeeded."""
+
     def __init__(self, path: str, team: Team) -> None:
         self.path, self._team = path, team
-        self._folder = Path(os.path.realpath(path))
+        self._claim = Claim(path, team)
+        self._folder = self._claim.folder
         self._segments: list[Segment] = []
 
     def _damaged(self, cause: object) -> InputError:
@@ -85,25 +98,31 @@ class Checkpoint:
         )
 
     def open(self, resume: bool) -> Saved | None:
-        """The saved state if there is one to resume from."""
+        """Claim the folder, and return the saved state if there is one to resume from."""
+        self._claim.take()
         saved, self._segments = self._team.on_root(self._read_state, resume)
         return saved
 
+    def close(self) -> None:
+        self._claim.release()
+
     def _read_state(self, resume: bool) -> tuple[Saved | None, list[Segment]]:
         folder = self._folder
-        if not os.path.exists(folder) or (folder.is_dir() and not any(folder.iterdir())):
+        has_columns = any(map(COLUMNS.fullmatch, os.listdir(folder)))
+        if not os.path.lexists(folder / STATE):
+            if has_columns and not self._claim.follows_dead_run:
+                raise self._damaged(f"it has columns, but no file {STATE}")
+            self._claim.remove_own_files(but=())  # of a run that died before its first commit
             return None, []
-        if not (folder / _STATE).is_file():
-            raise self._damaged(f"it is not a folder with a file {_STATE}")
+        if not (has_columns or _is_state(folder / STATE)):
+            raise self._damaged(f"its file {STATE} is not one of pdse's")
         if not resume:
             log.warning(
                 "starting afresh; without resume, the checkpoint %s will be replaced", self.path
             )
             return None, []
         try:
-            with (folder / _STATE).open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                members = dict(archive)
-            document = json.loads(members.pop("document").tobytes())
+            document, members = _read_archive(folder / STATE)
             if (version := document["format_version"]) > FORMAT_VERSION:
                 raise InputError(
                     f"the checkpoint {self.path} has format version {version}, newer than this "
@@ -144,20 +163,15 @@ class Checkpoint:
 
         With `afresh`, all columns are written, since the earlier ones no longer hold.
         """
-        if afresh:
+        token, is_whole = self._team.on_root(self._prepare)
+        if afresh or not is_whole:
             self._segments = []
-        folder, token = self._team.on_root(self._prepare)
         writer = ThreadPoolExecutor(1)
-        jobs = [writer.submit(self._write_piece, folder, token, piece) for piece in pieces]
-        return functools.partial(self._finish, saved, folder, token, writer, jobs)
+        jobs = [writer.submit(self._write_piece, token, piece) for piece in pieces]
+        return functools.partial(self._finish, saved, token, writer, jobs)
 
     def _finish(
-        self,
-        saved: Saved,
-        folder: Path,
-        token: str,
-        writer: Executor,
-        jobs: list[Future[Segment | None]],
+        self, saved: Saved, token: str, writer: Executor, jobs: list[Future[Segment | None]]
     ) -> None:
         team = self._team
         writer.shutdown()
@@ -165,33 +179,27 @@ class Checkpoint:
             with team.together():
                 mine = [job.result() for job in jobs]
                 new = [segment for part in team.allgather(mine) for segment in part if segment]
-                team.on_root(self._commit, folder, saved, self._segments + new)
+                team.on_root(self._commit, saved, self._segments + new)
         except OSError:
-            if team.is_root:  # what was written would only fill the disk further
-                self._remove_unlisted(folder, f"{token}-*", [])
-                if folder != self._folder:
-                    shutil.rmtree(folder, ignore_errors=True)
+            with suppress(OSError):  # what was written would only fill the disk further
+                for file in self._folder.glob(f"{token}-*.columns") if team.is_root else ():
+                    file.unlink()
             raise
         self._segments += new
 
-    def _prepare(self) -> tuple[Path, str]:
-        """The folder to write to: the path itself appears only with a complete checkpoint."""
-        folder = self._folder
-        if self._segments and not (folder / _STATE).is_file():
-            raise OSError("it has been removed")
-        if not (folder / _STATE).is_file():
-            folder = folder.with_name(f".{folder.name}.partial")
-            shutil.rmtree(folder, ignore_errors=True)
-            folder.mkdir()
-        return folder, secrets.token_hex(4)
+    def _prepare(self) -> tuple[str, bool]:
+        """A name for the new files, and whether the earlier ones are all still there."""
+        self._claim.confirm()
+        needed = {STATE, *(segment.file for segment in self._segments)}
+        return new_token(), needed <= set(os.listdir(self._folder))
 
-    def _write_piece(self, folder: Path, token: str, piece: Piece) -> Segment | None:
+    def _write_piece(self, token: str, piece: Piece) -> Segment | None:
         first = max((s.final for s in self._segments if s.side == piece.side), default=0)
         data = np.ascontiguousarray(piece.columns[:, first:].T, dtype="<f8")
         if data.size == 0:
             return None
         name = f"{token}-{piece.side}-{self._team.rank}.columns"
-        with (folder / name).open("wb") as file:
+        with (self._folder / name).open("wb") as file:
             file.write(data.data)
             file.flush()
             checksum = zlib.crc32(data)
@@ -201,20 +209,9 @@ class Checkpoint:
             name, piece.side, piece.rows.start, rows, first, columns, piece.final, checksum
         )
 
-    def _commit(self, folder: Path, saved: Saved, segments: list[Segment]) -> None:
-        sync_folder(folder)
-        with replacing(folder / _STATE) as file:
+    def _commit(self, saved: Saved, segments: list[Segment]) -> None:
+        self._claim.confirm()
+        sync_folder(self._folder)
+        with replacing(self._folder / STATE) as file:
             np.savez(file, **_encode(saved, segments))
-        if folder != self._folder:
-            folder.replace(self._folder)
-            sync_folder(folder.parent)
-        for pattern in ("*.columns", f".{_STATE}.*.partial"):
-            self._remove_unlisted(self._folder, pattern, segments)
-
-    @staticmethod
-    def _remove_unlisted(folder: Path, pattern: str, segments: list[Segment]) -> None:
-        listed = {segment.file for segment in segments}
-        with suppress(OSError):
-            for file in folder.glob(pattern):
-                if file.name not in listed:
-                    file.unlink()
+        self._claim.remove_own_files(but={segment.file for segment in segments})

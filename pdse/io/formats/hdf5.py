@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from ...errors import InputError
+from ..hdf5_file import open_to_read
 from .file import File
 from .stored import COMPLEX, CompressedRows, Stored, Variables
 
@@ -91,7 +92,7 @@ def variables(file: File) -> Variables:
                 seen.add(item)
                 visit(item, prefix + name + ("." if is_matlab else "/"))
 
-    root = file.resources.enter_context(h5py.File(source, "r", locking=False))
+    root = file.resources.enter_context(open_to_read(source))
     if _is_sparse(root):
         return {"": functools.partial(_compressed, root)}
     visit(root, "")
