@@ -26,8 +26,9 @@ tasks=${SLURM_NTASKS:-$(($(tr 'x,' '*+' <<<"${SLURM_TASKS_PER_NODE//[()]/}")))}
 read -ra launch <<<"$launcher"
 # Slurm runs a copy of this script. It knows the original's path, with the arguments appended to it
 # before version 23.02.
-if ! python -c 'import pdse, petsc4py' 2>/dev/null; then
+if ! python -c 'import pdse.cli, petsc4py' 2>/dev/null; then
   script=$(squeue --noheader --jobs "$job" --format %o)
+  [[ $script = /* ]] || script=$SLURM_SUBMIT_DIR/$script
   while [[ ! -f $script && $script = *" "* ]]; do script=${script% *}; done
   run=${PDSE_CHECKOUT:-$(dirname "$(realpath "$script")")/..}/scripts/run
   [ -f "$run" ] || { echo "error: python lacks pdse: load its modules, or set PDSE_CHECKOUT" >&2; exit 2; }

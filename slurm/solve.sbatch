@@ -24,7 +24,7 @@ export OMP_NUM_THREADS=${SLURM_CPUS_PER_TASK:-1} PDSE_ON_EVERY_TASK=1
 job=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}
 temporary=pdse-$job.checkpoint
 checkpoint=${checkpoint:-$temporary}
-[ $# -gt 0 ] || set -- example
+[[ $# -gt 0 && $1 != -* ]] || set -- example "$@"
 
 # A signal would kill ranks that are still starting, and SIGTERM makes mpiexec kill them at once.
 # So signals are only noted here, and pdse is told through a file.
@@ -36,8 +36,9 @@ trap 'touch "$PDSE_STOP_FILE"' USR1 TERM
 read -ra launch <<<"$launcher"
 # Slurm runs a copy of this script. It knows the original's path, with the arguments appended to it
 # before version 23.02.
-if ! python -c 'import pdse, petsc4py' 2>/dev/null; then
+if ! python -c 'import pdse.cli, petsc4py' 2>/dev/null; then
   script=$(squeue --noheader --jobs "$job" --format %o)
+  [[ $script = /* ]] || script=$SLURM_SUBMIT_DIR/$script
   while [[ ! -f $script && $script = *" "* ]]; do script=${script% *}; done
   run=${PDSE_CHECKOUT:-$(dirname "$(realpath "$script")")/..}/scripts/run
   [ -f "$run" ] || { echo "error: python lacks pdse: load its modules, or set PDSE_CHECKOUT" >&2; exit 2; }

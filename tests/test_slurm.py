@@ -94,8 +94,9 @@ def test_jobs_find_a_checkout_whose_path_has_a_space(tmp_path):
     (tmp_path / "site/numpy.py").write_text("raise ImportError('the site has its own')")
     script = """
     export PATH=${PATH//"$PDSE_ENV/bin:"/} PYTHONPATH=$PWD/site
-    submit -n 2 "$1/solve.sbatch" example --grid 10 --output 'out $HOME/x y.h5'
-    submit -N 1 "$1/scaling.sbatch" 10 10 --output 'out $HOME/z.h5'
+    submit -n 2 "$1/solve.sbatch" --grid 10 --output 'out $HOME/x y.h5'
+    cd "$1"
+    submit -N 1 --chdir "$OLDPWD" scaling.sbatch 10 10 --output 'out $HOME/z.h5'
     """
     under_slurm(script, tmp_path, checkout=checkout)
     assert_right(tmp_path / "out $HOME/x y.h5", 10)

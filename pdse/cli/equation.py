@@ -63,8 +63,10 @@ def check_files(flags: dict[str, Any]) -> None:
     ]
     output = flags.get("output")
     if output is not None:
-        check_writable(output)
-        if os.path.realpath(output) == os.path.realpath(flags.get("checkpoint", "")):
+        target, folder = (os.path.realpath(path) for path in (output, flags.get("checkpoint", "")))
+        if os.path.dirname(target) != folder or os.path.exists(folder):  # else it is proved later
+            check_writable(output)
+        if target == folder:
             raise InputError(f"{output} is named as both the output and the checkpoint")
     for spec in map(Spec.parse, names):
         if not os.path.exists(spec.path):

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import logging
+import os
 import re
 import sys
 import time
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from ..driver import solve
@@ -80,15 +82,28 @@ def _usage(team: Team, seconds: float) -> dict[str, Any]:
     }
 
 
-def _print(text: str) -> None:
+def _standard_output(is_exclusive: bool) -> int | None:
+    """Its descriptor, unless it is closed. What others print may be sent to standard error."""
+    with suppress(OSError):
+        descriptor = os.dup(1)
+        if is_exclusive:
+            with suppress(OSError):
+                os.dup2(2, 1)
+        return descriptor
+    return None
+
+
+def _print(text: str, descriptor: int) -> None:
     try:
-        print(text, flush=True)
+        with open(descriptor, "w") as stream:
+            print(text, file=stream)
     except OSError as error:
-        sys.stdout = None  # or Python would try again as it ends, and change the exit status
         raise PdseError(f"cannot write to standard output: {error.strerror}") from error
 
 
-def _deliver(solution: Solution, seconds: float, flags: dict[str, Any], team: Team) -> None:
+def _deliver(
+    solution: Solution, seconds: float, flags: dict[str, Any], team: Team, output: int | None
+) -> None:
     """The result is saved whatever else fails, and the summary is printed even if saving fails."""
 
     def save() -> None:
@@ -101,8 +116,8 @@ def _deliver(solution: Solution, seconds: float, flags: dict[str, Any], team: Te
             _usage(team, seconds),
             summary.as_json if flags.get("json") else summary.as_text,
         )
-        if team.is_root:
-            _print(text(solution, usage))
+        if team.is_root and output is not None:
+            _print(text(solution, usage), output)
 
     def check_options() -> None:
         _warn_of_unused(team, flags["petsc_arguments"], solution)
@@ -121,6 +136,7 @@ def _deliver(solution: Solution, seconds: float, flags: dict[str, Any], team: Te
 def _solve(flags: dict[str, Any], team: Team, stopping: Stopping) -> NotConverged | None:
     if team.is_root:
         _start_log(flags.get("quiet", False))
+    output = _standard_output(is_exclusive=flags.get("json", False))
     options = equation.options(flags)
     team.on_root(equation.check_files, flags)
     # pdse names the unused options itself. PETSc's own list would go to standard output.
@@ -133,7 +149,7 @@ def _solve(flags: dict[str, Any], team: Team, stopping: Stopping) -> NotConverge
         solution = solve(problem, **options, stop_requested=stopping.is_requested, comm=team.comm)
     except NotConverged as error:
         solution, failure = error.solution, error
-    _deliver(solution, time.perf_counter() - began, flags, team)
+    _deliver(solution, time.perf_counter() - began, flags, team, output)
     return failure
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -63,12 +62,6 @@ def _write_array(file: Any, name: str, array: Array) -> None:
     checksums.write(file, name, array.shape, array.dtype, array.__getitem__)
 
 
-def _attributes_checksum(attributes: Any) -> int:
-    """HDF5 keeps strings in a heap that has no checksum."""
-    texts = (attributes[name] for name in ("reason", *DOCUMENTS))
-    return zlib.crc32("\n".join(texts).encode())
-
-
 def _write_factor(file: Any, name: str, factor: Rows) -> None:
     """`file` is None on all ranks but the first."""
 
@@ -83,20 +76,19 @@ def _write_factor(file: Any, name: str, factor: Rows) -> None:
 
 
 def _write_small(file: Any, small: dict[str, Any]) -> None:
-    file.attrs["format_version"] = FORMAT_VERSION
+    texts = {name: json.dumps(small[name]) for name in DOCUMENTS}
+    texts["reason"] = str(small["reason"] or "")
+    file.attrs.update(texts, format_version=FORMAT_VERSION)
+    # HDF5 keeps text in a heap that has no checksum, and loops for ever on one that is damaged.
+    _write_array(file, "text", np.frombuffer(json.dumps(texts).encode(), np.uint8))
     for name, value in small.items():
         if name in SCALARS:
             file.attrs[name] = int(value) if isinstance(value, bool) else value
-        elif name in DOCUMENTS:
-            file.attrs[name] = json.dumps(value)
-        elif name == "reason":
-            file.attrs[name] = str(value or "")
         elif name == "history":
             for at, column in enumerate(_HISTORY):
                 _write_array(file, f"history/{column}", np.array([row[at] for row in value]))
-        elif value is not None:
+        elif name not in texts and value is not None:
             _write_array(file, name, value)
-    file.attrs["crc32"] = _attributes_checksum(file.attrs)
 
 
 def write(
@@ -125,9 +117,7 @@ class ResultFile:
             file[name].shape != (count,) for name in ("t", "rank", "norm")
         ):
             raise ValueError("the shapes of its datasets do not fit together")
-        self._has_checksums = file.attrs["format_version"] >= 4
-        if self._has_checksums and file.attrs["crc32"] != _attributes_checksum(file.attrs):
-            raise ValueError("its attributes fail their checksum")
+        self._version = int(file.attrs["format_version"])
         self.is_symmetric = bool(file["left"] == file["right"])
 
     def rows(self, name: str) -> int:
@@ -137,16 +127,17 @@ class ResultFile:
         dataset = self._file[name]
         count = len(range(dataset.shape[0])[rows]) * np.prod(dataset.shape[1:], dtype=float)
         require_memory(f"reading {name}", 8 * count)
-        return checksums.read(self._file, name, rows) if self._has_checksums else dataset[rows]
+        return checksums.read(self._file, name, rows) if self._version >= 4 else dataset[rows]
 
     def about(self) -> dict[str, Any]:
-        attributes = dict(self._file.attrs)
-        if attributes["format_version"] == 1:
-            attributes |= _ADDED_IN_2
+        attributes = self._file.attrs
+        texts = json.loads(self.read("text").tobytes()) if self._version >= 4 else dict(attributes)
+        if self._version == 1:
+            texts |= _ADDED_IN_2
         values = {name: attributes[name].item() for name in SCALARS}
         values["converged"] = bool(values["converged"])
-        values["reason"] = Reason(attributes["reason"]) if attributes["reason"] else None
-        return values | {name: json.loads(attributes[name]) for name in DOCUMENTS}
+        values["reason"] = Reason(texts["reason"]) if texts["reason"] else None
+        return values | {name: json.loads(texts[name]) for name in DOCUMENTS}
 
     def optional(self, name: str) -> Array | None:
         return self.read(name) if name in self._file else None

@@ -1,5 +1,6 @@
 """Failures, signals and kills on a single rank, and mistakes in launching."""
 
+import json
 import re
 import signal
 import sys
@@ -113,9 +114,13 @@ def test_a_failure_after_the_solve_loses_no_result(target, tmp_path, exact_norm)
     assert [pdse.load(tmp_path / "r.h5")[0].norm()] == exact_norm
 
 
-def test_petscs_list_of_unused_options_stays_out_of_the_json(exact_norm):
-    options = ["-pdse_B_pc_type", "jacobi", "-pdse_a_misspelt", 1]
-    summary = summary_of(*EXAMPLE, "--", *options, ranks=2)
+def test_what_petsc_prints_stays_out_of_the_json(exact_norm, tmp_path):
+    options = ["-pdse_B_pc_type", "jacobi", "-pdse_a_misspelt", 1, "-log_view"]
+    files = ["--checkpoint", tmp_path / "c", "--output", tmp_path / "c/r.h5"]
+    done = run_pdse(*EXAMPLE, *files, "--json", "--", *options, ranks=2)
+    summary = json.loads(done.stdout)
+    assert "pdseSolve" in done.stderr
+    assert "Option left" not in done.stderr
     assert summary["norm"] == exact_norm
     assert summary["warnings"] == [
         "nothing used the PETSc options -pdse_a_misspelt; check their spelling"

@@ -85,6 +85,13 @@ def test_a_mount_point(mode, tmp_path):
         assert (done.returncode, "resumed from" in done.stderr) == (0, True)
 
 
+def test_a_path_that_goes_up_from_a_link(folder):
+    (folder / "scratch/inner").mkdir(parents=True)
+    (folder / "link").symlink_to(folder / "scratch/inner")
+    solve(folder / "link/../c")
+    assert (folder / "scratch/c/state.npz").exists()
+
+
 @pytest.mark.layout
 def test_files_of_the_user_are_left_alone(folder):
     mine = {"my.columns": b"1", "1-2-3.columns": b"2", ".state.npz.old.partial": b"3"}

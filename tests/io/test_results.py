@@ -118,6 +118,7 @@ def test_a_zeroed_stretch_is_noticed_or_harmless(tmp_path):
     whole, expected, refused = path.read_bytes(), everything_in(pdse.load(path, MPI.COMM_SELF)), 0
     stretches = [(at, 4096) for at in range(0, len(whole), 2048)]
     stretches += [(at, 8) for at in range(0, len(whole), 904)]
+    stretches += [(whole.index(b"GCOL") + at, 64) for at in (16, 64, 256)]  # the heap of text
     for at, length in stretches:
         path.write_bytes((whole[:at] + bytes(length) + whole[at + length :])[: len(whole)])
         try:

@@ -47,7 +47,7 @@ class Claim:
 
     def __init__(self, path: str, team: Team) -> None:
         self._path, self._team = path, team
-        self.folder = Path(team.on_root(os.path.abspath, path))
+        self.folder = team.on_root(Path(path).absolute)
         self._lock: Lock | None = None
         self._has_made_folder = False
 
