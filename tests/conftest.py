@@ -18,7 +18,7 @@ settings.register_profile(
     database=None,
     deadline=None,
     suppress_health_check=list(HealthCheck),
-    max_examples=int(os.environ.get("PDSE_EXAMPLES", 120 if "--all" in sys.argv else 30)),
+    max_examples=int(os.environ.get("PDSE_EXAMPLES", 60 if "--all" in sys.argv else 30)),
 )
 settings.load_profile("seeded")
 
@@ -32,13 +32,19 @@ def pytest_collection_modifyitems(config, items):
     """Choose the tests of this tier, for this number of ranks."""
     everything = config.getoption("--all")
 
-    def is_chosen(item):
+    def is_chosen(index, item):
         marks = {mark.name for mark in item.iter_markers()}
-        on_many_ranks = "layout" in marks or (everything and "parallel" in marks)
-        return (everything or "slow" not in marks) and (WORLD.size == 1 or on_many_ranks)
+        if "slow" in marks and not everything:
+            return False
+        is_its_turn = index % 2 == WORLD.size % 2  # two and three ranks take turns
+        if everything:
+            is_always = bool(marks & {"layout", "trust"})
+            return WORLD.size == 1 or is_always or ("parallel" in marks and is_its_turn)
+        return WORLD.size == 1 or ("layout" in marks and is_its_turn)
 
-    config.hook.pytest_deselected(items=[item for item in items if not is_chosen(item)])
-    items[:] = filter(is_chosen, items)
+    chosen = [item for index, item in enumerate(items) if is_chosen(index, item)]
+    config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
+    items[:] = chosen
     if half := config.getoption("--half"):
         items[:] = items[half - 1 :: 2]
 

@@ -116,6 +116,8 @@ class LinearSolver:
 
     def matrix_changed(self) -> None:
         """Note new values in the same pattern, so that a symbolic factorization is kept."""
+        if self._ksp is not None:  # or PETSc 3.22 would put off factoring, and tell the old inertia
+            self._ksp.setOperators(self.operator.matrix)
         self._is_set_up = False
 
     def _defaults(self) -> AbstractContextManager[None]:

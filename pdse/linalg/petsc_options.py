@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import TypeAlias
 
-from ..parallel.petsc import PETSc
+from ..parallel.petsc import PETSc, is_option_used
 from ..parallel.team import Team
 
 Values: TypeAlias = Mapping[str, str | float | None]
@@ -26,11 +26,6 @@ def prefix_of(prefix: str, matrix: str) -> str:
 def options_under(prefix: str) -> dict[str, str]:
     everything = {name.lower(): value for name, value in PETSc.Options().getAll().items()}
     return {name: value for name, value in everything.items() if name.startswith(prefix.lower())}
-
-
-def _is_used(name: str) -> bool:
-    database = PETSc.Options()
-    return not hasattr(database, "used") or database.used(name)  # PETSc 3.22 does not tell
 
 
 def _mark_as_used(names: Iterable[str]) -> None:
@@ -62,7 +57,7 @@ class _Insertion:
 
     @contextmanager
     def suspended(self) -> Iterator[None]:
-        used = list(filter(_is_used, self._values))
+        used = list(filter(is_option_used, self._values))
         self.remove()
         try:
             yield
@@ -108,7 +103,7 @@ def of_one_solve(prefix: str, values: Values) -> Iterator[None]:
 
 def warning_of_unused(team: Team, names: list[str]) -> list[str]:
     """A message if PETSc has read some of the named options on no rank."""
-    used = team.max(list(map(_is_used, names)))
+    used = team.max(list(map(is_option_used, names)))
     # At its end, PETSc lists on standard output all options that rank 0 has not used.
     _mark_as_used(itertools.compress(names, used))
     unused = ", ".join(f"-{name}" for name, count in zip(names, used, strict=True) if not count)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from typing import Any, TypeAlias
 
 from .runtime import LazyModule, load_slepc, start_petsc
@@ -17,6 +18,14 @@ SLEPc: Any = LazyModule(load_slepc)
 
 def has_package(name: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+def is_option_used(name: str) -> bool:
+    if hasattr(PETSc.Options, "used"):
+        return bool(PETSc.Options().used(name))
+    is_used = ctypes.c_int()  # petsc4py 3.22 does not wrap the function
+    ctypes.CDLL(start_petsc().__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(is_used))
+    return bool(is_used.value)
 
 
 def petsc_reason(error: Exception) -> str:

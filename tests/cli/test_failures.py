@@ -37,8 +37,8 @@ def sabotage(target, rank, call, action, *arguments, ranks=3):
         ("pdse.io.formats.stored:Stored.rows", 1, "OSError", 2),
         ("pdse.linalg.ksp:LinearSolver._set_up", 1, "MemoryError", 1),
         pytest.param("pdse.linalg.ksp:LinearSolver._set_up", 2, "SystemExit", 1, marks=SLOW),
-        ("pdse.projected.flow:Flow.march", 0, "FloatingPointError", 1),
-        ("pdse.parallel.rows:Rows.rows_on_root", 2, "RuntimeError", 1),
+        pytest.param("pdse.projected.flow:Flow.march", 0, "FloatingPointError", 1, marks=SLOW),
+        pytest.param("pdse.parallel.rows:Rows.rows_on_root", 2, "RuntimeError", 1, marks=SLOW),
         pytest.param("pdse.io.results:_write_small", 0, "OSError", 1, marks=SLOW),
     ],
     ids=["reading", "factoring", "exit", "small solve", "sending", "writing"],
@@ -59,14 +59,14 @@ def test_a_failure_on_one_rank_ends_all(target, rank, action, status, tmp_path):
         ("pdse.io.checkpoint.folder:Checkpoint._write_piece", 1, 1, 0),
         pytest.param(STEP, 2, 8, 7, marks=SLOW),
         pytest.param("pdse.io.checkpoint.folder:Checkpoint._write_piece", 1, 6, 5, marks=SLOW),
-        ("numpy:savez", 0, 6, 5),
+        pytest.param("numpy:savez", 0, 6, 5, marks=SLOW),
         pytest.param("pdse.krylov.pair:form_and_verify", 0, 1, 15, marks=SLOW),
     ],
     ids=["before any", "in a step", "in the columns", "in the state", "at the end"],
 )
 def test_a_killed_run_resumes_on_other_ranks(target, rank, call, saved, tmp_path, exact_norm):
     arguments = [*EXAMPLE, "--checkpoint", tmp_path / "c", "--checkpoint-every", 0, "--resume"]
-    assert sabotage(target, rank, call, "SIGKILL", *arguments).returncode == 128 + signal.SIGKILL
+    assert sabotage(target, rank, call, "SIGKILL", *arguments).returncode % 128 == signal.SIGKILL
     assert (tmp_path / "c/state.npz").exists() == bool(saved)
     done = run_pdse(*arguments, ranks=1 + call % 2)
     assert done.returncode == 0

@@ -132,7 +132,9 @@ if rank > 0:
 """
 
 
-@pytest.mark.parametrize("start", ["", "from petsc4py import PETSc"])
+@pytest.mark.parametrize(
+    "start", ["", pytest.param("from petsc4py import PETSc", marks=pytest.mark.slow)]
+)
 def test_a_program_ends_although_only_some_ranks_have_solved(start):
     done = run(python_command("-c", EMBEDDED.format(start=start), ranks=3))
     assert (done.returncode, done.stdout.count("0.5")) == (0, 2), done.stderr

@@ -18,7 +18,7 @@ from helpers import (
     solve_quietly,
 )
 
-pytestmark = pytest.mark.parallel
+pytestmark = pytest.mark.trust
 
 
 def with_boundary(kind, has_mass):

@@ -22,7 +22,7 @@ from pdse import gallery
 from pdse.linalg.ksp import Accuracy
 from pdse.parallel.team import Team
 
-pytestmark = pytest.mark.parallel
+pytestmark = pytest.mark.trust
 
 
 @pytest.mark.parametrize("tail", [0, 100], ids=["complete", "with a slow tail"])

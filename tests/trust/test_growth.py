@@ -19,7 +19,7 @@ from helpers import (
     solve_quietly,
 )
 
-pytestmark = pytest.mark.parallel
+pytestmark = pytest.mark.trust
 
 
 def far_instability(n=200):

@@ -15,7 +15,7 @@ from helpers import (
     solve_quietly,
 )
 
-pytestmark = pytest.mark.parallel
+pytestmark = pytest.mark.trust
 
 
 @pytest.mark.parametrize("K", [1e6, 1e7, 1e9])

@@ -20,7 +20,7 @@ from helpers import (
     solve_quietly,
 )
 
-pytestmark = pytest.mark.parallel
+pytestmark = pytest.mark.trust
 
 
 def butterworth(order, frequency):
