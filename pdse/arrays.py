@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
@@ -16,6 +17,7 @@ Matrix: TypeAlias = Any  # as a user gives it: of PETSc, SciPy or NumPy, or only
 Norm: TypeAlias = Literal["fro", 2]
 
 EPS = float(np.finfo(float).eps)
+_SKETCH = 16
 
 
 def norms(stack: Array, kind: Norm = "fro") -> Array:
@@ -37,6 +39,20 @@ def norms(stack: Array, kind: Norm = "fro") -> Array:
         with np.errstate(over="ignore", under="ignore"):
             result[usable] = largest[usable] * np.linalg.norm(scaled, kind, axis=(1, 2))
     return result
+
+
+def rough_norms(left: Array | None, stack: Array, right: Array | None) -> Array:
+    """|left Y right^T|_F for each Y of the stack, where None is the identity.
+
+    A large Y is multiplied by a few fixed random vectors, at k^2 in place of k^3. That is off by
+    18 % on average if the product has rank one, and by less otherwise.
+    """
+    if stack.shape[2] > 6 * _SKETCH and not (left is None and right is None):
+        rows = stack.shape[2] if right is None else len(right)
+        sketch = np.random.default_rng(0).standard_normal((rows, _SKETCH)).T / math.sqrt(_SKETCH)
+        right = sketch if right is None else sketch @ right
+    stack = stack if right is None else stack @ right.T
+    return norms(stack if left is None else left @ stack)
 
 
 def norm(matrix: Array, kind: Norm = "fro") -> float:
@@ -87,7 +103,8 @@ def transposed(stack: Array) -> Array:
 
 
 def symmetric_part(stack: Array) -> Array:
-    return stack / 2 + transposed(stack) / 2
+    half = stack / 2
+    return half + transposed(half)
 
 
 def real_csr(matrix: Sparse) -> Sparse:

@@ -17,8 +17,9 @@ from .linalg import convert
 from .lowrank import LowRank
 from .parallel.failure import call_user
 from .parallel.runtime import Comm
+from .projected.terms import VaryingCore
 
-SourceCore: TypeAlias = Array | Callable[[float], Array]
+SourceCore: TypeAlias = Array | VaryingCore
 
 
 class Side(IntEnum):
@@ -114,8 +115,6 @@ def _factor(item: Matrix, name: str, operator: Matrix, operator_name: str) -> Ma
 
 
 def _core(value: Any, name: str, shape: tuple[int, int], symmetric: bool) -> Array:
-    if isinstance(value, float) and math.isfinite(value) and shape[0] == shape[1]:
-        return value * np.identity(shape[0])  # S(t) comes this way many thousand times
     core = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     if core.dtype.kind not in "biuf":
         kind = "complex" if core.dtype.kind == "c" else repr(value)
@@ -132,6 +131,21 @@ def _core(value: Any, name: str, shape: tuple[int, int], symmetric: bool) -> Arr
     if symmetric and np.abs(core - core.T).max(initial=0) > 1e3 * EPS * np.abs(core).max(initial=0):
         raise InputError(f"{name} must be symmetric in a Lyapunov equation; else use Sylvester")
     return symmetric_part(core) if symmetric else core
+
+
+def _varying_core(
+    function: Callable[[float], Any], name: str, shape: tuple[int, int], symmetric: bool
+) -> VaryingCore:
+    def checked(t: float) -> Array | float:
+        value = call_user(function, t)
+        is_scalar = isinstance(value, float | int | np.number) or getattr(value, "ndim", 1) == 0
+        if not (is_scalar and shape[0] == shape[1]):
+            return _core(value, f"{name}({t:g})", shape, symmetric)
+        if isinstance(value, float) and math.isfinite(value):  # it comes many thousand times
+            return value
+        return _core(value, f"{name}({t:g})", (1, 1), symmetric).item()
+
+    return checked
 
 
 class Sylvester:
@@ -202,11 +216,7 @@ class Sylvester:
                 f"{role}: {letters[0]} has {shape[0]} columns, but {letters[1]} has {shape[1]}"
             )
         if callable(core):
-            return _Term(
-                left,
-                lambda t: _core(call_user(core, t), f"{role}: S({t:g})", shape, symmetric),
-                right,
-            )
+            return _Term(left, _varying_core(core, f"{role}: S", shape, symmetric), right)
         return _Term(
             left, _core(1.0 if core is None else core, f"{role}: S", shape, symmetric), right
         )

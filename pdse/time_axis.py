@@ -64,10 +64,10 @@ class TimeAxis:
         """u at each output time."""
         return np.abs(self.outputs - self.start)
 
-    def time_at(self, elapsed: float) -> float:
-        """t for a u, which rounding does not carry outside the span."""
+    def times_at(self, elapsed: Array) -> Array:
+        """t for each u, which rounding does not carry outside the span."""
         earliest, latest = sorted((self.start, self.end))
-        return min(max(self.start + self.direction * elapsed, earliest), latest)
+        return np.minimum(np.maximum(self.start + self.direction * elapsed, earliest), latest)
 
     @property
     def horizon(self) -> float:

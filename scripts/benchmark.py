@@ -29,6 +29,7 @@ import reference
 from contenders import Job
 
 TIME_OUT = 3600
+SIMULATED = ["scaling-rail", "scaling-square", "scaling-cube"]
 Measurement = dict[str, Any]
 
 
@@ -37,6 +38,7 @@ class Entry:
     label: str
     job: Job
     ranks: int = 1
+    checkout: str = ""  # of another version of pdse
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,37 @@ def files_to_read(grid: int) -> Iterator[tuple[str, Any, str]]:
     yield "in random order", shuffled, "general"
     larger = reference.example1(round(grid * math.sqrt(5 / 3)), 1)[0]
     yield "of one triangle", (larger + larger.T).tocsc(), "symmetric"
+
+
+def workload_tables(data: str) -> Iterator[Table]:
+    def entry(label: str, name: str, krylov: str = "auto", **arguments: int) -> Entry:
+        options = {"krylov": krylov}
+        return Entry(
+            label, Job("workload", path=data, options=options, workload=name, arguments=arguments)
+        )
+
+    wide = [entry("25 solves of 2", "point_sources", group=2), entry("50 at once", "point_sources")]
+    yield Table("Point sources on 100 x 100", wide, 1e-5)
+    varied = [
+        entry("101 samples of S", "rail", samples=101),
+        entry("200 outputs", "rail", outputs=200),
+    ]
+    yield Table("The rail with 1,357 unknowns", [entry("plain", "rail"), *varied], None)
+    for name in ("transport", "chains"):
+        yield Table(name.title(), [entry(k, name, k) for k in ("block", "auto")], 1e-6)
+    dense = Entry("SciPy, dense", Job("dense", path=data))
+    yield Table("Both Gramians of iss", [dense, entry("pdse", "iss")], 1e-6)
+
+
+def scaling_tables(case: str, options: argparse.Namespace) -> Iterator[Table]:
+    job = {
+        "rail": Job("pdse", path=options.rail, t=4500),
+        "square": Job("pdse", 1000),
+        "cube": Job("pdse", 100, 3),
+    }[case]
+    job = replace(job, rtol=1e-8, is_simulated=True)
+    entries = [Entry(f"{ranks} ranks", job, ranks) for ranks in options.ranks]
+    yield Table(f"The {case}, in simulated seconds", entries, 1e-5)
 
 
 def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Table]:
@@ -128,6 +161,10 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
             on_both(Job("pdse", path=options.rail, t=4500, rtol=1e-8)),
             1e-5,
         )
+    elif case == "workloads" and options.data:
+        yield from workload_tables(options.data)
+    elif case in SIMULATED and (options.rail or case != "scaling-rail"):
+        yield from scaling_tables(case.removeprefix("scaling-"), options)
     elif case == "read":
         for order, stored, symmetry in files_to_read(options.read_grid):
             scipy.io.mmwrite(path := str(scratch / "A.mtx"), stored, symmetry=symmetry)
@@ -143,7 +180,12 @@ def measure(entry: Entry) -> Measurement:
         json.dumps(asdict(entry.job)),
     ]
     launcher = ["mpiexec", "--timeout", str(TIME_OUT), "-n", str(entry.ranks)] * (entry.ranks > 1)
+    if entry.job.is_simulated:
+        clock = str(Path(__file__).with_name("critical-path") / "run")
+        launcher = [clock, str(entry.ranks), "--timeout", str(TIME_OUT)]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONWARNINGS": "ignore"}
+    if entry.checkout:
+        environment["PYTHONPATH"] = entry.checkout
     output = subprocess.run(
         launcher + worker,
         env=environment,
@@ -188,6 +230,7 @@ def report(table: Table, rounds: list[list[Measurement]]) -> bool:
 
 def main() -> None:
     cases = ["speed", "small", "integrators", "extras", "spaces", "million", "rail", "read"]
+    cases += ["workloads", *SIMULATED]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -196,6 +239,11 @@ def main() -> None:
     parser.add_argument("--grid", type=int, default=500, help="the points in each direction")
     parser.add_argument("--read-grid", type=int, default=1415, help="the same for the file to read")
     parser.add_argument("--rail", help="the path of rail_79841.mat")
+    parser.add_argument("--data", help="the folder of the public models, for the workloads")
+    parser.add_argument(
+        "--ranks", type=int, nargs="+", default=[1, 2, 4, 8, 16, 32, 64], help="to simulate"
+    )
+    parser.add_argument("--against", help="another checkout of pdse, which takes each turn too")
     parser.add_argument("--no-pymor", action="store_true")
     options = parser.parse_args()
     chosen = cases if options.cases == ["all"] else options.cases or ["speed"]
@@ -204,6 +252,13 @@ def main() -> None:
     for case in chosen:
         with tempfile.TemporaryDirectory() as scratch:
             for table in tables(case, options, Path(scratch)):
+                if options.against:
+                    ours = [e for e in table.entries if e.job.solver in ("pdse", "workload")]
+                    others = [
+                        replace(e, label=f"{e.label}, other", checkout=options.against)
+                        for e in ours
+                    ]
+                    table = replace(table, entries=table.entries + others)
                 rounds = [
                     [measure(entry) for entry in table.entries] for _ in range(options.rounds)
                 ]

@@ -10,14 +10,17 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+from scipy.linalg import solve_continuous_lyapunov
 
 import reference
 from pdse.limits import peak_memory
+from workloads import WORKLOADS
 
 Matrix = Any
 Outcome = tuple[Matrix, dict[str, Any]]  # the sketch, and what else is worth telling
@@ -40,6 +43,9 @@ class Job:
     outputs: int = 1
     integrator: str = "exp"
     options: dict[str, Any] = field(default_factory=dict)  # for pdse.solve
+    workload: str = ""  # of workloads.py, with `path` as the folder of the public models
+    arguments: dict[str, Any] = field(default_factory=dict)  # for that workload
+    is_simulated: bool = False  # whether the time is that of critical-path/clock.c
 
 
 def probes(size: int) -> Matrix:
@@ -93,6 +99,30 @@ def pdse_solver(job: Job) -> Run:
             }
 
         return describe
+
+    return run
+
+
+def workload(job: Job) -> Run:
+    import pdse
+
+    solves = WORKLOADS[job.workload](Path(job.path), **job.arguments)
+
+    def run() -> Callable[[], Outcome]:
+        solutions = [pdse.solve(**solve, **job.options) for solve in solves]
+        details = {"columns": solutions[0].history[-1].left_size, "residual": solutions[0].residual}
+        return lambda: (sum(sketch(*solution[-1].factors()) for solution in solutions), details)
+
+    return run
+
+
+def dense_gramians(job: Job) -> Run:
+    model = scipy.io.loadmat(Path(job.path, "slicot/iss.mat"), spmatrix=False)
+    A, B, C = (sp.csr_array(model[name]).toarray() for name in "ABC")
+
+    def run() -> Callable[[], Outcome]:
+        X = solve_continuous_lyapunov(A, -B @ B.T) + solve_continuous_lyapunov(A.T, -C.T @ C)
+        return lambda: (sketch(X, np.eye(len(X))), {})
 
     return run
 
@@ -153,11 +183,20 @@ def mmread(job: Job) -> Run:
 
 SOLVERS = {
     "pdse": pdse_solver,
+    "workload": workload,
+    "dense": dense_gramians,
     "baseline": baseline,
     "pyMOR": pymor,
     "read_matrix": pdse_reader,
     "mmread": mmread,
 }
+
+
+def simulated_time() -> float:
+    from mpi4py import MPI
+
+    MPI.COMM_WORLD.Barrier()
+    return MPI.Wtime()
 
 
 def main(job: Job) -> None:
@@ -166,12 +205,14 @@ def main(job: Job) -> None:
         pdse_solver(Job("pdse", grid=6))()
         scipy.io.mmread(io.BytesIO(TINY_FILE), spmatrix=False)
         time.sleep(SETTLING_SECONDS)
-    else:
-        prepare(Job(job.solver, grid=12, rtol=1e-3))()
-    run = prepare(job)
-    began = time.perf_counter()
+    elif job.solver != "dense":
+        (prepare if job.solver != "workload" else pdse_solver)(
+            Job(job.solver, grid=12, rtol=1e-3)
+        )()
+    run, clock = prepare(job), simulated_time if job.is_simulated else time.perf_counter
+    began = clock()
     describe = run()
-    seconds = time.perf_counter() - began
+    seconds = clock() - began
     peak = peak_memory()
     answer, details = describe()
     line = json.dumps({"seconds": seconds, "memory": peak, "sketch": answer.tolist()} | details)

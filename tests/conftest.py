@@ -11,6 +11,7 @@ from mpi4py import MPI
 pytest.register_assert_rewrite("helpers")
 
 from helpers import DATA, WORLD  # noqa: E402
+from pdse.parallel.runtime import start_petsc  # noqa: E402
 
 settings.register_profile(
     "seeded",
@@ -58,6 +59,12 @@ def pytest_runtest_makereport():
         print(message, file=sys.__stderr__, flush=True)
         MPI.COMM_WORLD.Abort(1)
     return report
+
+
+@pytest.fixture(autouse=True, scope="session")
+def petsc_on_all_ranks():
+    """Or a first test that solves on one rank would start it there alone."""
+    start_petsc()
 
 
 @pytest.fixture

@@ -162,6 +162,7 @@ def test_a_bad_source_function(core, message):
         pdse.solve(pdse.Lyapunov(L, source=(RAMP, core)), (0, 1))
 
 
+@pytest.mark.trust
 @pytest.mark.parametrize("direction", [1, -1])
 @pytest.mark.parametrize("core", [1.0, lambda t: 1.0 if abs(t) < 2 else np.nan], ids=["S", "S(t)"])
 def test_nothing_after_the_last_output_time_matters(core, direction):

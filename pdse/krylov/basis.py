@@ -69,7 +69,7 @@ class Basis:
         wanted = min(expected, capacity)
         self._storage = _allocate(pencil.rows.stop - pencil.rows.start, wanted)
         granted = int(self.team.min(self._storage.shape[1]))
-        self._capacity = capacity if granted == wanted else granted
+        self.capacity = capacity if granted == wanted else granted
         self.dimension = pencil.size - int(self.team.sum(len(zero_rows)))
         self.gram = np.zeros((0, 0))
 
@@ -82,12 +82,12 @@ class Basis:
         return self._storage[:, : self.count]
 
     def can_hold(self, extra: int) -> bool:
-        return min(self.count + extra, self.dimension) <= self._capacity
+        return min(self.count + extra, self.dimension) <= self.capacity
 
     def reserve(self, count: int) -> Array:
         """The storage of the first columns, including those that are yet to be written."""
         if count > self._storage.shape[1]:
-            width = max(count, min(2 * count, self._capacity))
+            width = max(count, min(2 * count, self.capacity))
             larger = np.empty((len(self._storage), width), order="F")
             larger[:, : self.count] = self.columns
             self._storage = larger

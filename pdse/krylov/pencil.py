@@ -12,10 +12,11 @@ import numpy as np
 from ..arrays import EPS, Array
 from ..errors import InputError, PdseError
 from ..linalg import block_vectors, graph
-from ..linalg.ksp import TIGHTEST, LinearSolver, Singular, SolveFailed, SolverContext
+from ..linalg.ksp import TIGHTEST, Singular, SolveFailed, SolverContext
 from ..linalg.log_norm import Mass, NoEstimate, Prefixes, disc_ends, log_norm, symmetric_part
 from ..linalg.operator import Operator, row_rates
 from ..linalg.petsc_options import prefix_of
+from ..linalg.replicated import mass_solver, shifted_solver
 from ..linalg.shifted import ShiftedSolver
 from ..parallel.rows import Rows
 from ..problem import Side
@@ -49,10 +50,8 @@ class Pencil:
         self.side, self.name, self.mass_name = side, side.operator, side.mass
         self.team, self.layout, self.rows, self.size = A.team, A.layout, A.rows, A.size
         self.units, self.counts, self.note = units, context.counts, context.note
-        self._shifted = ShiftedSolver(A, M, self.name, self._prefix_of(self.name), context)
-        self._mass = M and LinearSolver(
-            M, self.mass_name, self._prefix_of(self.mass_name), context, is_mass=True
-        )
+        self._shifted = shifted_solver(A, M, self.name, self._prefix_of(self.name), context)
+        self._mass = M and mass_solver(M, self.mass_name, self._prefix_of(self.mass_name), context)
         self.has_mass, self.is_assembled = M is not None, self._shifted.is_assembled
         self.is_weighted = False  # whether Omega = M
 

@@ -73,6 +73,7 @@ class Selection:
     choices: tuple[Choice, ...]  # one for each of the next steps
     is_resolved: bool  # whether every z has met its target
     sweep: Sweep
+    is_dense: bool = False  # whether the next step is to fill the whole space, by products
 
 
 @dataclass(frozen=True)

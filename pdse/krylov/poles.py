@@ -8,14 +8,16 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import norm
+from ..arrays import Array, norm
 from ..errors import InputError, PdseError
 from ..io.checkpoint.schema import PoleState
 from ..linalg.ksp import Singular, SolveFailed
 from ..options import Krylov
 from ..parallel.timing import Phase, timed
 from ..projected.terms import FactorPair
+from . import products
 from .arnoldi import Arnoldi
+from .basis import Basis
 from .pole_selection import Choice, Rates, Selection, Sweep, select
 
 _MOST_FAILURES = 3  # chosen: of solves in a row, each with a pole farther to the right
@@ -100,9 +102,14 @@ class AdaptivePoles(Poles):
 
     kind = Krylov.RATIONAL
 
-    def __init__(self, target: float, rates: Rates, weights: FactorPair, may_give_up: bool) -> None:
-        """With `may_give_up`, products take the place of solves that keep failing."""
-        self._rates, self._weights, self._may_give_up = rates, weights, may_give_up
+    def __init__(
+        self, target: float, rates: Rates, weights: FactorPair, most_products: int | None
+    ) -> None:
+        """Up to `most_products` steps of products take the place of solves where they cost less.
+
+        Unless it is None, any number take the place of solves that keep failing.
+        """
+        self._rates, self._weights, self._most_products = rates, weights, most_products
         self._target = target
         self.restart()
 
@@ -110,6 +117,7 @@ class AdaptivePoles(Poles):
         self._sweep = Sweep(self._target)
         self._planned: list[Choice] = []
         self._failures = 0  # in a row
+        self._is_dense = False
 
     @property
     def _has_given_up(self) -> bool:
@@ -120,6 +128,8 @@ class AdaptivePoles(Poles):
             return [Choice(None)]
         if not self._planned:
             self._plan(arnoldi)
+        if self._is_dense:
+            return [Choice(None)] * arnoldi.basis.dimension
         return [self._planned.pop(0)]
 
     def failed(self, choice: Choice, error: SolveFailed, name: str) -> Choice:
@@ -131,7 +141,7 @@ class AdaptivePoles(Poles):
         self._sweep = replace(self._sweep, pole=pole)
         if not self._has_given_up:
             return replace(choice, pole=pole)
-        if not self._may_give_up:
+        if self._most_products is None:
             return super().failed(choice, error, name)
         self.warnings = (
             f"linear solves with {name} failed ({error}), so its space grew by products alone, "
@@ -146,21 +156,49 @@ class AdaptivePoles(Poles):
         return not self._planned and self._plan(arnoldi).is_resolved
 
     def _plan(self, arnoldi: Arnoldi) -> Selection:
+        pencil = arnoldi.pencil
+        side = products.Side(
+            pencil.size, arnoldi.tail.shape[1], pencil.has_mass, pencil.is_self_adjoint
+        )
         with timed(Phase.POLES):
-            selection = arnoldi.team.on_root(self._select, arnoldi)
+            selection = arnoldi.team.on_root(self._select, arnoldi, side)
         self._sweep, self._planned = selection.sweep, list(selection.choices)
+        self._is_dense = selection.is_dense
         return selection
 
-    def _select(self, arnoldi: Arnoldi) -> Selection:
+    def _select(self, arnoldi: Arnoldi, side: products.Side) -> Selection:
         (source, initial), size = arnoldi.start(), arnoldi.size
         parts = [source @ self._weights.source, initial @ self._weights.initial]
         parts = [part / norm(part) for part in parts if part.any()]
         if not parts:
             return Selection((Choice(None),), True, self._sweep)
+        T, H = np.vsplit(arnoldi.relation(), [size])
+        if self._most_products and (selection := self._by_products(arnoldi.basis, side, T, H)):
+            return selection
         # A choice costs size^3, and a step rows x size x width: on few rows, choose less often.
         most = min(4, 1 + 16 * size**2 // (arnoldi.pencil.size * arnoldi.tail.shape[1]))
-        T, H = np.vsplit(arnoldi.relation(), [size])
         return select(self._sweep, T, H, np.hstack(parts), self._rates, self.other_decay, most)
+
+    def _by_products(
+        self, basis: Basis, side: products.Side, T: Array, H: Array
+    ) -> Selection | None:
+        sweep = self._sweep
+        may_fill = basis.dimension <= products.DENSE and basis.can_hold(basis.dimension)
+        if len(H) == 0 or (sweep.pole and (side.is_self_adjoint or not may_fill)):
+            return None
+        ritz = np.linalg.eigvalsh(T) if side.is_self_adjoint else np.linalg.eigvals(T)
+        steps = 0
+        if not sweep.pole:
+            most = min(self._most_products or 0, basis.capacity // len(H))
+            steps = products.steps_that_pay(
+                side, ritz, norm(H, 2), self._rates.slowest, self._target, most
+            )
+        if steps:
+            sweep = replace(sweep, decay=max(0.0, -float(ritz.real.max())))
+            return Selection((Choice(None),) * steps, False, sweep)
+        if may_fill and products.will_fill(ritz, basis.dimension):
+            return Selection((Choice(None),), False, sweep, is_dense=True)
+        return None
 
     @property
     def decay(self) -> float:
@@ -201,17 +239,17 @@ class AdaptivePoles(Poles):
 
 
 def poles_for(
-    krylov: Krylov, is_assembled: bool, target: float, rates: Rates, weights: FactorPair
+    krylov: Krylov, is_assembled: bool, target: float, rates: Rates, weights: FactorPair, steps: int
 ) -> tuple[Poles, str]:
-    """The strategy for the user's `krylov`, and why it is that one."""
+    """The strategy for the user's `krylov`, and why it is that one. `steps` is the most."""
     match krylov:
         case Krylov.AUTO if is_assembled:
             why = "because the matrix is assembled and can be shifted"
-            return AdaptivePoles(target, rates, weights, may_give_up=True), why
+            return AdaptivePoles(target, rates, weights, most_products=steps), why
         case Krylov.AUTO:
             return BlockPoles(), "because the operator can only multiply"
         case Krylov.RATIONAL:
-            return AdaptivePoles(target, rates, weights, may_give_up=False), "as asked"
+            return AdaptivePoles(target, rates, weights, most_products=None), "as asked"
         case Krylov.EXTENDED:
             return ExtendedPoles(), "as asked"
         case Krylov.BLOCK:

@@ -251,7 +251,7 @@ def _space(
     # Chosen: each side may use a third of the tolerance, and truncation the rest.
     target, weights = tolerance / 3, terms.weights()[pencil.side]
     krylov = Krylov(plan.options.krylov)
-    poles, why = poles_for(krylov, pencil.is_assembled, target, plan.rates, weights)
+    poles, why = poles_for(krylov, pencil.is_assembled, target, plan.rates, weights, budget.steps)
     weighted = f", orthogonal in {pencil.mass_name}" if pencil.is_weighted else ""
     pencil.note(f"{pencil.name}: {poles.kind} Krylov space{weighted}, {why}")
     return Space(pencil, one, poles, budget, is_steady=not plan.axis.slowest_rate)

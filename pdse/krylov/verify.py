@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, gram_factor, triangular_factor
+from ..arrays import Array, column_norms, gram_factor, triangular_factor
 from ..errors import InputError
 from ..linalg.block_vectors import combine, hstack, inner, r_factor, subtract
 from ..projected.projection import Defects, Projection
@@ -55,10 +55,12 @@ def form_and_verify(
         initial_defects, initial_sizes = np.split(
             np.sqrt(np.abs(team.sum(products.sum(axis=0)))), 2
         )
+        of_noise = of_noise @ rotation.T
         return Defects(
             basis=of_basis[:size],
-            relation=of_tail @ side.H + of_noise @ rotation.T,
+            relation=of_tail @ side.H + of_noise,
             source=of_source,
+            noise=column_norms(of_noise),
             relation_inside=inside[:, :size] @ rotation.T,
             source_inside=inside[:, size:],
             initial=initial_defects,

@@ -8,6 +8,7 @@ is sqrt(n) on a surface, where factoring pays, and n^(2/3) in a volume, where it
 from __future__ import annotations
 
 import math
+import weakref
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,7 +67,16 @@ def _separator_width(operator: Operator, limit: float) -> float:
     return widest
 
 
+_predicted: weakref.WeakKeyDictionary[Operator, Fill] = weakref.WeakKeyDictionary()
+
+
 def predict_fill(operator: Operator) -> Fill:
+    if operator not in _predicted:
+        _predicted[operator] = _predict(operator)
+    return _predicted[operator]
+
+
+def _predict(operator: Operator) -> Fill:
     size, nonzeros = operator.size, max(operator.nonzeros, 1)
     if size < _SMALL:
         return Fill(0.0, 0.0)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ..parallel.timing import Phase, timed
 from . import petsc_options
 from .ksp_presets import FACTORIZATIONS, Preset, Presets, UserChoice
 from .operator import Operator
+
+T = TypeVar("T")
 
 # Derived: | |A| |x| | / |b| is at most the condition number, and by 0.02 / eps no digit is left.
 _SINGULAR_GROWTH = 1e14
@@ -191,20 +194,15 @@ class LinearSolver:
 
     def count_negative_eigenvalues(self) -> int | None:
         """Factor a symmetric matrix, and return its inertia if the factorization tells it."""
-        self._set_up()
+        self._with_fallback(self._set_up)
+        if self._presets[0].get("mat_cholmod_final_ll") and self._method().package == "cholmod":
+            return 0
         info = self._mumps_info() if self._method().pc == "cholesky" else None
         return info.negative_pivots if info else None
 
     def _solve_block(self, block: Array, result: Array) -> list[int]:
-        sizes = ((len(block), self.operator.size), (None, block.shape[1]))
-        with ExitStack() as stack:
-            wrappers = []
-            for array in (block, result):
-                entries = array.T.ravel()  # a view, since the array is Fortran-ordered
-                wrappers.append(PETSc.Mat().createDense(sizes, array=entries, comm=self._team.comm))
-                stack.callback(wrappers[-1].destroy)
-            with self._team.together():
-                self._ksp.matSolve(*wrappers)
+        with self.operator.as_matrices(block, result) as wrappers, self._team.together():
+            self._ksp.matSolve(*wrappers)
         return [self._ksp.getConvergedReason()]
 
     def _solve_columns(self, block: Array, result: Array) -> list[int]:
@@ -287,13 +285,16 @@ class LinearSolver:
         if np.abs(powers).max() > 40:
             return np.ldexp(self.solve(np.ldexp(block, -powers), weight), powers)
         block = np.asfortranarray(block)
+        return self._with_fallback(lambda: self._checked_solve(block, weight))
+
+    def _with_fallback(self, action: Callable[[], T]) -> T:
         while True:
             try:
                 with self._team.together():
-                    return self._checked_solve(block, weight)
+                    return action()
             except SolveFailed as error:
                 if len(self._presets) < 2:
                     raise
-                self._context.note(f"{self._name}: {error}, so it is factored after all")
+                self._context.note(f"{self._name}: {error}, so it is factored with pivoting")
                 del self._presets[0]
                 self.release()

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from ..parallel.petsc import has_package
+import scipy.sparse as sp
+
+from ..parallel.petsc import PETSc, has_package
+from ..parallel.rows import Rows
+from ..parallel.runtime import MPI
+from ..parallel.team import Team
 from .fill import predict_fill
-from .operator import Operator
-from .petsc_options import options_under
+from .operator import Operator, to_petsc
+from .petsc_options import defaults, options_under
 
 Preset: TypeAlias = dict[str, str | float]
 
@@ -20,6 +26,49 @@ _MOST_RANKS_FOR_AMF = 4
 _AMF, _AUTOMATIC = 2, 7  # values of MUMPS's ICNTL(7)
 
 
+# Tuned on the rail. Fewer rows cost little in any case, and more need supernodes to factor.
+_CHOLMOD_ROWS = range(20_000, 300_000)
+# Column by column it solves three times as fast. As L L^T it refuses what is not definite.
+_CHOLMOD: Preset = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "cholmod",
+    "mat_cholmod_factor": "simplicial",
+    "mat_cholmod_final_asis": "false",
+    "mat_cholmod_final_ll": "true",
+    "mat_cholmod_print": 0,
+}
+
+
+@functools.cache
+def _has_cholmod() -> bool:
+    """Its success will count as proof of definiteness, so it must be seen to fail."""
+    if not has_package("cholmod"):
+        return False
+    indefinite = to_petsc(Rows.of_whole(Team(MPI.COMM_SELF), sp.csr_array([[1.0, 2], [2, 1]])))
+    ksp = PETSc.KSP().create(MPI.COMM_SELF)
+    try:
+        ksp.setOptionsPrefix("pdse_trial_")
+        ksp.setOperators(indefinite)
+        with defaults("pdse_trial_", _CHOLMOD):
+            ksp.setFromOptions()
+            ksp.setUp()
+    except PETSc.Error:
+        return True
+    finally:
+        ksp.destroy()
+        indefinite.destroy()
+    return False
+
+
+def suits_cholmod(operator: Operator, memory: float) -> bool:
+    """Whether it is symmetric, and a surface that one rank factors quickly within its memory."""
+    if not (operator.size in _CHOLMOD_ROWS and operator.is_symmetric and _has_cholmod()):
+        return False
+    fill = predict_fill(operator)
+    return fill.is_surface and fill.bytes < memory
+
+
 @dataclass(frozen=True)
 class UserChoice:
     """The types that the options database names for one KSP."""
@@ -28,13 +77,14 @@ class UserChoice:
     pc: str | None
     package: str | None
     has_tolerance: bool
+    has_any_option: bool
 
     @classmethod
     def under(cls, prefix: str) -> UserChoice:
         given = options_under(prefix)
         names = "ksp_type", "pc_type", "pc_factor_mat_solver_type"
         ksp, pc, package = (given.get(prefix + name) for name in names)
-        return cls(ksp, pc, package, has_tolerance=f"{prefix}ksp_rtol" in given)
+        return cls(ksp, pc, package, f"{prefix}ksp_rtol" in given, bool(given))
 
     @property
     def is_empty(self) -> bool:
@@ -82,7 +132,7 @@ class Presets:
             "ksp_rtol": 1e-13,
             "pc_type": "asm",
             "sub_pc_type": "lu",
-            "sub_pc_factor_mat_ordering_type": "amd" if has_package("suitesparse") else "nd",
+            "sub_pc_factor_mat_ordering_type": "amd" if has_package("cholmod") else "nd",
             "sub_pc_factor_shift_type": "nonzero",
         }
 
@@ -118,6 +168,9 @@ class Presets:
             return [direct], None
         if fill.bytes >= memory * self.operator.team.size:
             return [self._multigrid()], "would not fit in memory"
+        is_ours = self.operator.team.size == 1 and not choice.has_any_option
+        if is_ours and suits_cholmod(self.operator, memory):
+            return [_CHOLMOD, direct], None
         if fill.pays or choice.ksp == "preonly":
             return [direct], None
         fallback = [direct] if choice.is_empty else []

@@ -5,8 +5,8 @@ from __future__ import annotations
 import functools
 import itertools
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +20,9 @@ from ..parallel.team import Team
 from . import block_vectors
 
 Product = Callable[[Array], Array]
+
+# Tuned on the rail: the rows on each rank, and the columns, from which a block product pays.
+_BLOCK_ROWS, _BLOCK_COLUMNS = 10_000, 4
 
 
 def require_index_range(what: str, count: int) -> None:
@@ -146,10 +149,31 @@ class Operator:
             self._vectors.append((x, y))
         return out
 
+    @contextmanager
+    def as_matrices(self, *blocks: Array) -> Iterator[list[Mat]]:
+        """Dense PETSc matrices on the memory of Fortran-ordered blocks."""
+        with ExitStack() as stack:
+            wrappers = []
+            for block in blocks:
+                sizes, entries = ((len(block), self.size), (None, block.shape[1])), block.T.ravel()
+                wrappers.append(PETSc.Mat().createDense(sizes, array=entries, comm=self.team.comm))
+                stack.callback(wrappers[-1].destroy)
+            yield wrappers
+
+    def _as_block(self, block: Array, out: Array) -> Array:
+        """One pass over the matrix serves several columns."""
+        block = block.copy("F") if out is block else np.require(block, float, ["F", "W"])
+        with self.as_matrices(block, out) as (source, target):
+            self.matrix.matMult(source, target)
+        return out
+
     def multiply(self, block: Array, transpose: bool = False, out: Array | None = None) -> Array:
         """`apply` for use inside a PETSc call, where ranks must neither meet nor raise."""
         out = np.empty(block.shape, order="F") if out is None else out
         self.products += block.shape[1]
+        is_large = self.size >= _BLOCK_ROWS * self.team.size and block.shape[1] >= _BLOCK_COLUMNS
+        if is_large and self.is_assembled and not transpose:
+            return self._as_block(block, out)
         action = self.matrix.multTranspose if transpose else self.matrix.mult
         return self.by_columns(action, block, out)
 

@@ -65,9 +65,9 @@ class Rows:
             return replace(self, layout=layout, local=self.team.shuffle(self.local, cuts, sources))
         receivers = np.flatnonzero(np.diff(cuts)).tolist()
         pieces = self.team.exchange({to: self.local[cuts[to] : cuts[to + 1]] for to in receivers})
-        return replace(self, layout=layout, local=self._stacked(pieces))
+        return replace(self, layout=layout, local=self.stacked(pieces))
 
-    def _stacked(self, pieces: list[Any]) -> Array | Sparse:
+    def stacked(self, pieces: list[Any]) -> Array | Sparse:
         if len(pieces) <= 1:
             return pieces[0] if pieces else self.local[:0].copy()
         return sp.vstack(pieces, format="csr") if sp.issparse(self.local) else np.vstack(pieces)
@@ -101,7 +101,7 @@ class Rows:
     def whole(self) -> Array | Sparse:
         """All rows, on every rank."""
         if self.team.size == 1 or sp.issparse(self.local):
-            return self._stacked(self.team.allgather(self.local))
+            return self.stacked(self.team.allgather(self.local))
         self.team.meet()
         return self.team.concatenate(self.local, self.layout)
 

@@ -235,6 +235,27 @@ class Team:
             self.comm.Alltoallv([source, outgoing], [target, incoming])
         return result
 
+    def transpose(self, block: Array, rows: Array, columns: Array) -> Array:
+        """From each rank's rows of all columns to its columns of all rows, by these two layouts."""
+        heights, width = np.diff(rows), int(np.diff(columns)[self.rank])
+        flat = self._all_to_all(block.ravel("F"), len(block) * np.diff(columns), heights * width)
+        pieces = zip(np.split(flat, rows[1:-1] * width), heights, strict=True)
+        return np.hstack([piece.reshape(width, height) for piece, height in pieces]).T
+
+    def transpose_back(self, block: Array, rows: Array, columns: Array) -> Array:
+        heights = np.diff(rows)
+        flat = np.concatenate([piece.ravel("F") for piece in np.split(block, rows[1:-1])])
+        flat = self._all_to_all(
+            flat, heights * block.shape[1], heights[self.rank] * np.diff(columns)
+        )
+        return flat.reshape(columns[-1], heights[self.rank]).T
+
+    def _all_to_all(self, flat: Array, sent: Array, received: Array) -> Array:
+        result = np.empty(received.sum())
+        self.meet()
+        self.comm.Alltoallv([flat, sent], [result, received])
+        return result
+
     @contextmanager
     def split(self, color: int) -> Iterator[Team]:
         """The team of the ranks that give the same color."""

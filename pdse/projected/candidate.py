@@ -14,6 +14,7 @@ from ..arrays import (
     norm,
     norms,
     ratio,
+    rough_norms,
     sample_indices,
     symmetric_part,
     transposed,
@@ -144,7 +145,7 @@ def form_candidate(
     if output.truncate is None:
         # A change of G may be so many times larger than G itself, beside X, in the user's norm.
         gains = ratio(
-            norm(R_left, 2) * norm(R_right, 2) * norms(cores), norms(R_left @ cores @ R_right.T)
+            norm(R_left, 2) * norm(R_right, 2) * norms(cores), rough_norms(R_left, cores, R_right)
         )
         changes = [
             _harmless_change(view, cores, np.minimum(0.1, ratio(10, gains))) for view in views

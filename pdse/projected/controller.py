@@ -29,6 +29,8 @@ _UNSTABLE_TESTS = 6  # for which a steady state waits for its projection to beco
 _SETBACK = 10.0  # a larger space is preferred unless its residual is so many times the last one's
 _TIGHTENING, _MOST_TIGHTENING = 4.0, 1e4  # of the aim, after a candidate has failed
 _MOST_REFITS = 4
+# A test in the eigenbases needs G to so few digits, but its residual only down to so many floors.
+_STEERING_ERROR, _MODAL_FLOORS = 1e-3, 30.0
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Best:
     """The test whose spaces would give the answer."""
 
     residual: float
-    trajectory: Trajectory
+    trajectory: Trajectory  # which may be in other coordinates
 
 
 @dataclass(frozen=True)
@@ -78,31 +80,53 @@ class Controller:
         self.criterion = criterion = criteria[-1]
         self.state = State(steering=sample_indices(len(criterion.times), _STEERING_OUTPUTS))
 
-    def _excess(self, residuals: Residuals) -> float:
+    def _excesses(self, residuals: Residuals) -> Array:
         """The residual over an aim that leaves room for rounding and truncation."""
         reachable = 0.3 * np.minimum(residuals.floor, WORTHLESS * residuals.scale)
         aim = np.fmax(
             0.9 * tolerance_less_rounding(residuals.tolerance, residuals.floor), reachable
         )
-        return float(ratio(residuals.value, self.state.strictness * aim).max())
+        return ratio(residuals.value, self.state.strictness * aim)
+
+    def _excess(self, residuals: Residuals) -> float:
+        return float(self._excesses(residuals).max())
 
     def _cannot_improve(self, residuals: Residuals) -> bool:
         strictness = self.state.strictness if self.criterion.over_interval else 1.0
         return replace(residuals, tolerance=strictness * residuals.tolerance).cannot_improve
 
+    @property
+    def _flow_rtol(self) -> float:
+        """The error that the flow may have. The user's units or a steady state could magnify it."""
+        criterion = self.criterion
+        is_plain = len(self.criteria) == 1 and np.isfinite(criterion.times[-1])
+        return criterion.rtol * self.state.strictness if is_plain else 0.0
+
     def _test(self, equation: ProjectedSylvester) -> tuple[Trajectory, Residuals, Array]:
         """The test at the steering times, in full if those pass; and the next steering times."""
         criterion, steering = self.criterion, self.state.steering
         partial = criterion.at(steering)
-        trajectory = partial.trajectory(equation)
+        trajectory = partial.trajectory(equation, self._flow_rtol)
         residuals = partial.apply(trajectory)
         passes = self._excess(residuals) <= 1 or self._cannot_improve(residuals)
         if passes and len(steering) < len(criterion.times):
-            trajectory = criterion.trajectory(equation)
+            trajectory = criterion.trajectory(equation, self._flow_rtol)
             residuals = criterion.apply(trajectory)
             worst = np.argmax(ratio(residuals.value, residuals.tolerance))
             steering = np.union1d(steering, [worst])
         return trajectory, residuals, steering
+
+    def _cheapest_test(self, equation: ProjectedSylvester) -> tuple[Trajectory, Residuals, Array]:
+        """In the eigenbases, unless their rounding errors may be what fails it."""
+        rtol = _STEERING_ERROR if self._flow_rtol else 0.0
+        if diagonal := equation.diagonalized(self.criterion.horizon, rtol):
+            _, residuals, _ = test = self._test(diagonal)
+            is_clear = (residuals.value > _MODAL_FLOORS * residuals.floor) | (
+                self._excesses(residuals) <= 1
+            )
+            if is_clear.all():
+                return test
+        return self._test(equation)
 
     def _stalls(self, now: Progress, residuals: Residuals, solves: Solves) -> Findings:
         """Whether the formula has stopped falling for a cause that may last."""
@@ -123,7 +147,7 @@ class Controller:
     @np.errstate(all="ignore")
     def estimate(self, equation: ProjectedSylvester, step: int, solves: Solves) -> ResidualEstimate:
         """Test the residual formula."""
-        trajectory, residuals, steering = self._test(equation)
+        trajectory, residuals, steering = self._cheapest_test(equation)
         overflows = not np.isfinite(trajectory.cores).all()
         excess = math.inf if overflows else self._excess(residuals)
         relative = math.inf if overflows else residuals.relative
@@ -170,7 +194,7 @@ class Controller:
         assert latest is not None, "a candidate follows a test"
         # An earlier equation is restated with the present Q, against which it will be verified.
         equation = latest.leading(best.trajectory.equation.sizes if best else (0, 0))
-        trajectory = self.criterion.trajectory(equation)
+        trajectory = self.criterion.trajectory(equation, self._flow_rtol)
         if best and best.trajectory.equation is equation:
             has_all_times = len(best.trajectory.times) == len(trajectory.times)
             trajectory = best.trajectory if has_all_times else trajectory

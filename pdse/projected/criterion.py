@@ -73,8 +73,8 @@ class Criterion:
         """The same test at some of the output times."""
         return replace(self, times=self.times[indices], source_norms=self.source_norms[indices])
 
-    def trajectory(self, equation: ProjectedSylvester) -> Trajectory:
-        return Trajectory(equation, self.times, self.horizon, self.norm)
+    def trajectory(self, equation: ProjectedSylvester, rtol: float = 0.0) -> Trajectory:
+        return Trajectory(equation, self.times, self.horizon, self.norm, rtol)
 
     @property
     def relative_tolerance(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..arrays import Array
-from .flow import Flow
+from .flow import Sampling
 from .trajectory import Functional, evaluate
 
 # Chosen: samples for each doubling of time, and equally spaced ones over the whole span.
@@ -21,7 +21,7 @@ def integral_of_exponential(rate: float, lengths: Array) -> Array:
     return np.expm1(rate * lengths) / rate if rate else lengths
 
 
-def _even_samples(flow: Flow) -> int:
+def _even_samples(flow: Sampling) -> int:
     """Two for each radian of the fastest oscillation that outlasts a few samples."""
     radians = 0.0
     for side in (flow.left, flow.right):
@@ -32,7 +32,7 @@ def _even_samples(flow: Flow) -> int:
     return 2 ** math.ceil(math.log2(count))
 
 
-def envelope(flow: Flow, functional: Functional, outputs: Array) -> tuple[Array, Array]:
+def envelope(flow: Sampling, functional: Functional, outputs: Array) -> tuple[Array, Array]:
     """Times that include the outputs, and an upper estimate of the functional between each two."""
     grid = flow.grid(_PER_OCTAVE, _even_samples(flow))
     if not flow.source.is_constant:

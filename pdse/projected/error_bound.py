@@ -47,7 +47,7 @@ def error_bound(
     surveys, sizes = (candidate.surveys[0], candidate.surveys[-1]), np.zeros(len(bounds))
     left, right = (s.R_factors[0][:, :k] for s, k in zip(surveys, equation.sizes, strict=True))
     rounding = 32 * EPS * norm(left, 2) * norm(right, 2)
-    for chunk in chunks(len(bounds)):  # truncation and time stepping, which are known exactly
+    for chunk in chunks(trajectory.cores):  # truncation and time stepping, which are known exactly
         exact = trajectory.cores[chunk]
         bounds[chunk] += norms(left @ (exact - truncation.expand(chunk)) @ right.T, 2)
         bounds[chunk] += rounding * norms(exact)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import EPS, Array, column_norms, norm, norms, ratio
+from ..arrays import EPS, Array, column_norms, norm, norms, ratio, rough_norms
 from .candidate import Candidate
 from .projection import Defects, Evidence, Probe, Projection, Survey
 from .sylvester import ProjectedSylvester
@@ -124,9 +124,10 @@ def _in_norm(
     R: tuple[Array, Array],
 ) -> ErrorEstimate:
     trajectory, cores = candidate.trajectory, candidate.cores
+    is_stepped = cores is not trajectory.cores
 
     def sizes(stack: Array) -> Array:
-        return norms(R[0][:, : stack.shape[1]] @ stack @ R[1][:, : stack.shape[2]].T)
+        return rough_norms(R[0][:, : stack.shape[1]], stack, R[1][:, : stack.shape[2]])
 
     # Storing X rounds each term of V_A G V_B^T.
     lengths = np.outer(*(column_norms(r[:, :k]) for r, k in zip(R, cores.shape[1:], strict=True)))
@@ -135,9 +136,9 @@ def _in_norm(
             sizes(trajectory.cores[at]),
             sizes(differences[at]) + 2 * EPS * norms(lengths * cores[at]),
             sizes(cores[at] - candidate.truncation.expand(at)),
-            sizes(cores[at] - trajectory.cores[at]),
+            sizes(cores[at] - trajectory.cores[at]) if is_stepped else np.zeros(len(cores[at])),
         )
-        for at in chunks(len(cores))
+        for at in chunks(cores)
     ]
     size, projection, truncation, stepping = map(np.concatenate, zip(*parts, strict=True))
     largest = np.maximum.accumulate(size)
@@ -186,11 +187,10 @@ def _source_gains(
     equation: ProjectedSylvester, trajectory: Trajectory, R: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """Lags u, and for each a bound on |e^{uA} E dS F^T e^{uB}| over the error of the fit."""
-    sides, lags, gains = (equation.left, equation.right), [], []
-    for lag, *maps in trajectory.flow.exponentials():
+    lags, gains = [], []
+    for lag, *responses in trajectory.flow.source_responses():
         left, right = (
-            column_norms(r[:, : side.size] @ (matrix @ side.source))
-            for r, side, matrix in zip(R, sides, maps, strict=True)
+            column_norms(r[:, : len(block)] @ block) for r, block in zip(R, responses, strict=True)
         )
         lags.append(lag)
         gains.append(ratio(np.outer(left, right), equation.source.scales).max(initial=0))

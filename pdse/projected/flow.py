@@ -9,6 +9,7 @@ time. No Sylvester equation is solved, so the spectra of A and -B may meet.
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -24,6 +25,7 @@ _FIRST_HALF, _SECOND_HALF = lagrange(NODES / 2).T, lagrange(0.5 + NODES / 2).T
 _UNIFORM_LEVELS = 3
 _UNIFORM_SAMPLES = 2**_UNIFORM_LEVELS
 _STRIDE = 5  # equally spaced times for which joining the steps of one spacing pays
+_SLACK = 1e-13  # chosen: by this share of it, a time may be off its place in such a run
 
 
 @dataclass(frozen=True)
@@ -70,24 +72,59 @@ def _series(terms: Array, points: Array) -> Array:
     return np.tensordot(powers, terms, 1)
 
 
-class Flow:
+class Sampling(ABC):
+    """What all flows share: the times at which to look at them."""
+
+    def __init__(self, left: Projection, right: Projection, source: Source, horizon: float) -> None:
+        self.left, self.right, self.source, self.horizon = left, right, source, horizon
+        stiffness = norm_bound(left.T) + norm_bound(right.T) or 1 / horizon
+        levels = math.ceil(math.log2(2 * horizon) + math.log2(stiffness))
+        self._levels = max(_UNIFORM_LEVELS, levels)
+        self._shortest = math.ldexp(horizon, -self._levels)
+
+    @abstractmethod
+    def march(self, times: Array) -> Iterator[Array]:
+        """G at each of the sorted times."""
+
+    @abstractmethod
+    def source_responses(self) -> Iterator[tuple[float, Array, Array]]:
+        """The `lags` u, with e^{u T_A} E_m and e^{u T_B} F_m but for reciprocal factors."""
+
+    def grid(self, per_octave: int = 1, uniform: int = _UNIFORM_SAMPLES) -> Array:
+        """Times that are cheap to reach and resolve the layers: graded towards 0 and any jump.
+
+        Both counts are powers of two.
+        """
+        lengths = np.ldexp(self._shortest, np.arange(self._levels))
+        graded = np.outer(lengths, 1 + np.arange(per_octave) / per_octave).ravel()
+        edges = self.source.edges if per_octave == 1 else self.source.fine_edges
+        edges = edges[:-1][np.diff(edges) >= self._shortest]
+        even = self.horizon * (np.arange(uniform + 1) / uniform)
+        return np.unique(np.concatenate([graded, even, edges]))
+
+    def lags(self) -> Array:
+        """0, the doubled steps up to an eighth of the horizon, and its other multiples."""
+        graded = np.ldexp(self._shortest, np.arange(self._levels - _UNIFORM_LEVELS))
+        return np.concatenate(
+            [[0], graded, self.horizon * (np.arange(1, _UNIFORM_SAMPLES + 1) / _UNIFORM_SAMPLES)]
+        )
+
+
+class Flow(Sampling):
     """G(u) from G(0) = initial, at any times up to the horizon."""
 
     def __init__(
         self, left: Projection, right: Projection, source: Source, initial: Array, horizon: float
     ) -> None:
-        self.left, self.right, self.source, self.horizon = left, right, source, horizon
+        super().__init__(left, right, source, horizon)
         self._initial = initial
-        stiffness = norm_bound(left.T) + norm_bound(right.T) or 1 / horizon
-        levels = max(_UNIFORM_LEVELS, math.ceil(math.log2(2 * horizon) + math.log2(stiffness)))
-        self._shortest = math.ldexp(horizon, -levels)
         # Lists by side have one entry in a Lyapunov equation; [-1] is the right side's in any case.
         sides = (left,) if right is left else (left, right)
         self._terms = [_taylor_terms(self._shortest * side.T) for side in sides]
         self._source_terms = [
             terms @ side.source for terms, side in zip(self._terms, sides, strict=True)
         ]
-        self._ladder = self._doublings(levels)
+        self._ladder = self._doublings()
 
     def _short_step(self, length: float) -> Step:
         """A step no longer than the shortest, by Taylor's series and Gauss-Legendre."""
@@ -104,12 +141,12 @@ class Flow:
             moments = weighted @ transposed(right[:, None])
         return Step(length, maps[0], maps[-1], moments)
 
-    def _doublings(self, levels: int) -> list[Step]:
+    def _doublings(self) -> list[Step]:
         ladder = [self._short_step(self._shortest)]
         # Squaring e^{tau T} would double the rounding error of its slow modes at every level. So we
         # double D = e^{tau T} - I by D <- D^2 + 2 D, until the exponential is far from 1 in size.
         changes: list[Array] | None = [terms[::-1].sum(axis=0) for terms in self._terms]
-        for _ in range(levels):
+        for _ in range(self._levels):
             step = ladder[-1]
             maps = [step.left, step.right][: len(self._terms)]
             sizes = [norm(matrix) for matrix in maps]
@@ -140,6 +177,17 @@ class Flow:
             joined = joined.then(step)
         return joined
 
+    def _stride(self, times: Array, now: float) -> Step | None:
+        """The step for the equally spaced times at the start, if there are enough of them."""
+        count, spacing = _STRIDE, None
+        while count <= len(times):  # the longest run gives the spacing that drifts least
+            longer = (times[count - 1] - now) / count
+            even = now + longer * np.arange(1, count + 1)
+            if np.any(np.abs(times[:count] - even) > _SLACK * even):
+                break
+            count, spacing = 2 * count, longer
+        return None if spacing is None else self._joined(spacing)
+
     def _advance(self, core: Array, now: float, time: float) -> Array:
         source = self.source
         while now < time:
@@ -156,19 +204,17 @@ class Flow:
         return core
 
     def march(self, times: Array) -> Iterator[Array]:
-        """G at each of the sorted times."""
         core, now, is_constant = self._initial, 0.0, self.source.is_constant
         known = {}
         if is_constant and not core.any():  # then the ladder's moments are G itself
             known = {step.length: step.moments[0, 0] for step in self._ladder}
         stride: Step | None = None  # serves a run of equally spaced times
         for index, time in enumerate(times.tolist()):
-            gap, slack = time - now, 1e-13 * time
+            gap, slack = time - now, _SLACK * time
             if stride and abs(stride.length - gap) > slack:
                 stride = None
             if not stride and is_constant and gap > slack and index + _STRIDE <= len(times):
-                spacing = (times[index + _STRIDE - 1] - now) / _STRIDE
-                stride = self._joined(spacing) if abs(spacing - gap) <= slack else None
+                stride = self._stride(times[index:], now)
             if time in known:
                 core, now = known[time], time
             elif stride:
@@ -177,25 +223,12 @@ class Flow:
                 core, now = self._advance(core, now, time), time
             yield core
 
-    def grid(self, per_octave: int = 1, uniform: int = _UNIFORM_SAMPLES) -> Array:
-        """Times that are cheap to reach and resolve the layers: graded towards 0 and any jump.
-
-        Both counts are powers of two.
-        """
-        lengths = np.array([step.length for step in self._ladder[:-1]])
-        graded = np.outer(lengths, 1 + np.arange(per_octave) / per_octave).ravel()
-        edges = self.source.edges[:-1][np.diff(self.source.edges) >= self._shortest]
-        even = self.horizon * (np.arange(uniform + 1) / uniform)
-        return np.unique(np.concatenate([graded, even, edges]))
-
-    def exponentials(self) -> Iterator[tuple[float, Array, Array]]:
-        """Lags u up to the horizon, with e^{u T_A} and e^{u T_B} but for reciprocal factors."""
-        yield 0.0, np.eye(self.left.size), np.eye(self.right.size)
-        graded = self._ladder[:-_UNIFORM_LEVELS]
+    def source_responses(self) -> Iterator[tuple[float, Array, Array]]:
+        left, right = self.left.source, self.right.source
+        yield 0.0, left, right
+        *graded, stride = self._ladder[:-_UNIFORM_LEVELS]  # the stride is an eighth of the horizon
         for step in graded:
-            yield step.length, step.left, step.right
-        stride = graded[-1]  # an eighth of the horizon
-        left, right = stride.left, stride.right
-        for multiple in range(2, _UNIFORM_SAMPLES + 1):
+            yield step.length, step.left @ left, step.right @ right
+        for multiple in range(1, _UNIFORM_SAMPLES + 1):
             left, right = stride.left @ left, stride.right @ right
             yield multiple * stride.length, left, right

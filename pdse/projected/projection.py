@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, norm
+from ..arrays import Array, column_norms, norm
+from .modes import Modes
 
 
 @dataclass(frozen=True)
@@ -36,14 +38,34 @@ class Projection:
         source, initial, rounding = self.source[:size], self.initial[:size], self.rounding[:size]
         return replace(self, T=T, H=H, source=source, initial=initial, rounding=rounding)
 
+    @functools.cached_property
+    def modes(self) -> Modes | None:
+        return Modes.of(self.T)
+
+    def diagonalized(self, modes: Modes) -> Projection:
+        """The projection on V Y, for the orthogonal eigenvectors Y of a symmetric T."""
+        Y, R = modes.vectors, self.R
+        if R is not None:
+            R = np.hstack([R[:, : self.size] @ Y, R[:, self.size :]])
+        rounding = column_norms(self.rounding[:, None] * Y)
+        source, initial = Y.T @ self.source, Y.T @ self.initial
+        return Projection(np.diag(modes.values), self.H @ Y, source, initial, rounding, R)
+
+    @property
+    def mass(self) -> Array | None:
+        """A small matrix with the norms of M V; None for the identity."""
+        return None if self.R is None else self.R[:, : self.size]
+
     def times_mass(self, stack: Array) -> Array:
         """Small matrices with the norms of M V stack."""
         return stack if self.R is None else self.R[:, : self.size] @ stack
 
+    @functools.cached_property
     def mass_norm(self) -> float:
         """A bound on |M V|_2."""
         return 1.0 if self.R is None else norm(self.R, 2)
 
+    @functools.cached_property
     def operator_norm(self) -> float:
         """|A V|_2."""
         return norm(self.relation if self.R is None else self.R @ self.relation, 2)
@@ -56,6 +78,7 @@ class Defects:
     basis: Array  # M V, k x k: its later rows are zero and left out
     relation: Array  # A V - M V T, from the very factor that is returned
     source: Array  # E - M V E_m
+    noise: Array  # the norm of each column of A V - M U [T; H]
     # The parts of A V - M U [T; H] and of E - M V E_m in the range of M U, as coefficients:
     relation_inside: Array
     source_inside: Array

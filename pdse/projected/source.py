@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
 from numpy.polynomial import legendre
 
-from ..arrays import EPS, Array, Norm, norms
+from ..arrays import EPS, Array, Norm, norm, norms
 from ..errors import InputError
 from ..limits import MAX_SOURCE_PIECES
 
@@ -20,6 +20,8 @@ _PROBES = 2**14
 _SKETCH = 4
 # Chosen, as shares of rtol: the error of the fit, and the length of a piece that holds a jump.
 _FIT_SHARE, _JUMP_SHARE = 1e-2, 1e-5
+_MANY_PIECES = 256  # chosen: beyond so many, neighbours are joined where one polynomial serves
+_LEBESGUE = 4.6  # derived: a polynomial is at most so many times its largest value at the NODES
 
 
 class TooRough(InputError):
@@ -33,12 +35,12 @@ def gauss(count: int) -> tuple[Array, Array]:
 
 
 NODES, WEIGHTS = gauss(ORDER)
-_TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, ORDER - 1))
+TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, ORDER - 1))
 
 
 def lagrange(points: Array) -> Array:
     """The matrix that takes a polynomial's values at NODES to its values at the points."""
-    return legendre.legvander(2 * points - 1, ORDER - 1) @ _TO_LEGENDRE
+    return legendre.legvander(2 * points - 1, ORDER - 1) @ TO_LEGENDRE
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Source:
     values: Array  # pieces x ORDER x shapes; empty if S is constant
     errors: Array  # for each piece, the integral of |E (S - polynomial) F^T|, estimated
     scales: Array  # |E_i| |F_j|, by which the errors weigh each entry of S
+    fine_edges: Array  # those before any pieces were joined, which are graded towards each jump
 
     @classmethod
     def constant(cls, core: Array) -> Source:
@@ -59,6 +62,7 @@ class Source:
             np.zeros((0, ORDER, 1)),
             np.zeros(1),
             np.ones_like(core),
+            np.array([0.0, np.inf]),
         )
 
     @property
@@ -67,6 +71,9 @@ class Source:
 
     def piece_at(self, time: float) -> int:
         return min(int(np.searchsorted(self.edges, time, side="right")), len(self.errors)) - 1
+
+    def _pieces_at(self, times: Array) -> Array:
+        return np.minimum(np.searchsorted(self.edges, times, side="right"), len(self.errors)) - 1
 
     def coordinates(self, piece: int, times: Array) -> Array:
         if self.is_constant:
@@ -78,39 +85,71 @@ class Source:
         """The stack of S(u) at the times."""
         if self.is_constant:
             return np.broadcast_to(self.shapes, (len(times), *self.shapes.shape[1:]))
-        rows = [self.coordinates(self.piece_at(time), np.array([time]))[0] for time in times]
-        return np.tensordot(np.array(rows), self.shapes, 1)
+        pieces = self._pieces_at(times)
+        start, stop = self.edges[pieces], self.edges[pieces + 1]
+        weights = lagrange(np.clip((times - start) / (stop - start), 0, 1))
+        return np.tensordot((weights[:, None] @ self.values[pieces])[:, 0], self.shapes, 1)
 
-    def at_nodes(self) -> Array:
-        if self.is_constant:
+    def directions(self) -> Array:
+        """S at the nodes, but for factors; once, if those are all that changes."""
+        if len(self.shapes) == 1:
             return self.shapes
         return np.tensordot(np.concatenate(list(self.values)), self.shapes, 1)
 
+    def _norms(self, times: Array | None, left: Array, right: Array, kind: Norm) -> Array:
+        """Those of left S right^T, at the times or else at all nodes."""
+        if len(self.shapes) > 1:
+            return norms(
+                left @ (self.directions() if times is None else self.at(times)) @ right.T, kind
+            )
+        scalar = replace(self, shapes=np.ones((1, 1, 1)))
+        factors = self.values.ravel() if times is None else scalar.at(times).ravel()
+        return np.abs(factors) * norm(left @ self.shapes[0] @ right.T, kind)
+
     def largest_until(self, times: Array, left: Array, right: Array, kind: Norm) -> Array:
         """The largest norm of left S(u) right^T up to each time."""
-        sizes = np.maximum.accumulate(norms(left @ self.at_nodes() @ right.T, kind))
+        present = self._norms(times, left, right, kind)
         if self.is_constant:
-            return np.full(len(times), sizes[0])
+            return present
+        sizes = np.maximum.accumulate(self._norms(None, left, right, kind))
         nodes = (self.edges[:-1, None] + np.diff(self.edges)[:, None] * NODES).ravel()
         earlier = np.concatenate([[0], sizes])[np.searchsorted(nodes, times)]
-        return np.maximum(earlier, norms(left @ self.at(times) @ right.T, kind))
+        return np.maximum(earlier, present)
 
     def mean_until(self, times: Array, left: Array, right: Array, kind: Norm) -> Array:
         """The mean norm of left S(u) right^T up to each time, or its value then if that is more."""
-        present = norms(left @ self.at(times[:1] if self.is_constant else times) @ right.T, kind)
+        present = self._norms(times, left, right, kind)
         if self.is_constant:
-            return np.full(len(times), present[0])
+            return present
         widths = np.outer(np.diff(self.edges), WEIGHTS).ravel()
-        integrals = np.cumsum([0, *widths * norms(left @ self.at_nodes() @ right.T, kind)])
+        integrals = np.cumsum([0, *widths * self._norms(None, left, right, kind)])
         means = np.interp(times, np.cumsum([0, *widths]), integrals) / np.where(times > 0, times, 1)
         return np.maximum(means, present)
 
     def error_until(self, times: Array) -> Array:
-        return np.cumsum(self.errors)[[self.piece_at(time) for time in times]]
+        return np.cumsum(self.errors)[self._pieces_at(times)]
+
+
+@dataclass(frozen=True)
+class _Piece:
+    start: float
+    stop: float
+    values: Array  # at the NODES
+    error: float
+    allowed: float
+
+
+def _flat(stack: Array) -> Array:
+    return stack.reshape(len(stack), -1)
+
+
+def _largest(stack: Array) -> float:
+    """The largest norm."""
+    return float(np.abs(stack).max() if stack[0].size == 1 else norms(_flat(stack)[:, None]).max())
 
 
 def approximate(
-    core: Callable[[float], Array],
+    cores: Callable[[Array], Array],
     outputs: Array,
     scales: Array,
     rtol: float,
@@ -126,7 +165,7 @@ def approximate(
     span = float(outputs[-1])
 
     def sample(times: Array) -> Array:
-        return np.array([core(float(time)) for time in times]) * scales
+        return cores(times) * scales
 
     graded = span * 2.0 ** -np.arange(12, 40, 0.25)
     probes = np.unique(np.concatenate([np.linspace(0, span, _PROBES + 1), graded, outputs]))
@@ -135,50 +174,85 @@ def approximate(
     if scales.size > _SKETCH:
         sketch = np.random.default_rng(0).standard_normal((scales.size, _SKETCH)) / _SKETCH
 
-    def sketched(stack: Array) -> Array:
-        return (stack.reshape(len(stack), -1) @ sketch)[:, None]
-
-    parts = [(norms(stack), sketched(stack)) for stack in map(sample, np.array_split(probes, 256))]
+    parts = [
+        (norms(stack), _flat(stack) @ sketch) for stack in map(sample, np.array_split(probes, 256))
+    ]
     sizes, probed = map(np.concatenate, zip(*parts, strict=True))
     largest = np.maximum.accumulate(sizes)
     checks = np.concatenate([[0], (NODES[1:] + NODES[:-1]) / 2, [1]])
+    points, to_checks = np.concatenate([checks, NODES]), lagrange(checks)
 
-    pending, edges, values, errors = [(0.0, span)], [0.0], [], []
+    pending, pieces = [(0.0, span)], list[_Piece]()
     while pending:
         start, stop = pending.pop()
         width = stop - start
         inside = slice(*np.searchsorted(probes, [start, stop]))
-        exact, at_nodes = sample(start + width * checks), sample(start + width * NODES)
-        at_probes = np.tensordot(lagrange((probes[inside] - start) / width), sketched(at_nodes), 1)
-        error = max(
-            norms(np.tensordot(lagrange(checks), at_nodes, 1) - exact).max(),
-            norms(at_probes - probed[inside]).max(initial=0),
-        )
+        samples = sample(start + width * points)
+        exact, at_nodes = samples[: len(checks)], samples[len(checks) :]
+        error = _largest(to_checks @ _flat(at_nodes) - _flat(exact))
+        if inside.stop > inside.start:
+            at_probes = lagrange((probes[inside] - start) / width) @ _flat(at_nodes) @ sketch
+            error = max(error, _largest(at_probes - probed[inside]))
         # A piece has to serve the first output time that it affects.
         following = int(np.searchsorted(outputs, start, side="right"))
         horizon = outputs[min(following, len(outputs) - 1)]
         size = depth * largest[np.searchsorted(probes, horizon)]
-        size = max(size, norms(at_nodes).max() if stop <= horizon else 0)
+        size = max(size, _largest(at_nodes) if stop <= horizon else 0)
         # S is known only to rounding, in its value and, through its slope, in t.
         resolution = 4 * EPS * (offset + stop)
-        noise = 100 * EPS * size + 4 * resolution / width * norms(exact - exact[0]).max()
-        is_accurate = error <= max(_FIT_SHARE * rtol * size, min(noise, 1e-6 * size))
+        noise = 100 * EPS * size + 4 * resolution / width * _largest(exact - exact[0])
+        allowed = max(_FIT_SHARE * rtol * size, min(noise, 1e-6 * size))
         is_negligible = width <= max(_JUMP_SHARE * depth * rtol * horizon, resolution)
-        if is_accurate or is_negligible:
-            edges.append(stop)
-            values.append(at_nodes)
-            errors.append(error * width)
+        if error <= allowed or is_negligible:
+            pieces.append(_Piece(start, stop, at_nodes, error, allowed))
         else:
             pending += [(start + width / 2, stop), (start, start + width / 2)]
-        if len(values) > MAX_SOURCE_PIECES:
+        if len(pieces) > MAX_SOURCE_PIECES:
             raise TooRough(
                 f"source: S(t) is too rough for rtol = {rtol:g} with {MAX_SOURCE_PIECES:,} "
                 "polynomial pieces. Loosen rtol, smooth S, or solve over shorter spans."
             )
-    shapes, coordinates = _few_shapes(np.concatenate(values))
+    fine_edges = np.array([0, *(piece.stop for piece in pieces)])
+    if len(pieces) > _MANY_PIECES:
+        pieces = _joined(pieces, sample)
+    edges = np.array([0, *(piece.stop for piece in pieces)])
+    shapes, coordinates = _few_shapes(np.concatenate([piece.values for piece in pieces]))
     unscaled = np.divide(shapes, scales, out=np.zeros_like(shapes), where=scales > 0)
-    coordinates = coordinates.reshape(len(values), ORDER, len(shapes))
-    return Source(np.array(edges), unscaled, coordinates, np.array(errors), scales)
+    coordinates = coordinates.reshape(len(pieces), ORDER, len(shapes))
+    errors = np.diff(edges) * [piece.error for piece in pieces]
+    return Source(edges, unscaled, coordinates, errors, scales, fine_edges)
+
+
+def _union(pieces: list[_Piece], sample: Callable[[Array], Array]) -> _Piece | None:
+    """One piece in place of these, if it matches each within what that one has left."""
+    start, stop = pieces[0].start, pieces[-1].stop
+    values = sample(start + (stop - start) * NODES)
+    times = np.concatenate([piece.start + (piece.stop - piece.start) * NODES for piece in pieces])
+    fitted = np.tensordot(lagrange((times - start) / (stop - start)), values, 1)
+    misses = norms(fitted - np.concatenate([piece.values for piece in pieces]))
+    own, allowed = np.array([(piece.error, piece.allowed) for piece in pieces]).T
+    errors = own + _LEBESGUE * misses.reshape(-1, ORDER).max(axis=1)
+    if not np.all(errors <= allowed):
+        return None
+    widths = [piece.stop - piece.start for piece in pieces]
+    return _Piece(start, stop, values, float(np.average(errors, weights=widths)), allowed.min())
+
+
+def _joined(pieces: list[_Piece], sample: Callable[[Array], Array]) -> list[_Piece]:
+    """Halving leaves some dozens of pieces around each kink. Two are enough."""
+    joined, first = [], 0
+    while first < len(pieces):
+        # `count` pieces can be joined, and `too_many` cannot: double the one, then bisect.
+        best, count, too_many = pieces[first], 1, len(pieces) - first + 1
+        while count + 1 < too_many:
+            trial = min(2 * count, (count + too_many) // 2)
+            if union := _union(pieces[first : first + trial], sample):
+                best, count = union, trial
+            else:
+                too_many = trial
+        joined.append(best)
+        first += count
+    return joined
 
 
 def _few_shapes(stack: Array) -> tuple[Array, Array]:

@@ -7,15 +7,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import EPS, Array, Norm, norms, transposed
+from ..arrays import (
+    EPS,
+    Array,
+    Norm,
+    column_norms,
+    is_symmetric,
+    norm,
+    norms,
+    rough_norms,
+    transposed,
+)
 from .decay import Decay, ritz_decay
-from .flow import Flow
+from .flow import Flow, Sampling
+from .modal import ModalFlow
+from .modes import Modes, serve_flow
 from .projection import Defects, Projection
 from .schur import SchurForm, real_schur
 from .source import Source
 
 # Chosen: the relative residual at which the spaces are trusted to show whether X_0 dies away.
 _DECAY_TOLERANCE = 1e-6
+# Chosen: the columns from which diagonalizing pays, and for whole cores the pieces of S(t).
+_FEWEST_MODES, _FEWEST_PIECES = 32, 8
 
 
 @dataclass(frozen=True)
@@ -31,6 +45,7 @@ class ProjectedSylvester:
     right: Projection  # the same object as `left` in a Lyapunov equation
     source: Source
     initial_core: Array
+    is_diagonal: bool = False  # whether T_A and T_B are
 
     @property
     def is_lyapunov(self) -> bool:
@@ -56,6 +71,9 @@ class ProjectedSylvester:
         return self.left.source @ self.source.at(times) @ self.right.source.T
 
     def _linear_part(self, cores: Array) -> Array:
+        if self.is_lyapunov:  # the cores are symmetric
+            half = self.left.T @ cores
+            return half + transposed(half)
         return self.left.T @ cores + cores @ self.right.T.T
 
     def rhs(self, times: Array, cores: Array) -> Array:
@@ -65,8 +83,31 @@ class ProjectedSylvester:
         """rhs(cores) - rhs(others), without cancellation."""
         return self._linear_part(cores - others)
 
-    def flow(self, horizon: float) -> Flow:
-        return Flow(self.left, self.right, self.source, self.initial, horizon)
+    def _modes(self, horizon: float, rtol: float) -> tuple[Modes, Modes] | None:
+        """Those of T_A and T_B, if they pay and give the flow to rtol."""
+        if max(self.sizes) < _FEWEST_MODES or not rtol:
+            return None
+        if (left := self.left.modes) and (right := self.right.modes):
+            return (left, right) if serve_flow(left, right, horizon, rtol) else None
+        return None
+
+    def diagonalized(self, horizon: float, rtol: float) -> ProjectedSylvester | None:
+        """The equation in the eigenbases of symmetric T_A and T_B, where its norms are cheap."""
+        are_symmetric = is_symmetric(self.left.T) and is_symmetric(self.right.T)
+        if not (are_symmetric and (modes := self._modes(horizon, rtol))):
+            return None
+        left = self.left.diagonalized(modes[0])
+        right = left if self.is_lyapunov else self.right.diagonalized(modes[1])
+        return replace(self, left=left, right=right, is_diagonal=True)
+
+    def flow(self, horizon: float, rtol: float = 0.0) -> Sampling:
+        """Exact to rounding, or to rtol if that is cheaper."""
+        parts = self.left, self.right, self.source, self.initial, horizon
+        if self.is_diagonal:
+            return ModalFlow(*parts)
+        if len(self.source.values) >= _FEWEST_PIECES and (modes := self._modes(horizon, rtol)):
+            return ModalFlow(*parts, modes)
+        return Flow(*parts)
 
     @functools.cached_property
     def schur(self) -> SchurForm:
@@ -83,7 +124,7 @@ class ProjectedSylvester:
 
         core = solve(constant)
         # The Schur vectors spread rounding evenly; refinement keeps it small where G is small.
-        return core + solve(self._linear_part(core) + constant)
+        return core + solve(self.left.T @ core + core @ self.right.T.T + constant)
 
     def steady_state(self) -> Array:
         return self._solve_algebraic(self.forcing(np.zeros(1))[0])
@@ -105,6 +146,9 @@ class ProjectedSylvester:
     def solution_norms(self, cores: Array, kind: Norm) -> Array:
         """|M X N|."""
         return norms(self.right.times_mass(transposed(self.left.times_mass(cores))), kind)
+
+    def rough_solution_norms(self, cores: Array) -> Array:
+        return rough_norms(self.left.mass, cores, self.right.mass)
 
     def residual(self, cores: Array, kind: Norm) -> Array:
         """|R| by the formula R = -M Q_A H_A G V_B^T N - M V_A G H_B^T Q_B^T N.
@@ -144,7 +188,12 @@ class ProjectedSylvester:
         S = self.source.at(times)
         first = left.relation @ cores + left.source @ S @ self.right.source.T
         if misfit is not None:
-            first[:, rows] -= left.basis @ misfit
+            first[:, rows] -= left.basis @ misfit / (1 + self.is_lyapunov)
+        if self.is_lyapunov:  # then the terms pair up as transposes
+            half, residuals = first @ right.basis.T, left.source @ S @ right.source.T
+            residuals[:, :, columns] += half
+            residuals[:, rows] += transposed(half)
+            return norms(residuals, kind)
         E = left.source.copy()
         E[rows] += left.basis @ self.left.source
 
@@ -153,18 +202,30 @@ class ProjectedSylvester:
         residuals[:, rows] += left.basis @ cores @ right.relation.T
         return norms(residuals, kind)
 
+    def beyond_formula(self, defects: tuple[Defects, Defects], times: Array, cores: Array) -> Array:
+        """A bound on how far the true residual is from the formula, at k^2 for each core."""
+        (left, right), S = defects, self.source.at(times)
+        M, N = self.left.mass_norm, self.right.mass_norm
+        rows, columns = (
+            np.array([column_norms(core) for core in stack]) for stack in (transposed(cores), cores)
+        )
+        of_relations = N * rows @ left.noise + M * columns @ right.noise
+        dE, dF = norm(left.source), norm(right.source)
+        E, F = M * norm(self.left.source) + dE, N * norm(self.right.source)
+        return of_relations + norms(S) * (dE * F + E * dF)
+
     def rounding_floor(self, cores: Array) -> Array:
         """The residual that rounding the bases alone causes: about eps (|A| + |B|) |X|."""
-        from_right = norms(self.left.times_mass(cores * self.right.rounding))
+        from_right = rough_norms(self.left.mass, cores * self.right.rounding, None)
         if self.is_lyapunov:  # the cores are symmetric
             return 2 * EPS * from_right
-        from_left = norms(self.right.times_mass(transposed(cores) * self.left.rounding))
+        from_left = rough_norms(self.right.mass, transposed(cores) * self.left.rounding, None)
         return EPS * (from_left + from_right)
 
     def sensitivity(self, times: Array) -> Array:
         """By how much |R| can change with |G|: |A V| |N V| + |M V| |B V| + |M V| |N V| / u."""
-        M, A = self.left.mass_norm(), self.left.operator_norm()
-        N, B = self.right.mass_norm(), self.right.operator_norm()
+        M, A = self.left.mass_norm, self.left.operator_norm
+        N, B = self.right.mass_norm, self.right.operator_norm
         return A * N + M * B + M * N / times
 
 

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, Norm, column_norms, norms, ratio, transposed, triangular_factor
+from ..arrays import Array, Norm, column_norms, norm, norms, ratio, transposed, triangular_factor
 from ..errors import InputError
 from ..time_axis import TimeAxis
 from .projection import Projection
@@ -17,6 +17,12 @@ from .sylvester import ProjectedSylvester
 
 # Runs a fit in one place, where the user's S(t) may be called, and shares the result.
 Runner: TypeAlias = Callable[[Callable[[], Source]], Source]
+# S(t), where a number stands for that multiple of the identity.
+VaryingCore: TypeAlias = Callable[[float], Array | float]
+
+
+class _NotScalar(Exception):
+    pass
 
 
 @dataclass(frozen=True)
@@ -31,20 +37,38 @@ class FactorPair:
 class _Fit:
     """How S(t) becomes S(u): with its sign changed if time runs backwards."""
 
-    core: Callable[[float], Array]
+    core: VaryingCore
     scales: Array
     axis: TimeAxis
     rtol: float
     depth: float = 1.0
 
     def __call__(self) -> Source:
+        """A scalar S is fitted as a 1 x 1 matrix, however wide the source is."""
+        identity = np.eye(*self.scales.shape)
+
+        def scalars(values: list[Array | float]) -> Array:
+            if not all(isinstance(value, float) for value in values):
+                raise _NotScalar
+            return np.array(values).reshape(-1, 1, 1)
+
+        def matrices(values: list[Array | float]) -> Array:
+            return np.array([v * identity if isinstance(v, float) else v for v in values])
+
+        try:
+            fit = self._fit(scalars, np.array([[norm(self.scales * identity)]]))
+        except _NotScalar:
+            return self._fit(matrices, self.scales)
+        return replace(fit, shapes=fit.shapes * identity, scales=self.scales)
+
+    def _fit(self, stacked: Callable[[list[Array | float]], Array], scales: Array) -> Source:
         axis = self.axis
 
-        def core(elapsed: float) -> Array:
-            return axis.direction * self.core(axis.time_at(elapsed))
+        def cores(elapsed: Array) -> Array:
+            return axis.direction * stacked([self.core(t) for t in axis.times_at(elapsed).tolist()])
 
         outputs = np.union1d(axis.elapsed, [axis.horizon])
-        return approximate(core, outputs, self.scales, self.rtol, abs(axis.start), self.depth)
+        return approximate(cores, outputs, scales, self.rtol, abs(axis.start), self.depth)
 
 
 @dataclass(frozen=True)
@@ -58,7 +82,7 @@ class Terms:
     @classmethod
     def fitted(
         cls,
-        core: Array | Callable[[float], Array],
+        core: Array | VaryingCore,
         initial_core: Array,
         left: FactorPair,
         right: FactorPair,
@@ -99,7 +123,7 @@ class Terms:
 
     def weights(self) -> tuple[FactorPair, FactorPair]:
         """For each side, the combinations of its factors' columns that X contains."""
-        sources, initial = self.source.at_nodes(), self.initial_core[None]
+        sources, initial = self.source.directions(), self.initial_core[None]
         left = FactorPair(
             _weights(sources, self.right.source), _weights(initial, self.right.initial)
         )

@@ -11,24 +11,30 @@ from typing import TypeAlias
 import numpy as np
 
 from ..arrays import Array, Norm, symmetric_part
-from .flow import Flow
+from .flow import Sampling
 from .sylvester import ProjectedSylvester
 
 # Maps some times and the stack of their cores to one number, or a row of numbers, for each.
 Functional: TypeAlias = Callable[[Array, Array], Array]
 
-_CHUNK = 32  # cores in a stack: enough to hide Python's overhead, and little memory
+_ENTRIES = 2**17  # chosen, of a stack: enough to hide Python's overhead, and it stays in the cache
 
 
-def chunks(count: int) -> list[slice]:
-    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+def _stack_length(entries: int) -> int:
+    return min(max(_ENTRIES // max(entries, 1), 1), 1024)
+
+
+def chunks(cores: Array) -> list[slice]:
+    length = _stack_length(cores[0].size)
+    return [slice(start, start + length) for start in range(0, len(cores), length)]
 
 
 def evaluate(functional: Functional, times: Array, cores: Iterable[Array]) -> Array:
-    remaining, values = iter(cores), []
-    for chunk in chunks(len(times)):
-        stack = np.array(list(itertools.islice(remaining, _CHUNK)))
-        values.append(functional(times[chunk], stack))
+    remaining, values, done = iter(cores), [], 0
+    for first in remaining:
+        stack = np.array([first, *itertools.islice(remaining, _stack_length(first.size) - 1)])
+        values.append(functional(times[done : done + len(stack)], stack))
+        done += len(stack)
     return np.concatenate(values)
 
 
@@ -48,6 +54,7 @@ class Trajectory:
     times: Array  # elapsed and sorted; the last may be infinite
     horizon: float
     norm: Norm
+    rtol: float = 0.0  # which the flow may use up, if that makes it cheaper
 
     @property
     def finite_times(self) -> Array:
@@ -58,15 +65,20 @@ class Trajectory:
         return bool(np.isinf(self.times[-1]))
 
     @functools.cached_property
-    def flow(self) -> Flow:
-        return self.equation.flow(self.horizon)
+    def flow(self) -> Sampling:
+        return self.equation.flow(self.horizon, self.rtol)
 
     @functools.cached_property
     def cores(self) -> Array:
-        cores = list(self.flow.march(self.finite_times)) if len(self.finite_times) else []
+        equation, finite = self.equation, self.finite_times
+        cores = np.empty((len(self.times), *equation.sizes))
+        for index, core in enumerate(self.flow.march(finite) if len(finite) else ()):
+            cores[index] = core
         if self.has_steady_state:
-            cores += [self.equation.steady_state()] * (len(self.times) - len(cores))
-        return symmetric_part(np.array(cores)) if self.equation.is_lyapunov else np.array(cores)
+            cores[len(finite) :] = equation.steady_state()
+        for chunk in chunks(cores) if equation.is_lyapunov else ():
+            cores[chunk] = symmetric_part(cores[chunk])
+        return cores
 
     @functools.cached_property
     def magnitudes(self) -> Magnitudes:
@@ -76,7 +88,10 @@ class Trajectory:
         equation = self.equation
 
         def both(_: Array, stack: Array) -> Array:
-            sizes = equation.solution_norms(stack, self.norm)
+            if equation.is_diagonal and self.norm == "fro":  # which serves only to steer
+                sizes = equation.rough_solution_norms(stack)
+            else:
+                sizes = equation.solution_norms(stack, self.norm)
             return np.column_stack([sizes, equation.rounding_floor(stack)])
 
         sizes, floor = evaluate(both, self.times, cores).T

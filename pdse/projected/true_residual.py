@@ -12,6 +12,8 @@ from .criterion import FLOORS, Residuals
 from .projection import Defects
 from .trajectory import chunks, evaluate
 
+_NEGLIGIBLE = 0.03  # chosen: a share of the tolerance, of which the controller leaves 0.1 free
+
 
 @dataclass(frozen=True)
 class TrueResidual:
@@ -54,11 +56,21 @@ def true_residual(
 ) -> TrueResidual:
     criterion, trajectory = view.criterion, view.trajectory
 
-    def between_outputs(times: Array, cores: Array) -> Array:
-        return trajectory.equation.true_residual(defects, times, cores, criterion.norm)
+    equation = trajectory.equation
+    negligible = _NEGLIGIBLE * criterion.tolerance(criterion.scale(view.magnitudes)).min()
 
     def both(times: Array, cores: Array) -> Array:
-        return np.column_stack([between_outputs(times, cores), trajectory.residual(times, cores)])
+        """|R| between the outputs, or a bound that is as good; and the formula."""
+        formula, margin = (
+            trajectory.residual(times, cores),
+            equation.beyond_formula(defects, times, cores),
+        )
+        true, is_wide = formula + margin, ~(margin <= negligible)
+        if is_wide.any():
+            true[is_wide] = equation.true_residual(
+                defects, times[is_wide], cores[is_wide], criterion.norm
+            )
+        return np.column_stack([true, formula])
 
     at_outputs, from_truncation = _at_outputs(candidate, view, defects)
     by_formula = evaluate(trajectory.residual, criterion.times, candidate.cores)
@@ -74,19 +86,24 @@ def _at_outputs(
     """|R| for the truncated cores at each output time, and truncation's share of it."""
     equation, kind = view.trajectory.equation, view.criterion.norm
     totals, shares = [], []
-    for chunk in chunks(len(candidate.cores)):
+    for chunk in chunks(candidate.cores):
         times, cores = view.criterion.times[chunk], candidate.cores[chunk]
         kept = candidate.truncation.expand(chunk)
         # X' is taken as that of the whole core, so G' - rhs(kept) = rhs(core) - rhs(kept).
         misfit = equation.rhs_difference(cores, kept)
         # What is dropped from X(u) counts as a residual of that size over u.
-        dropped = ratio(equation.solution_norms(cores - kept, kind), times)
+        dropped = ratio(
+            equation.rough_solution_norms(cores - kept)
+            if kind == "fro"
+            else equation.solution_norms(cores - kept, kind),
+            times,
+        )
         dropped[times == 0] = 0
-        shares.append(dropped + equation.solution_norms(misfit, "fro"))
+        shares.append(dropped + equation.rough_solution_norms(misfit))
         # Where X has settled, G' = 0, and a right side that is only rounding belongs to R.
         slopes = equation.rhs(times, cores)
         noise = FLOORS / 2 * view.magnitudes.floor[chunk]
-        is_settled = np.isinf(times) | (equation.solution_norms(slopes, "fro") <= noise)
+        is_settled = np.isinf(times) | (equation.rough_solution_norms(slopes) <= noise)
         misfit[is_settled] -= slopes[is_settled]
         totals.append(
             np.maximum(equation.true_residual(defects, times, kept, kind, misfit), dropped)

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, norms, sample_indices, symmetric_part, triangular_factor
+from ..arrays import Array, norms, ratio, sample_indices, symmetric_part, triangular_factor
+from .trajectory import chunks
 
-_SAMPLE = 128  # cores that order the directions, half of them early and half evenly spaced
+# Chosen: the cores that order the directions, half of them early and half evenly spaced.
+_MOST_SAMPLES, _FEWEST_SAMPLES, _SAMPLED_ENTRIES = 128, 16, 2**20
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -53,9 +55,10 @@ def _dominant_directions(stack: Array) -> Array:
 
     The sample only orders the directions. How many are kept is decided on the whole stack.
     """
-    if len(stack) > _SAMPLE:
-        early = sample_indices(len(stack), _SAMPLE // 2)
-        stack = stack[np.union1d(early, sample_indices(len(stack), _SAMPLE // 2, np.linspace))]
+    count = min(max(_SAMPLED_ENTRIES // max(stack[0].size, 1), _FEWEST_SAMPLES), _MOST_SAMPLES)
+    if len(stack) > count:
+        early = sample_indices(len(stack), count // 2)
+        stack = stack[np.union1d(early, sample_indices(len(stack), count // 2, np.linspace))]
     triangle = np.zeros((0, stack.shape[1]))
     for start in range(0, len(stack), 8):
         triangle = triangular_factor(
@@ -64,14 +67,14 @@ def _dominant_directions(stack: Array) -> Array:
     return svd(triangle.T)[0]
 
 
-def _lower_rank(core: Array, allowed: float) -> int:
-    """Subtract the core's smallest singular triplets in place, and return the rank that is left."""
-    if not core.any():
-        return 0
-    left, values, right = np.linalg.svd(core, full_matrices=False)
-    rank = int(_needed((values[None] / allowed) ** 2)[0])
-    core -= left[:, rank:] * values[rank:] @ right[rank:]
-    return rank
+def _of_lower_rank(cores: Array, allowed: Array, symmetric: bool) -> tuple[Array, Array]:
+    """The cores less their smallest singular triplets, and the ranks that are left."""
+    if cores.size == 0:
+        return cores, np.zeros(len(cores), dtype=int)
+    left, values, right = np.linalg.svd(cores, full_matrices=False, hermitian=symmetric)
+    ranks = _needed(ratio(values, allowed[:, None]) ** 2)
+    dropped = np.where(np.arange(values.shape[1]) >= ranks[:, None], values, 0)
+    return cores - left * dropped[:, None] @ right, ranks
 
 
 def compress(cores: Array, allowed: Array, symmetric: bool) -> Truncation:
@@ -85,15 +88,21 @@ def compress(cores: Array, allowed: Array, symmetric: bool) -> Truncation:
     else:  # each basis takes a third of the allowed square, and so does each core
         left = _dominant_directions(scaled)
         right = left if symmetric else _dominant_directions(scaled.swapaxes(1, 2))
-        squares = 3 * (left.T @ scaled @ right) ** 2
-        r, q = (int(_needed(squares.sum(axis=axis)).max()) for axis in (2, 1))
+        r = q = 0
+        for chunk in chunks(cores):
+            squares = 3 * (left.T @ scaled[chunk] @ right) ** 2
+            r = max(r, int(_needed(squares.sum(axis=2)).max()))
+            q = max(q, int(_needed(squares.sum(axis=1)).max()))
         if symmetric:
             r = q = max(r, q)
-    kept = left[:, :r].T @ cores @ right[:, :q]
-    ranks = [r]
-    if len(cores) > 1:
-        ranks = list(map(_lower_rank, kept, allowed / math.sqrt(3)))
-    return Truncation(left, right, symmetric_part(kept) if symmetric else kept, np.array(ranks))
+    del scaled
+    kept, ranks = np.empty((len(cores), r, q)), np.full(len(cores), r)
+    for chunk in chunks(cores):
+        part = left[:, :r].T @ cores[chunk] @ right[:, :q]
+        if len(cores) > 1:
+            part, ranks[chunk] = _of_lower_rank(part, allowed[chunk] / math.sqrt(3), symmetric)
+        kept[chunk] = symmetric_part(part) if symmetric else part
+    return Truncation(left, right, kept, ranks)
 
 
 def cut(core: Array, r_factors: tuple[Array, Array], tolerance: float) -> Array:

@@ -80,7 +80,7 @@ def test_selecting_changes_nothing():
 
 
 def strategy(krylov, is_assembled=True):
-    return poles_for(krylov, is_assembled, 1e-8, RATES, weights=None)[0]
+    return poles_for(krylov, is_assembled, 1e-8, RATES, weights=None, steps=500)[0]
 
 
 def test_the_fixed_sequences():

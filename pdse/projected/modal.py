@@ -1,0 +1,185 @@
+"""The flow of a projected equation entry by entry.
+
+In the eigenbases of T_A and T_B, G_ij' = (alpha_i + beta_j) G_ij + C_ij(u). A time, or a polynomial
+piece of the source, then costs k^2 in place of the k^3 of each step of a doubling.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.polynomial import legendre
+
+from ..arrays import EPS, Array, Sparse
+from .flow import Sampling
+from .modes import Modes
+from .projection import Projection
+from .source import NODES, ORDER, TO_LEGENDRE, Source, gauss, lagrange
+
+# Derived: from this |z| on, the terms p^(j) / z^(j + 1) of a polynomial of degree 7 do not cancel.
+# Below it, so many terms of the series of e^(z / 2) are exact to rounding.
+_FAR, _TERMS = 8.0, 30
+_PANEL = 1 / 12  # derived: interpolation on it errs by about (this / 2 pi)^8 = 1e-15
+_FEWEST_FOR_TABLE = 4000  # chosen: entries of G, at twice the usual length of the table
+
+
+def _derivatives(at: float) -> Array:
+    """The matrix that takes a polynomial's values at NODES to p(at), p'(at), ..."""
+    series = (legendre.legder(TO_LEGENDRE, order, scl=2) for order in range(ORDER))
+    return np.array([legendre.legval(2 * at - 1, each) for each in series])
+
+
+def _moments() -> Array:
+    """The same to the integrals of p(x) (1/2 - x)^m / m! over [0, 1]."""
+    x, weights = gauss((_TERMS + ORDER) // 2)
+    powers = np.array([(0.5 - x) ** m / math.factorial(m) for m in range(_TERMS)])
+    return powers * weights @ lagrange(x)
+
+
+_AT_START, _AT_END, _MOMENTS = _derivatives(0), _derivatives(1), _moments()
+
+
+def _horner(x: Array, coefficients: Array) -> Array:
+    total = np.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total *= x
+        total += coefficient
+    return total
+
+
+def _by_parts(z: Array, exponential: Array, values: Array) -> Array:
+    inverse = 1 / z
+    start, end = _horner(inverse, _AT_START @ values), _horner(inverse, _AT_END @ values)
+    return inverse * (exponential * start - end)
+
+
+def _by_series(z: Array, values: Array) -> Array:
+    half, count = np.abs(z).max(initial=0) / 2, 1
+    while count < _TERMS and half**count > EPS / 10 * math.factorial(count):
+        count += 1
+    return np.exp(z / 2) * _horner(z, _MOMENTS[:count] @ values)
+
+
+def weighted_integral(z: Array, exponential: Array, values: Array) -> Array:
+    """The integral of e^(z (1 - x)) p(x) over [0, 1], for e^z and p's values at NODES."""
+    is_near = np.abs(z) <= _FAR
+    if is_near.all():
+        return _by_series(z, values)
+    result = _by_parts(np.where(is_near, 1, z), exponential, values)
+    result[is_near] = _by_series(z[is_near], values)
+    return result
+
+
+class ModalFlow(Sampling):
+    """Without `modes`, T_A and T_B must be diagonal already."""
+
+    def __init__(
+        self,
+        left: Projection,
+        right: Projection,
+        source: Source,
+        initial: Array,
+        horizon: float,
+        modes: tuple[Modes, Modes] | None = None,
+    ) -> None:
+        super().__init__(left, right, source, horizon)
+        self._alpha, self._beta = np.diag(left.T), np.diag(right.T)
+        self._E, self._F, self._initial, self._modes = left.source, right.source, initial, modes
+        if modes:
+            A, B = modes
+            self._alpha, self._E = A.values, A.inverse @ left.source
+            self._beta, self._F = B.values, B.inverse @ right.source
+            self._initial = A.inverse @ initial @ B.inverse.T
+        self._rates = self._alpha[:, None] + self._beta
+        self._forcings = self._forcing(source.shapes) if len(source.shapes) <= ORDER else None
+
+    def _forcing(self, cores: Array) -> Array:
+        return self._E @ cores @ self._F.T
+
+    def _restored(self, side: int, block: Array) -> Array:
+        return self._modes[side].vectors @ block if self._modes else block
+
+    def _constant(self, time: float) -> Array:
+        assert self._forcings is not None
+        z = time * self._rates
+        change = np.expm1(z)
+        core = time * self._forcings[0] * np.divide(change, z, out=np.ones_like(z), where=z != 0)
+        return core + np.exp(z) * self._initial if self._initial.any() else core
+
+    def _pieces(self, now: float, time: float) -> Iterator[tuple[float, Array]]:
+        """The lengths up to a time, each with the source's coordinates at its NODES."""
+        source = self.source
+        while now < time:
+            piece = source.piece_at(now)
+            stop = min(time, source.edges[piece + 1]) if now < source.edges[-1] else time
+            yield stop - now, source.coordinates(piece, now + (stop - now) * NODES)
+            now = stop
+
+    def _by_entries(self, times: list[float]) -> Iterator[Array]:
+        core = self._initial
+        for now, time in itertools.pairwise([0.0, *times]):
+            for length, values in self._pieces(now, time):
+                z, forcings = length * self._rates, self._forcings
+                if forcings is None:  # a term for each node, in place of one for each shape
+                    forcings = self._forcing(np.tensordot(values, self.source.shapes, 1))
+                    values = np.eye(ORDER)
+                exponential = np.exp(z)
+                core = exponential * core
+                for forcing, column in zip(forcings, values.T, strict=True):
+                    core = core + forcing * weighted_integral(z, exponential, length * column)
+            yield core
+
+    def _by_table(self, times: list[float], forcings: Array) -> Iterator[Array]:
+        """G_ij is C_ij times a function of the rate alone, which is followed on a table."""
+        rates, interpolation = self._table
+        responses = np.zeros((len(forcings), len(rates)))
+        for now, time in itertools.pairwise([0.0, *times]):
+            for length, values in self._pieces(now, time):
+                exponential = np.exp(length * rates)
+                responses = exponential * responses + [
+                    weighted_integral(length * rates, exponential, length * column)
+                    for column in values.T
+                ]
+            core = np.exp(time * self._rates) * self._initial if self._initial.any() else 0
+            for forcing, response in zip(forcings, responses, strict=True):
+                core = core + forcing * (interpolation @ response).reshape(forcing.shape)
+            yield np.asarray(core)
+
+    @functools.cached_property
+    def _table(self) -> tuple[Array, Sparse]:
+        """Rates, and the matrix that interpolates from them to all alpha_i + beta_j.
+
+        A response is analytic in y = log(c - rate) for |Im y| < pi / 2, where c lies just to the
+        right of all rates. So polynomials on short panels of y are exact almost to rounding.
+        """
+        c = max(float(self._rates.max()), 0) + 1 / self.horizon
+        y = np.log(c - self._rates.ravel())
+        panels, within = np.divmod((y - y.min()) / _PANEL, 1)
+        table = c - np.exp(y.min() + _PANEL * (np.arange(panels.max() + 1)[:, None] + NODES))
+        columns = ORDER * panels.astype(np.int32)[:, None] + np.arange(ORDER, dtype=np.int32)
+        entries = lagrange(within).ravel(), columns.ravel(), np.arange(0, columns.size + 1, ORDER)
+        return table.ravel(), sp.csr_array(entries, shape=(len(y), table.size))
+
+    def march(self, times: Array) -> Iterator[Array]:
+        cores: Iterator[Array]
+        is_large = self._rates.size > _FEWEST_FOR_TABLE and np.isrealobj(self._rates)
+        if self.source.is_constant:
+            cores = map(self._constant, times.tolist())
+        elif is_large and self._forcings is not None:
+            cores = self._by_table(times.tolist(), self._forcings)
+        else:
+            cores = self._by_entries(times.tolist())
+        return (self._restored(1, self._restored(0, core).T).T.real for core in cores)
+
+    def source_responses(self) -> Iterator[tuple[float, Array, Array]]:
+        # Only the product counts, so one side's growth is set against the other's decay.
+        shift = (self._alpha.real.max() - self._beta.real.max()) / 2
+        for lag in self.lags().tolist():
+            left = np.exp(lag * (self._alpha - shift))[:, None] * self._E
+            right = np.exp(lag * (self._beta + shift))[:, None] * self._F
+            yield lag, self._restored(0, left).real, self._restored(1, right).real
