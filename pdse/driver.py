@@ -166,7 +166,8 @@ def _controller(criteria: list[Criterion], plan: Plan, rows: int) -> Controller:
     options, axis = plan.options, plan.axis
     is_adaptive = options.krylov in (Krylov.AUTO, Krylov.RATIONAL)
     schedule = Economical(rows) if is_adaptive else Cautious()
-    return Controller(criteria, schedule, Output(options.integrator, axis.length, options.truncate))
+    output = Output(options.integrator, axis.length, options.truncate, options.error_bound)
+    return Controller(criteria, schedule, output)
 
 
 def _stats(spaces: SpacePair, tests: int) -> Stats:

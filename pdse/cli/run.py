@@ -112,10 +112,8 @@ def _deliver(
             log.info("wrote %s", flags["output"])
 
     def summarize() -> None:
-        usage, text = (
-            _usage(team, seconds),
-            summary.as_json if flags.get("json") else summary.as_text,
-        )
+        text = summary.as_json if flags.get("json") else summary.as_text
+        usage = _usage(team, seconds)
         if team.is_root and output is not None:
             _print(text(solution, usage), output)
 

@@ -68,6 +68,7 @@ class Output:
     integrator: Integrator
     span: float  # of which a default time step is a fraction
     truncate: float | None
+    is_bounded: bool = False  # the error bound takes the flow to be exact but for rounding
 
 
 @dataclass(frozen=True)

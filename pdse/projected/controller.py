@@ -100,7 +100,11 @@ class Controller:
         """The error that the flow may have. The user's units or a steady state could magnify it."""
         criterion = self.criterion
         is_plain = len(self.criteria) == 1 and np.isfinite(criterion.times[-1])
-        return criterion.rtol * self.state.strictness if is_plain else 0.0
+        return (
+            criterion.rtol * self.state.strictness
+            if is_plain and not self.output.is_bounded
+            else 0.0
+        )
 
     def _test(self, equation: ProjectedSylvester) -> tuple[Trajectory, Residuals, Array]:
         """The test at the steering times, in full if those pass; and the next steering times."""
