@@ -230,7 +230,8 @@ def _diagnose(facts: _Facts, is_stalled: bool) -> Cause | None:
         )
     if facts.is_error_due_to([error.fit for error in facts.errors]):
         return Cause(Reason.ROUNDING, "S(t) changes too fast for double precision to resolve it")
-    if facts.error > 1e3 * balanced.relative:
+    # A floor above the scale shows an X that is 1 / eps times as large as its source suggests.
+    if facts.error > 1e3 * balanced.relative or np.any(balanced.floor > balanced.scale):
         return Cause(
             Reason.AMPLIFICATION,
             "A and B amplify rounding errors, as operators do that are unstable, very stiff or "
