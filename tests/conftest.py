@@ -1,7 +1,9 @@
+import itertools
 import os
 import shutil
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -26,7 +28,9 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run the slow tests")
-    parser.addoption("--half", type=int, choices=(1, 2), help="run every other test")
+    parser.addoption(
+        "--share", type=Path, help="an empty folder, by which processes share the tests"
+    )
 
 
 def pytest_collection_modifyitems(config, items):
@@ -46,8 +50,25 @@ def pytest_collection_modifyitems(config, items):
     chosen = [item for index, item in enumerate(items) if is_chosen(index, item)]
     config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
     items[:] = chosen
-    if half := config.getoption("--half"):
-        items[:] = items[half - 1 :: 2]
+
+
+def pytest_runtestloop(session):
+    """With --share, run the tests that no other process has taken."""
+    folder = session.config.getoption("--share")
+    if folder is None or session.testsfailed or session.config.option.collectonly:
+        return None
+
+    def taken():
+        for index, item in enumerate(session.items):
+            with suppress(FileExistsError):
+                (folder / str(index)).mkdir()
+                yield item
+
+    for item, following in itertools.pairwise(itertools.chain(taken(), [None])):
+        item.config.hook.pytest_runtest_protocol(item=item, nextitem=following)
+        if session.shouldfail:
+            raise session.Failed(session.shouldfail)
+    return True
 
 
 @pytest.hookimpl(wrapper=True)
