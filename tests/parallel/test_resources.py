@@ -23,8 +23,8 @@ def resident_bytes():
 
 
 def next_communicator():
-    """MPI numbers a new communicator by the lowest free slot."""
-    comms = [MPI.COMM_WORLD.Dup() for _ in range(8)]
+    """MPI uses up the free slots before it makes new ones, though MPICH in no fixed order."""
+    comms = [MPI.COMM_WORLD.Dup() for _ in range(64)]
     number = max(comm.py2f() for comm in comms)
     for comm in comms:
         comm.Free()
