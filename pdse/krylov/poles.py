@@ -157,7 +157,7 @@ class AdaptivePoles(Poles):
 
     def _plan(self, arnoldi: Arnoldi) -> Selection:
         pencil = arnoldi.pencil
-        side = products.Side(
+        side = products.PencilTraits(
             pencil.size, arnoldi.tail.shape[1], pencil.has_mass, pencil.is_self_adjoint
         )
         with timed(Phase.POLES):
@@ -166,7 +166,7 @@ class AdaptivePoles(Poles):
         self._is_dense = selection.is_dense
         return selection
 
-    def _select(self, arnoldi: Arnoldi, side: products.Side) -> Selection:
+    def _select(self, arnoldi: Arnoldi, side: products.PencilTraits) -> Selection:
         (source, initial), size = arnoldi.start(), arnoldi.size
         parts = [source @ self._weights.source, initial @ self._weights.initial]
         parts = [part / norm(part) for part in parts if part.any()]
@@ -180,7 +180,7 @@ class AdaptivePoles(Poles):
         return select(self._sweep, T, H, np.hstack(parts), self._rates, self.other_decay, most)
 
     def _by_products(
-        self, basis: Basis, side: products.Side, T: Array, H: Array
+        self, basis: Basis, side: products.PencilTraits, T: Array, H: Array
     ) -> Selection | None:
         sweep = self._sweep
         may_fill = basis.dimension <= products.DENSE and basis.can_hold(basis.dimension)

@@ -2,8 +2,8 @@
 
 To a time t and a tolerance e^-L, a polynomial needs about the degree t w for eigenvalues out to
 +-i w, and sqrt(t r L / 2) more for real parts down to -r (Hochbruck and Lubich, SIAM J. Numer.
-Anal. 34, 1997). Poles shorten the second part, but hardly the first. The constants are tuned on
-Example 1 and on the transport and the chains of scripts/workloads.py.
+Anal. 34, 1997). Poles shorten the second part, but hardly the first. The constants are chosen,
+and checked on the transport, the chains and iss of scripts/workloads.py.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ _BLIND_STEPS = 6  # before which the Ritz values say little of oscillation
 
 
 @dataclass(frozen=True)
-class Side:
+class PencilTraits:
     rows: int
     width: int  # of a block
     has_mass: bool  # then a product takes a solve too
@@ -30,7 +30,7 @@ class Side:
 
 
 def steps_that_pay(
-    side: Side, ritz: Array, coupling: float, slowest: float, target: float, most: int
+    side: PencilTraits, ritz: Array, coupling: float, slowest: float, target: float, most: int
 ) -> int:
     """How many steps to take before asking again, or 0 if it is time for a pole.
 

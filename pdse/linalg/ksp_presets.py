@@ -26,7 +26,7 @@ _MOST_RANKS_FOR_AMF = 4
 _AMF, _AUTOMATIC = 2, 7  # values of MUMPS's ICNTL(7)
 
 
-# Tuned on the rail. Fewer rows cost little in any case, and more need supernodes to factor.
+# Chosen around the large rail. Fewer rows cost little anyway, and more need supernodes to factor.
 _CHOLMOD_ROWS = range(20_000, 300_000)
 # Column by column it solves three times as fast. As L L^T it refuses what is not definite.
 _CHOLMOD: Preset = {

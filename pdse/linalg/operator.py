@@ -21,7 +21,7 @@ from . import block_vectors
 
 Product = Callable[[Array], Array]
 
-# Tuned on the rail: the rows on each rank, and the columns, from which a block product pays.
+# Chosen: the rows on each rank, and the columns, from which a block product pays.
 _BLOCK_ROWS, _BLOCK_COLUMNS = 10_000, 4
 
 

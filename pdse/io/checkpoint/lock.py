@@ -105,7 +105,7 @@ class Lock:
 
     def _keep_touching(self) -> None:
         while not self._released.wait(_PULSE):
-            _acquire(self._descriptor)  # a run that looked on may have held it at first
+            _acquire(self._descriptor)  # a second run may have held it briefly, to test it
             with suppress(OSError):
                 os.utime(self._descriptor)
 
