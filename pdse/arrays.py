@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg.blas import dnrm2
+from scipy.linalg.lapack import dpotrf
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no types
@@ -18,6 +19,7 @@ Norm: TypeAlias = Literal["fro", 2]
 
 EPS = float(np.finfo(float).eps)
 _SKETCH = 16
+_LARGE = 200  # chosen: rows
 
 
 def norms(stack: Array, kind: Norm = "fro") -> Array:
@@ -72,6 +74,13 @@ def norm_bound(matrix: Array) -> float:
     return float(np.sqrt(size.sum(0).max(initial=0)) * np.sqrt(size.sum(1).max(initial=0)))
 
 
+def tight_norm_bound(matrix: Array) -> float:
+    """The 2-norm; or for a large matrix, up to twice that if it saves an SVD."""
+    if len(matrix) > _LARGE and (bound := norm_bound(matrix)) <= 2 * column_norms(matrix).max():
+        return bound
+    return norm(matrix, 2)
+
+
 def ratio(numerator: Any, denominator: Any) -> Array:
     """A quotient of sizes, in which 0 / 0 is 0 and an infinite size stays infinite."""
     with np.errstate(all="ignore"):
@@ -86,15 +95,21 @@ def sample_indices(length: int, most: int, spacing: Callable[..., Array] = np.ge
 
 def triangular_factor(matrix: Array) -> Array:
     """R of a QR factorization: a small matrix with the same norms of products, |R x| = |Y x|."""
+    if len(matrix) > _LARGE and not matrix[-1, :1].any() and not np.tril(matrix, -1).any():
+        return matrix[: matrix.shape[1]]
     return np.linalg.qr(matrix, mode="r") if matrix.size else np.zeros((0, matrix.shape[1]))
 
 
 def gram_factor(gram: Array) -> Array:
-    """R with R^T R = gram, also where gram is singular or its columns differ in scale."""
+    """A triangular R with R^T R = gram, also if gram is singular or its columns differ in scale."""
     scale = np.sqrt(np.abs(np.diag(gram)))
     unit = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(gram / unit / unit[:, None])
-    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale
+    scaled = gram / unit / unit[:, None]
+    np.fill_diagonal(scaled, 1)
+    if gram.size and (cholesky := dpotrf(scaled))[1] == 0:
+        return cholesky[0] * scale
+    values, vectors = np.linalg.eigh(scaled)
+    return triangular_factor(np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale)
 
 
 def transposed(stack: Array) -> Array:

@@ -194,7 +194,7 @@ def _package(
         warnings += found.warnings
     warnings += petsc_options.warning_of_unused(spaces.world, user_options)
     stats = _stats(spaces, observer.tests)
-    factors, remainders = spaces.hand_over(lifted, outcome.surveys)
+    factors, remainders = spaces.hand_over(lifted)
     return Solution(
         t=plan.axis.outputs,
         converged=verdict.reason.is_converged,

@@ -11,7 +11,6 @@ from .krylov.stability import Stability, examine_growth
 from .parallel.timing import Phase, timed
 from .projected.candidate import Candidate
 from .projected.controller import Controller
-from .projected.projection import Survey
 from .projected.verdict import Verdict, judge
 from .reason import Reason
 from .run.observer import Observer
@@ -22,7 +21,6 @@ T = TypeVar("T")
 @dataclass(frozen=True)
 class Outcome:
     lifted: Lifted
-    surveys: list[Survey]
     stability: Stability
     candidate: Candidate  # on rank 0 only
     verdict: Verdict
@@ -38,12 +36,11 @@ def iterate(spaces: SpacePair, controller: Controller, observer: Observer) -> Ou
     target = max(spaces.steps, 1)
     while True:
         limit = spaces.extend(target, observer)
-        equation = spaces.project()
-        estimate = root(controller.estimate, equation, spaces.steps, spaces.solves)
+        estimate = root(controller.estimate, spaces.project(), spaces.steps, spaces.solves)
         limit, target = observer.after_test(estimate, limit), estimate.next_step
         if not (estimate.is_promising or estimate.suggests_growth or limit):
             continue
-        stability = examine_growth(spaces, equation, estimate)
+        stability = examine_growth(spaces, estimate)
         limit = stability.limit or limit
         if not (estimate.is_promising or limit):
             continue
@@ -54,7 +51,7 @@ def iterate(spaces: SpacePair, controller: Controller, observer: Observer) -> Ou
             lifted = spaces.lift(candidate, stability.sides)
             verdict = root(judge, candidate, lifted.evidence, limit)
         if verdict.reason is not Reason.ITERATING:
-            return Outcome(lifted, surveys, stability, candidate, verdict)
-        del lifted, candidate  # the factors are as large as the bases
+            return Outcome(lifted, stability, candidate, verdict)
+        del lifted, candidate, surveys  # the factors are as large as the bases
         root(controller.tighten, verdict)
         spaces.apply(verdict)

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, column_norms, gram_factor, triangular_factor
+from ..arrays import Array, column_norms, gram_factor
 from ..io.checkpoint.schema import ArnoldiArrays
 from ..linalg import block_vectors
 from ..projected.projection import Projection
@@ -173,7 +173,7 @@ class Arnoldi:
 
     def projection(self) -> Projection:
         (T, H), (source, initial) = np.vsplit(self.relation(), [self.size]), self.start()
-        R = triangular_factor(gram_factor(self.mass_gram)) if self.pencil.has_mass else None
+        R = gram_factor(self.mass_gram) if self.pencil.has_mass else None
         return Projection(T, H, source, initial, self._rounding, R)
 
     def whole_projection(self) -> Projection:

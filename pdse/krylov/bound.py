@@ -36,7 +36,7 @@ def bound_error(
     evidence: Sequence[Evidence],
     log_norms: tuple[float, float] | None,
 ) -> ErrorBound:
-    """Only rank 0 needs the candidate. `log_norms` are the user's, if there are any."""
+    """Only rank 0 needs the candidate and the evidence. `log_norms` are the user's, if any."""
 
     def estimate(space: Space) -> _Spectrum:
         try:
@@ -50,15 +50,19 @@ def bound_error(
                 failure=f"the logarithmic norm of {space.pencil.name} is out of reach: {error}"
             )
 
-    axis, defects = spaces.axis, (evidence[0].defects[0], evidence[-1].defects[0])
-    spectra = spaces.collect(estimate)
+    axis, spectra = spaces.axis, spaces.collect(estimate)
     left, right = spectra[0], spectra[-1]
     if failure := left.failure or right.failure:
         nothing = np.full(len(axis.outputs), np.inf)
         return ErrorBound(nothing, None, (f"there is no error bound: {failure}",))
     rate = left.log_norm + right.log_norm
     mass_factor = 1 / math.sqrt(left.smallest_mass) / math.sqrt(right.smallest_mass)
-    values = spaces.world.on_root(error_bound, candidate, defects, rate, mass_factor)
+
+    def bound() -> Array:
+        defects = evidence[0].defects[0], evidence[-1].defects[0]
+        return error_bound(candidate, defects, rate, mass_factor)
+
+    values = spaces.world.on_root(bound)
     warnings = tuple(
         f"there is no useful error bound from t = {first:g} on, so it is inf: mu(A) + mu(B) = "
         f"{rate:.3g} is not negative, and lets errors grow as e^(mu t)"

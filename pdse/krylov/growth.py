@@ -15,7 +15,6 @@ from ..arrays import EPS, Array, is_symmetric, norm_bound
 from ..errors import InputError
 from ..linalg import block_vectors
 from ..linalg.ksp import SolveFailed
-from ..projected.projection import Projection
 from ..projected.verdict import Cause
 from ..reason import Reason
 from .arnoldi import Arnoldi
@@ -46,8 +45,9 @@ class Growth:
         return max(self.visible, self.found.value.real) if self.found else self.visible
 
 
-def _ritz_values(T: Array) -> Array:
-    return np.linalg.eigvalsh(T) if is_symmetric(T) else np.linalg.eigvals(T)
+def _ritz_values(T: Array) -> tuple[Array, float]:
+    """And a bound on |T|."""
+    return np.linalg.eigvalsh(T) if is_symmetric(T) else np.linalg.eigvals(T), norm_bound(T)
 
 
 class GrowthFinder:
@@ -60,11 +60,15 @@ class GrowthFinder:
         self._tried: list[Eigenvalue] = []
         self._top = 0.0  # the largest |T| so far
 
-    def known(self, side: Projection) -> Growth:
+    def _relation(self) -> list[Array]:
+        """T and H."""
+        return np.vsplit(self._arnoldi.relation(), [self._arnoldi.size])
+
+    def known(self) -> Growth:
         """What the Ritz values and earlier searches tell."""
         pencil = self._pencil
-        ritz = pencil.team.on_root(_ritz_values, side.T)
-        self._top = max(self._top, norm_bound(side.T), pencil.top_rate)
+        ritz, size = pencil.team.on_root(lambda: _ritz_values(self._relation()[0]))
+        self._top = max(self._top, size, pencil.top_rate)
         self._bound = min(self._bound, pencil.log_norm_bound(self._rows))
         slow = float(np.abs(ritz).min()) if len(ritz) else 0.0
         visible = float(ritz.real.max()) if len(ritz) else 0.0
@@ -102,12 +106,13 @@ class GrowthFinder:
                 self._search_by_solves(above, max(slowest, growth.slow))
         return self._with_findings(growth)
 
-    def confirm(self, growth: Growth, side: Projection) -> Growth:
+    def confirm(self, growth: Growth) -> Growth:
         """Check the rightmost Ritz values that have converged, and at times one that has not."""
-        ritz = self._pencil.team.on_root(of_projection, side.T, side.H) if side.size else []
+        size = self._arnoldi.size
+        ritz = self._pencil.team.on_root(lambda: of_projection(*self._relation())) if size else []
         guesses = [one for one in ritz if self._is_converged(one)]
-        if ritz and side.size >= 2 * self._confirmed_size:
-            self._confirmed_size = side.size
+        if ritz and size >= 2 * self._confirmed_size:
+            self._confirmed_size = size
             guesses.append(max(ritz, key=lambda one: one.value.real))
         with self._pencil.unrecorded():
             self._confirm(guesses)

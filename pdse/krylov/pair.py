@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -44,10 +44,21 @@ class StepObserver(Protocol):
 class Lifted:
     """X_i = factors[LEFT] truncation.cores[i] factors[RIGHT]^T."""
 
-    equation: ProjectedSylvester
+    equation: ProjectedSylvester  # on the Arnoldi bases
     truncation: Truncation
     factors: dict[Side, Array]  # this rank's rows on its team
-    evidence: list[Evidence]  # by side
+    R_factors: list[Array]  # of those, in the user's units
+    evidence: list[Evidence]  # by side, on rank 0 only
+
+
+@dataclass(frozen=True)
+class _SmallParts:
+    """What a side needs of a candidate."""
+
+    projection: Projection
+    original: Projection  # the same on the Arnoldi basis
+    directions: Array
+    R: Array  # of the factor
 
 
 @dataclass(frozen=True)
@@ -90,6 +101,10 @@ class SpacePair:
     def collect(self, function: Callable[[Space], T]) -> list[T]:
         """The function's value for each space, as its team's first rank finds it, on every rank."""
         return self.placement.share(self.each(function))
+
+    def _collect_on_root(self, function: Callable[[Space], T]) -> list[T]:
+        """The same on rank 0, and an empty list elsewhere."""
+        return self.placement.gather(self.each(function))
 
     def extend(self, target: int, observer: StepObserver) -> Cause | None:
         """Take steps up to the target. Returns what forbids further ones, if anything does.
@@ -154,21 +169,32 @@ class SpacePair:
         return None
 
     def project(self) -> ProjectedSylvester:
-        sides = self.collect(lambda space: space.team.kept_on_root(space.arnoldi.projection))
-        return self.terms.project(sides[0], sides[-1])
+        """On rank 0 only."""
+        sides = self._collect_on_root(lambda one: one.team.kept_on_root(one.arnoldi.projection))
+        return self.world.kept_on_root(lambda: self.terms.project(sides[0], sides[-1]))
 
     def survey(self) -> list[Survey]:
+        """On rank 0 only."""
         with timed(Phase.VERIFY):
-            return self.collect(lambda s: survey(s.arnoldi, s.steps, s.poles.pole is not None))
+            return self._collect_on_root(
+                lambda s: survey(s.arnoldi, s.steps, s.poles.pole is not None)
+            )
 
     def lift(self, candidate: Candidate, growths: list[Growth]) -> Lifted:
         """Form and examine the large factors of a candidate, which only rank 0 needs to hold."""
 
-        def small_parts() -> tuple[Projection, Projection, Truncation, list[Array]]:
-            equation = candidate.trajectory.equation
-            return equation.left, equation.right, candidate.truncation, candidate.directions()
+        def small_parts() -> list[_SmallParts]:
+            equation, parts = candidate.trajectory.equation, []
+            original = equation.original or equation
+            for side, directions in zip(self.placement.sides, candidate.directions(), strict=True):
+                # Copies, which leave behind what has been cached.
+                own, plain = (replace((one.left, one.right)[side]) for one in (equation, original))
+                rotation, rank = candidate.truncation.rotation(side)
+                R = candidate.surveys[side].R_factors[0][:, : own.size] @ rotation[:, :rank]
+                parts.append(_SmallParts(own, plain, directions, triangular_factor(R)))
+            return parts
 
-        left, right, truncation, directions = self.world.on_root(small_parts)
+        parts, truncation = self.world.on_root(lambda: (small_parts(), candidate.truncation))
         factors, times = {}, self.axis.elapsed
         last = float(times[-1]) or self.axis.horizon
 
@@ -179,8 +205,8 @@ class SpacePair:
                 abs(other.abscissa) / 2, slowest
             )
             rates = ProbeRates(own.abscissa, other.abscissa, last, is_dissipative)
-            projection = (left, right)[side]
-            probed = probes(space.arnoldi, projection, directions[side], rates, space.poles, times)
+            projection, directions = parts[side].projection, parts[side].directions
+            probed = probes(space.arnoldi, projection, directions, rates, space.poles, times)
             pencil.release()  # the factor needs the memory
             with timed(Phase.VERIFY):
                 factors[side], defects = form_and_verify(
@@ -188,8 +214,9 @@ class SpacePair:
                 )
             return Evidence(defects, probed, own.abscissa, space.removal_error)
 
-        evidence = self.collect(examine)
-        return Lifted(self.terms.project(left, right), truncation, factors, evidence)
+        evidence = self._collect_on_root(examine)
+        equation = self.terms.project(parts[0].original, parts[-1].original)
+        return Lifted(equation, truncation, factors, [one.R for one in parts], evidence)
 
     def apply(self, verdict: Verdict) -> None:
         """The remedies that concern the terms or the solves."""
@@ -198,9 +225,7 @@ class SpacePair:
         elif verdict.remedy is Remedy.TIGHTER_SOLVES:
             self.each(lambda space: space.restart(_margin(verdict.excess, 1e8)))
 
-    def hand_over(
-        self, lifted: Lifted, surveys: list[Survey]
-    ) -> tuple[list[Factor], list[tuple[Array, Array]]]:
+    def hand_over(self, lifted: Lifted) -> tuple[list[Factor], list[tuple[Array, Array]]]:
         """The factors and the Arnoldi remainders in the user's units and layout.
 
         It uses up the spaces.
@@ -219,10 +244,7 @@ class SpacePair:
         self.spaces.clear()  # the copies need the memory of the bases
         moved, remainders = [], []
         for side in placement.sides:
-            rotation, rank = lifted.truncation.rotation(side)
-            R = triangular_factor(
-                surveys[side].R_factors[0][:, : len(rotation)] @ rotation[:, :rank]
-            )
+            R, (_, rank) = lifted.R_factors[side], lifted.truncation.rotation(side)
             local = placement.to_user(side, factors.pop(side, None), rank)
             moved.append(Factor(local, R, placement.user_layouts[side], self.world))
             width, parts = len(projections[side].H), on_teams.get(side, (None, None))

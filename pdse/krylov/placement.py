@@ -124,6 +124,12 @@ class Placement:
             values |= self.world.broadcast(own, root)
         return [values[side] for side in self.sides]
 
+    def gather(self, own: dict[Side, T]) -> list[T]:
+        """The same on rank 0, and an empty list elsewhere."""
+        firsts = {side: one for side, one in own.items() if self.world.rank == self.owners[side][0]}
+        values = {side: one for part in self.world.gather(firsts) for side, one in part.items()}
+        return [values[side] for side in sorted(values)]
+
     def to_team(self, rows: SideRows) -> SideRows:
         """The side on its owners, with B and N transposed if they have entries."""
         layout = self.layouts[rows.side]

@@ -122,15 +122,20 @@ def _probe(
     # H has the rank of one block, even if the projection is on fewer columns than there are.
     mixing = pencil.team.on_root(_range_of, side.H, arnoldi.tail.shape[1] or len(side.H))
     H = mixing.T @ side.H
-    claimed = np.vstack([side.T, mixing @ H]) @ directions
-    initial = subtract(arnoldi.initial.copy("F"), V, side.initial)
+    claimed = side.to_basis(np.vstack([side.T @ directions, mixing @ (H @ directions)]))
+    initial = subtract(arnoldi.initial.copy("F"), V, side.to_basis(side.initial))
     inside = pencil.apply_mass(
-        hstack(combine(tail, mixing), combine(U, claimed), combine(V, side.source), initial)
+        hstack(
+            combine(tail, mixing),
+            combine(U, claimed),
+            combine(V, side.to_basis(side.source)),
+            initial,
+        )
     )
     of_tail, of_relation, of_source, of_initial = np.hsplit(
         inside, np.cumsum([len(H), directions.shape[1], side.source.shape[1]])
     )
-    noise = pencil.apply(combine(V, directions)) - of_relation
+    noise = pencil.apply(combine(V, side.to_basis(directions))) - of_relation
     # A defect of a unit of rounding may itself be rounded to zero, so one is added.
     rounding = EPS * pencil.random_vector(seed=7)
     noise += rounding * of_relation

@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 
 from ..projected.controller import ResidualEstimate
-from ..projected.sylvester import ProjectedSylvester
 from ..projected.verdict import Cause
 from .growth import Growth, rates_to_exceed, refutation
 from .pair import SpacePair
@@ -27,19 +26,16 @@ class Stability:
         ]
 
 
-def examine_growth(
-    spaces: SpacePair, equation: ProjectedSylvester, estimate: ResidualEstimate
-) -> Stability:
+def examine_growth(spaces: SpacePair, estimate: ResidualEstimate) -> Stability:
     """Collective. Raises InputError if it proves that there is no steady state."""
-    projections, slowest = (equation.left, equation.right), spaces.axis.slowest_rate
-    sides = spaces.collect(lambda space: space.growth.known(projections[space.pencil.side]))
+    slowest, sides = spaces.axis.slowest_rate, spaces.collect(lambda space: space.growth.known())
 
     def search(space: Space) -> Growth:
         side = space.pencil.side
         return space.growth.search(sides[side], rates[side], slowest, space.poles.pole)
 
     def confirm(space: Space) -> Growth:
-        return space.growth.confirm(sides[space.pencil.side], projections[space.pencil.side])
+        return space.growth.confirm(sides[space.pencil.side])
 
     if estimate.is_promising or not estimate.suggests_growth:
         rates = rates_to_exceed(sides, slowest)

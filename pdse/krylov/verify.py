@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, column_norms, gram_factor, triangular_factor
+from ..arrays import Array, column_norms, gram_factor
 from ..errors import InputError
 from ..linalg.block_vectors import combine, hstack, inner, r_factor, subtract
 from ..projected.projection import Defects, Projection
 from .arnoldi import Arnoldi
 
 _WORST_GRAM = 1e8  # chosen: the condition number up to which the normal equations serve
+_DEFINITE = 1e-10  # chosen: enough for Cholesky, where the noise has dependent columns
 
 
 @np.errstate(invalid="ignore")
@@ -22,26 +23,30 @@ def form_and_verify(
     They are in the user's units, and then in the balanced ones if those differ.
     """
     pencil, team, size, U = arnoldi.pencil, arnoldi.team, side.size, arnoldi.basis.columns
-    factor = combine(U[:, :size], rotation[:, :rank])
+    mixing = side.to_basis(rotation)
+    factor = combine(U[:, :size], mixing[:, :rank])
 
     # noise = [A V rotation, E] - M U [[T; H] rotation, [E_m; 0]], which would be 0 in theory.
     noise = np.empty((len(U), size + arnoldi.source.shape[1]), order="F")
     pencil.apply(factor, out=noise[:, :rank])
-    rest = combine(U[:, :size], rotation[:, rank:], out=noise[:, rank:size])
+    rest = combine(U[:, :size], mixing[:, rank:], out=noise[:, rank:size])
     pencil.apply(rest, out=rest)
     noise[:, size:] = arnoldi.source
     source = np.vstack([side.source, np.zeros((len(side.H), side.source.shape[1]))])
     mass_image = pencil.apply_mass(U)
-    noise = subtract(noise, mass_image, np.hstack([side.relation @ rotation, source]))
+    noise = subtract(
+        noise, mass_image, side.to_basis(np.hstack([side.relation @ rotation, source]))
+    )
 
     # The R factor of [M U, noise]. Since the large parts have been subtracted, a Gram matrix is
     # accurate enough, and far cheaper than a QR factorization; but not under the user's weights.
     corner = arnoldi.mass_gram if pencil.has_mass else arnoldi.basis.gram
     cross = inner(team, mass_image, noise)
-    gram = np.block([[corner, cross], [cross.T, inner(team, noise, noise)]])
-    R_factors = [triangular_factor(gram_factor(gram))]
-    inside = _inside(arnoldi, noise, cross)
-    initial = subtract(arnoldi.initial.copy("F"), U[:, :size], side.initial)
+    of_noise = inner(team, noise, noise)
+    of_noise[np.diag_indices_from(of_noise)] *= 1 + _DEFINITE
+    R_factors = [gram_factor(np.block([[corner, cross], [cross.T, of_noise]]))]
+    inside = side.from_basis(_inside(arnoldi, noise, cross))
+    initial = subtract(arnoldi.initial.copy("F"), U[:, :size], side.to_basis(side.initial))
     starts = hstack(initial, arnoldi.initial)
     products = [starts * pencil.apply_mass(starts)]
     if (unknowns := pencil.units.of_unknowns) is not None:
@@ -57,7 +62,7 @@ def form_and_verify(
         )
         of_noise = of_noise @ rotation.T
         return Defects(
-            basis=of_basis[:size],
+            basis=side.from_basis(of_basis[:size].T).T,
             relation=of_tail @ side.H + of_noise,
             source=of_source,
             noise=column_norms(of_noise),

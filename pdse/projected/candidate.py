@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
+import scipy.linalg as la
 
 from ..arrays import (
     EPS,
@@ -17,6 +18,7 @@ from ..arrays import (
     rough_norms,
     sample_indices,
     symmetric_part,
+    tight_norm_bound,
     transposed,
     triangular_factor,
 )
@@ -108,7 +110,13 @@ class Candidate:
         count = 2 * np.count_nonzero(norms(stack))
         stacks = [stack] if trajectory.equation.is_lyapunov else [stack, transposed(stack)]
         grams = [np.sum(side @ transposed(side), axis=0) for side in stacks]
-        return [np.linalg.eigh(gram)[1][:, ::-1][:, :count] for gram in grams]
+        return [_leading_eigenvectors(gram, int(count)) for gram in grams]
+
+
+def _leading_eigenvectors(gram: Array, count: int) -> Array:
+    if not 0 < count < len(gram):
+        return np.linalg.eigh(gram)[1][:, ::-1][:, :count]
+    return la.eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1))[1][:, ::-1]
 
 
 @np.errstate(all="ignore")
@@ -127,17 +135,24 @@ def form_candidate(
     if not np.isfinite(cores).all():
         hint = "" if output.integrator.is_exact else ", or dt is too long for its growth"
         raise PdseError(f"the solution overflows double precision{hint}")
-    magnitudes = trajectory.magnitudes_of(cores) if is_stepped else trajectory.magnitudes
+    are_known = not (is_stepped or equation.is_diagonal)
+    magnitudes = trajectory.magnitudes if are_known else trajectory.magnitudes_of(cores)
     views = [View(criteria[-1], trajectory, magnitudes)]
     if (left := surveys[0].in_user_units) and (right := surveys[-1].in_user_units):
         weighted = replace(equation, left=left, right=right).leading(equation.sizes)
         users = criteria[0].trajectory(weighted)
         views.insert(0, View(criteria[0], users, users.magnitudes_of(cores)))
 
-    R_left, R_right = (
-        triangular_factor(survey.R_factors[0][:, :size])
-        for survey, size in zip((surveys[0], surveys[-1]), equation.sizes, strict=True)
-    )
+    sides = equation.left, equation.right
+    # The Arnoldi basis's own R factor is triangular, or even the identity.
+    factors = [
+        triangular_factor(survey.R_factors[0][:, : side.size])
+        for survey, side in zip(surveys, sides, strict=False)
+    ]
+    R_norms = list(map(tight_norm_bound, factors))
+    factors = [side.from_basis(R.T).T for R, side in zip(factors, sides, strict=False)]
+    R_left, R_right = factors[0], factors[-1]
+    surveys = [one.in_coordinates_of(side) for one, side in zip(surveys, sides, strict=False)]
     errors, exact = _source_errors(criteria[-1], trajectory), trajectory.cores
     if is_stepped:
         errors += ratio(
@@ -145,9 +160,7 @@ def form_candidate(
         )
     if output.truncate is None:
         # A change of G may be so many times larger than G itself, beside X, in the user's norm.
-        gains = ratio(
-            norm(R_left, 2) * norm(R_right, 2) * norms(cores), rough_norms(R_left, cores, R_right)
-        )
+        gains = ratio(R_norms[0] * R_norms[-1] * norms(cores), rough_norms(R_left, cores, R_right))
         changes = [
             _harmless_change(view, cores, np.minimum(0.1, ratio(10, gains))) for view in views
         ]
@@ -155,7 +168,7 @@ def form_candidate(
     else:
         kept = np.array([cut(core, (R_left, R_right), output.truncate) for core in cores])
         allowed = min(output.truncate / 100, 8 * EPS) * norms(kept)
-    truncation = compress(kept, allowed, equation.is_lyapunov)
+    truncation = compress(kept, allowed, equation.is_lyapunov, is_graded=not equation.is_diagonal)
     return Candidate(
         views, surveys, output, findings, cores, truncation, max(EPS, float(errors.max()))
     )

@@ -16,6 +16,7 @@ from ..arrays import Array, ratio, sample_indices
 from .candidate import Candidate, Findings, Output, Settling, Solves, form_candidate
 from .criterion import WORTHLESS, Criterion, Residuals, tolerance_less_rounding
 from .decay import Decay
+from .modes import MARGIN
 from .projection import Survey
 from .schedule import Progress, Schedule
 from .sylvester import ProjectedSylvester
@@ -61,6 +62,7 @@ class State:
     strictness: float = 1.0  # multiplies the aim
     truncation: float = 1.0  # multiplies what the default truncation may drop
     refits: int = 0  # of S(t)
+    may_use_modes: bool = True
     tests: tuple[Progress, ...] = ()  # since the last candidate
     excesses: tuple[float, ...] = ()  # of the candidates that larger spaces were to mend
     unstable_tests: int = 0  # that were promising, but for an unstable projection
@@ -97,14 +99,10 @@ class Controller:
 
     @property
     def _flow_rtol(self) -> float:
-        """The error that the flow may have. The user's units or a steady state could magnify it."""
-        criterion = self.criterion
-        is_plain = len(self.criteria) == 1 and np.isfinite(criterion.times[-1])
-        return (
-            criterion.rtol * self.state.strictness
-            if is_plain and not self.output.is_bounded
-            else 0.0
-        )
+        """The error that the flow may have. The user's units could magnify it."""
+        if len(self.criteria) > 1 or self.output.is_bounded or not self.state.may_use_modes:
+            return 0.0
+        return self.criterion.rtol * self.state.strictness
 
     def _test(self, equation: ProjectedSylvester) -> tuple[Trajectory, Residuals, Array]:
         """The test at the steering times, in full if those pass; and the next steering times."""
@@ -123,7 +121,7 @@ class Controller:
     def _cheapest_test(self, equation: ProjectedSylvester) -> tuple[Trajectory, Residuals, Array]:
         """In the eigenbases, unless their rounding errors may be what fails it."""
         rtol = _STEERING_ERROR if self._flow_rtol else 0.0
-        if diagonal := equation.diagonalized(self.criterion.horizon, rtol):
+        if diagonal := equation.diagonalized(self.criterion.span, rtol):
             _, residuals, _ = test = self._test(diagonal)
             is_clear = (residuals.value > _MODAL_FLOORS * residuals.floor) | (
                 self._excesses(residuals) <= 1
@@ -192,16 +190,25 @@ class Controller:
             step, equation.sizes, relative, is_promising, suggests_growth, step + gap
         )
 
+    def _trajectory(self, equation: ProjectedSylvester, tested: Trajectory | None) -> Trajectory:
+        """At all output times; in the eigenbases if the test was, and if they are accurate."""
+        criterion, rtol = self.criterion, self._flow_rtol
+        if tested and tested.equation.is_diagonal:
+            # Their rounding will be verified with the rest, so it needs no margin.
+            diagonal = equation.diagonalized(criterion.span, MARGIN * rtol)
+            if diagonal:
+                equation = tested.equation if tested.equation.original is equation else diagonal
+        if tested and tested.equation is equation and len(tested.times) == len(criterion.times):
+            return tested
+        return criterion.trajectory(equation, rtol)
+
     def candidate(self, surveys: Sequence[Survey]) -> Candidate:
         """The answer of the best test, or zero if every test has overflowed."""
         state, latest, best = self.state, self.state.equation, self.state.best
         assert latest is not None, "a candidate follows a test"
         # An earlier equation is restated with the present Q, against which it will be verified.
         equation = latest.leading(best.trajectory.equation.sizes if best else (0, 0))
-        trajectory = self.criterion.trajectory(equation, self._flow_rtol)
-        if best and best.trajectory.equation is equation:
-            has_all_times = len(best.trajectory.times) == len(trajectory.times)
-            trajectory = best.trajectory if has_all_times else trajectory
+        trajectory = self._trajectory(equation, best.trajectory if best else None)
         findings = replace(
             state.findings,
             excesses=state.excesses,
@@ -218,7 +225,15 @@ class Controller:
         if verdict.remedy is Remedy.FINER_FIT:
             state = replace(state, refits=state.refits + 1, excesses=(), best=None)
         elif verdict.remedy is Remedy.TIGHTER_SOLVES:
-            state = State(state.steering, state.strictness, state.truncation, state.refits)
+            state = State(
+                state.steering,
+                state.strictness,
+                state.truncation,
+                state.refits,
+                state.may_use_modes,
+            )
+        elif verdict.remedy is Remedy.EXACT_FLOW:
+            state = replace(state, may_use_modes=False, best=None)
         elif verdict.remedy is Remedy.LESS_TRUNCATION:
             state = replace(state, truncation=0.0)
         elif not state.findings.is_stalled_on_solves:

@@ -69,6 +69,11 @@ class Criterion:
     norm: Norm
     over_interval: bool
 
+    @property
+    def span(self) -> float:
+        """The horizon, or infinity for a steady state."""
+        return max(self.horizon, float(self.times[-1]))
+
     def at(self, indices: Array) -> Criterion:
         """The same test at some of the output times."""
         return replace(self, times=self.times[indices], source_norms=self.source_norms[indices])

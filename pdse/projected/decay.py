@@ -22,7 +22,8 @@ class Decay(Enum):
 
 def _ritz(side: Projection) -> tuple[Array, Array]:
     """The real parts of the Ritz values, and the norms |H y| of their residuals."""
-    values, vectors = np.linalg.eigh(side.T) if is_symmetric(side.T) else la.eig(side.T)
+    modes = side.modes if is_symmetric(side.T) else None
+    values, vectors = (modes.values, modes.vectors) if modes else la.eig(side.T)
     return values.real, column_norms(np.abs(side.H @ vectors))
 
 

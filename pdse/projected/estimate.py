@@ -14,8 +14,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import EPS, Array, column_norms, norm, norms, ratio, rough_norms
+from ..arrays import (
+    EPS,
+    Array,
+    column_norms,
+    is_symmetric,
+    norm,
+    norms,
+    ratio,
+    rough_norms,
+    symmetric_part,
+)
 from .candidate import Candidate
+from .modes import MARGIN
 from .projection import Defects, Evidence, Probe, Projection, Survey
 from .sylvester import ProjectedSylvester
 from .trajectory import Trajectory, chunks
@@ -52,7 +63,7 @@ class _Model:
     R_factors: list[Array]  # for the norm of a combination of its states, in each system of units
 
 
-def _model(survey: Survey, defects: Defects, probe: Probe) -> _Model:
+def _model(survey: Survey, defects: Defects, probe: Probe, is_diagonal: bool) -> _Model:
     inner = survey.larger
     # What the products with the factor have shown of T's rounding, and a unit of it in each entry.
     random = np.random.default_rng(0).standard_normal
@@ -62,6 +73,8 @@ def _model(survey: Survey, defects: Defects, probe: Probe) -> _Model:
     rows, columns = defects.relation_inside.shape
     T[:rows, :columns] += defects.relation_inside
     source[:rows] += defects.source_inside
+    if is_diagonal and is_symmetric(inner.T):  # then its modes cost little
+        T = symmetric_part(T)
 
     # An outer state is the size of its share of the error, unless that would dwarf T.
     lengths = column_norms(probe.R_factors[-1])
@@ -74,7 +87,9 @@ def _model(survey: Survey, defects: Defects, probe: Probe) -> _Model:
     larger[len(T) :, :columns] = scales * probe.relation[used]
     source = np.vstack([source, scales * probe.source[used]])
     initial = np.vstack([initial, scales * probe.initial[used]])
-    projection = Projection(larger, larger[:0], source, initial, np.zeros(len(larger)))
+    projection = Projection(
+        larger, larger[:0], source, initial, np.zeros(len(larger)), outer=len(scales)
+    )
     pairs = zip(survey.R_factors, probe.R_factors, strict=True)
     return _Model(projection, [la.block_diag(R, outer[:, used] / scales.T) for R, outer in pairs])
 
@@ -100,11 +115,18 @@ def estimate_error(candidate: Candidate, evidence: Sequence[Evidence]) -> list[E
 def _estimate(
     candidate: Candidate, defects: Sequence[Defects], probes: Sequence[Probe]
 ) -> list[ErrorEstimate]:
-    models = list(map(_model, candidate.surveys, defects, probes))
-    trajectory, left, right = candidate.trajectory, models[0], models[-1]
-    equation = replace(trajectory.equation, left=left.projection, right=right.projection)
+    trajectory = candidate.trajectory
+    is_diagonal = trajectory.equation.is_diagonal
+    sides = zip(candidate.surveys, defects, probes, strict=True)
+    models = [_model(*side, is_diagonal) for side in sides]
+    left, right = models[0], models[-1]
+    equation = replace(
+        trajectory.equation, left=left.projection, right=right.projection, original=None
+    )
     is_finite = np.isfinite(left.projection.T).all() and np.isfinite(right.projection.T).all()
     larger = replace(trajectory, equation=equation, horizon=_OTHER_HORIZON * trajectory.horizon)
+    if is_diagonal:  # the candidate's own allowance, for a somewhat longer span and a larger |T|
+        larger = replace(larger, rtol=3 * MARGIN * trajectory.rtol, prefers_modes=True)
     differences = (
         larger.cores if is_finite else np.full((len(larger.times), *equation.sizes), np.inf)
     )

@@ -190,17 +190,14 @@ class Flow(Sampling):
 
     def _advance(self, core: Array, now: float, time: float) -> Array:
         source = self.source
-        while now < time:
-            piece = source.piece_at(now)
-            stop = min(time, source.edges[piece + 1]) if now < source.edges[-1] else time
-            for step in self._steps(stop - now, 2 * EPS * stop):
+        for piece, start, stop in source.pieces_between(now, time):
+            for step in self._steps(stop - start, 2 * EPS * stop):
                 if source.is_constant:
                     share = step.moments[0, 0]
                 else:
-                    values = source.coordinates(piece, now + step.length * NODES)
+                    values = source.coordinates(piece, start + step.length * NODES)
                     share = np.tensordot(values, step.moments, 2)
-                core, now = step.propagate(core) + share, now + step.length
-            now = stop
+                core, start = step.propagate(core) + share, start + step.length
         return core
 
     def march(self, times: Array) -> Iterator[Array]:

@@ -104,6 +104,9 @@ class ModalFlow(Sampling):
     def _restored(self, side: int, block: Array) -> Array:
         return self._modes[side].vectors @ block if self._modes else block
 
+    def _restored_core(self, core: Array) -> Array:
+        return self._restored(1, self._restored(0, core).T).T.real
+
     def _constant(self, time: float) -> Array:
         assert self._forcings is not None
         z = time * self._rates
@@ -113,12 +116,8 @@ class ModalFlow(Sampling):
 
     def _pieces(self, now: float, time: float) -> Iterator[tuple[float, Array]]:
         """The lengths up to a time, each with the source's coordinates at its NODES."""
-        source = self.source
-        while now < time:
-            piece = source.piece_at(now)
-            stop = min(time, source.edges[piece + 1]) if now < source.edges[-1] else time
-            yield stop - now, source.coordinates(piece, now + (stop - now) * NODES)
-            now = stop
+        for piece, start, stop in self.source.pieces_between(now, time):
+            yield stop - start, self.source.coordinates(piece, start + (stop - start) * NODES)
 
     def _by_entries(self, times: list[float]) -> Iterator[Array]:
         core = self._initial
@@ -174,7 +173,11 @@ class ModalFlow(Sampling):
             cores = self._by_table(times.tolist(), self._forcings)
         else:
             cores = self._by_entries(times.tolist())
-        return (self._restored(1, self._restored(0, core).T).T.real for core in cores)
+        return map(self._restored_core, cores)
+
+    def steady_state(self) -> Array:
+        assert self._forcings is not None
+        return self._restored_core(-self._forcings[0] / self._rates)
 
     def source_responses(self) -> Iterator[tuple[float, Array, Array]]:
         # Only the product counts, so one side's growth is set against the other's decay.

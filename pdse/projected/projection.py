@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, column_norms, norm
+from ..arrays import Array, column_norms, tight_norm_bound
 from .modes import Modes
 
 
@@ -22,6 +22,8 @@ class Projection:
     initial: Array  # Z_m, with Z = V Z_m
     rounding: Array  # | |A| |v| | for each column v of V
     R: Array | None = None  # the R factor of M [V, Q]; None without a mass matrix
+    eigenvectors: Array | None = None  # Y, if V is the Arnoldi basis times Y and T is diagonal
+    outer: int = 0  # the last states, which act on no other
 
     @property
     def size(self) -> int:
@@ -40,7 +42,7 @@ class Projection:
 
     @functools.cached_property
     def modes(self) -> Modes | None:
-        return Modes.of(self.T)
+        return Modes.of(self.T, self.outer)
 
     def diagonalized(self, modes: Modes) -> Projection:
         """The projection on V Y, for the orthogonal eigenvectors Y of a symmetric T."""
@@ -49,7 +51,19 @@ class Projection:
             R = np.hstack([R[:, : self.size] @ Y, R[:, self.size :]])
         rounding = column_norms(self.rounding[:, None] * Y)
         source, initial = Y.T @ self.source, Y.T @ self.initial
-        return Projection(np.diag(modes.values), self.H @ Y, source, initial, rounding, R)
+        return Projection(np.diag(modes.values), self.H @ Y, source, initial, rounding, R, Y)
+
+    def to_basis(self, block: Array) -> Array:
+        """From coefficients of [V, Q, ...] to those of the Arnoldi basis."""
+        if self.eigenvectors is None:
+            return block
+        return np.vstack([self.eigenvectors @ block[: self.size], block[self.size :]])
+
+    def from_basis(self, block: Array) -> Array:
+        """The inverse of `to_basis`, which is also its transpose."""
+        if self.eigenvectors is None:
+            return block
+        return np.vstack([self.eigenvectors.T @ block[: self.size], block[self.size :]])
 
     @property
     def mass(self) -> Array | None:
@@ -63,12 +77,12 @@ class Projection:
     @functools.cached_property
     def mass_norm(self) -> float:
         """A bound on |M V|_2."""
-        return 1.0 if self.R is None else norm(self.R, 2)
+        return 1.0 if self.R is None else tight_norm_bound(self.R)
 
     @functools.cached_property
     def operator_norm(self) -> float:
-        """|A V|_2."""
-        return norm(self.relation if self.R is None else self.R @ self.relation, 2)
+        """A bound on |A V|_2."""
+        return tight_norm_bound(self.relation if self.R is None else self.R @ self.relation)
 
 
 @dataclass(frozen=True)
@@ -92,10 +106,20 @@ class Survey:
     """One side's basis, as a candidate needs to know it."""
 
     larger: Projection  # on a basis that starts with [V, Q]
-    R_factors: list[
-        Array
-    ]  # of that basis: in the user's units, then in balanced ones if they differ
+    R_factors: list[Array]  # of that basis, in the user's units and then in any balanced ones
     in_user_units: Projection | None  # with the user's R and rounding, if they differ
+
+    def in_coordinates_of(self, side: Projection) -> Survey:
+        if side.eigenvectors is None:
+            return self
+        T, source, initial = map(
+            side.from_basis,
+            (side.from_basis(self.larger.T.T).T, self.larger.source, self.larger.initial),
+        )
+        # The defects will be measured against these very numbers.
+        T[: side.size + len(side.H), : side.size] = side.relation
+        larger = replace(self.larger, T=T, source=source, initial=initial)
+        return Survey(larger, [side.from_basis(R.T).T for R in self.R_factors], None)
 
 
 @dataclass(frozen=True)

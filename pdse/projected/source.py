@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,11 +36,16 @@ def gauss(count: int) -> tuple[Array, Array]:
 
 NODES, WEIGHTS = gauss(ORDER)
 TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, ORDER - 1))
+_OTHERS = np.array([np.delete(np.arange(ORDER), node) for node in range(ORDER)])
+_DENOMINATORS = (NODES[:, None] - NODES[_OTHERS]).prod(axis=1)
+_CHUNK = 4096  # points whose factors stay in the cache
 
 
 def lagrange(points: Array) -> Array:
     """The matrix that takes a polynomial's values at NODES to its values at the points."""
-    return legendre.legvander(2 * points - 1, ORDER - 1) @ TO_LEGENDRE
+    if len(points) > _CHUNK:
+        return np.concatenate(list(map(lagrange, np.array_split(points, 2))))
+    return (points - NODES[:, None])[_OTHERS].prod(axis=1).T / _DENOMINATORS
 
 
 @dataclass(frozen=True)
@@ -69,11 +74,16 @@ class Source:
     def is_constant(self) -> bool:
         return len(self.values) == 0
 
-    def piece_at(self, time: float) -> int:
-        return min(int(np.searchsorted(self.edges, time, side="right")), len(self.errors)) - 1
-
     def _pieces_at(self, times: Array) -> Array:
         return np.minimum(np.searchsorted(self.edges, times, side="right"), len(self.errors)) - 1
+
+    def pieces_between(self, start: float, end: float) -> Iterator[tuple[int, float, float]]:
+        """Each piece with its part of the interval. The last one goes on beyond its edge."""
+        piece = int(self._pieces_at(np.array(start)))
+        while start < end:
+            stop = min(end, self.edges[piece + 1]) if piece + 1 < len(self.errors) else end
+            yield piece, start, float(stop)
+            piece, start = piece + 1, stop
 
     def coordinates(self, piece: int, times: Array) -> Array:
         if self.is_constant:

@@ -28,8 +28,9 @@ from .source import Source
 
 # Chosen: the relative residual at which the spaces are trusted to show whether X_0 dies away.
 _DECAY_TOLERANCE = 1e-6
-# Chosen: the columns from which diagonalizing pays, and for whole cores the pieces of S(t).
-_FEWEST_MODES, _FEWEST_PIECES = 32, 8
+_FEWEST_MODES = 32  # chosen: the columns from which diagonalizing pays
+# Chosen: the pieces of S(t), or with any S(t) the columns, from which it pays without symmetry too.
+_FEWEST_PIECES, _MANY_MODES = 8, 300
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,11 @@ class ProjectedSylvester:
     right: Projection  # the same object as `left` in a Lyapunov equation
     source: Source
     initial_core: Array
-    is_diagonal: bool = False  # whether T_A and T_B are
+    original: ProjectedSylvester | None = None  # of which this is the form in eigenbases
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.original is not None
 
     @property
     def is_lyapunov(self) -> bool:
@@ -71,6 +76,8 @@ class ProjectedSylvester:
         return self.left.source @ self.source.at(times) @ self.right.source.T
 
     def _linear_part(self, cores: Array) -> Array:
+        if self.is_diagonal:
+            return (np.diag(self.left.T)[:, None] + np.diag(self.right.T)) * cores
         if self.is_lyapunov:  # the cores are symmetric
             half = self.left.T @ cores
             return half + transposed(half)
@@ -83,29 +90,34 @@ class ProjectedSylvester:
         """rhs(cores) - rhs(others), without cancellation."""
         return self._linear_part(cores - others)
 
-    def _modes(self, horizon: float, rtol: float) -> tuple[Modes, Modes] | None:
+    def _modes(self, span: float, rtol: float) -> tuple[Modes, Modes] | None:
         """Those of T_A and T_B, if they pay and give the flow to rtol."""
         if max(self.sizes) < _FEWEST_MODES or not rtol:
             return None
         if (left := self.left.modes) and (right := self.right.modes):
-            return (left, right) if serve_flow(left, right, horizon, rtol) else None
+            return (left, right) if serve_flow(left, right, span, rtol) else None
         return None
 
-    def diagonalized(self, horizon: float, rtol: float) -> ProjectedSylvester | None:
+    def diagonalized(self, span: float, rtol: float) -> ProjectedSylvester | None:
         """The equation in the eigenbases of symmetric T_A and T_B, where its norms are cheap."""
         are_symmetric = is_symmetric(self.left.T) and is_symmetric(self.right.T)
-        if not (are_symmetric and (modes := self._modes(horizon, rtol))):
+        if not (are_symmetric and (modes := self._modes(span, rtol))):
             return None
         left = self.left.diagonalized(modes[0])
         right = left if self.is_lyapunov else self.right.diagonalized(modes[1])
-        return replace(self, left=left, right=right, is_diagonal=True)
+        return replace(self, left=left, right=right, original=self)
 
-    def flow(self, horizon: float, rtol: float = 0.0) -> Sampling:
-        """Exact to rounding, or to rtol if that is cheaper."""
+    def flow(self, horizon: float, rtol: float = 0.0, span: float | None = None) -> Sampling:
+        """Exact to rounding, or to rtol if that is cheaper.
+
+        With a `span`, modes are used wherever they serve over it.
+        """
         parts = self.left, self.right, self.source, self.initial, horizon
         if self.is_diagonal:
             return ModalFlow(*parts)
-        if len(self.source.values) >= _FEWEST_PIECES and (modes := self._modes(horizon, rtol)):
+        pieces = len(self.source.values)
+        pays = span or pieces >= _FEWEST_PIECES or (pieces and max(self.sizes) >= _MANY_MODES)
+        if pays and (modes := self._modes(span or horizon, rtol)):
             return ModalFlow(*parts, modes)
         return Flow(*parts)
 
@@ -127,6 +139,8 @@ class ProjectedSylvester:
         return core + solve(self.left.T @ core + core @ self.right.T.T + constant)
 
     def steady_state(self) -> Array:
+        if self.is_diagonal:
+            return -self.forcing(np.zeros(1))[0] / self._linear_part(np.ones(self.sizes))
         return self._solve_algebraic(self.forcing(np.zeros(1))[0])
 
     def decay(self) -> Decay:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Array, Norm, symmetric_part
 from .flow import Sampling
+from .modal import ModalFlow
 from .sylvester import ProjectedSylvester
 
 # Maps some times and the stack of their cores to one number, or a row of numbers, for each.
@@ -55,6 +56,7 @@ class Trajectory:
     horizon: float
     norm: Norm
     rtol: float = 0.0  # which the flow may use up, if that makes it cheaper
+    prefers_modes: bool = False  # as when they are known to be cheap
 
     @property
     def finite_times(self) -> Array:
@@ -66,7 +68,8 @@ class Trajectory:
 
     @functools.cached_property
     def flow(self) -> Sampling:
-        return self.equation.flow(self.horizon, self.rtol)
+        span = max(self.horizon, self.times[-1]) if self.prefers_modes else None
+        return self.equation.flow(self.horizon, self.rtol, span)
 
     @functools.cached_property
     def cores(self) -> Array:
@@ -75,20 +78,26 @@ class Trajectory:
         for index, core in enumerate(self.flow.march(finite) if len(finite) else ()):
             cores[index] = core
         if self.has_steady_state:
-            cores[len(finite) :] = equation.steady_state()
+            cores[len(finite) :] = self._steady_state()
         for chunk in chunks(cores) if equation.is_lyapunov else ():
             cores[chunk] = symmetric_part(cores[chunk])
         return cores
 
+    def _steady_state(self) -> Array:
+        if self.prefers_modes and isinstance(self.flow, ModalFlow):
+            return self.flow.steady_state()
+        return self.equation.steady_state()
+
     @functools.cached_property
     def magnitudes(self) -> Magnitudes:
-        return self.magnitudes_of(self.cores)
+        """They are rough in the eigenbases, which is enough to steer."""
+        return self.magnitudes_of(self.cores, self.equation.is_diagonal and self.norm == "fro")
 
-    def magnitudes_of(self, cores: Array) -> Magnitudes:
+    def magnitudes_of(self, cores: Array, is_rough: bool = False) -> Magnitudes:
         equation = self.equation
 
         def both(_: Array, stack: Array) -> Array:
-            if equation.is_diagonal and self.norm == "fro":  # which serves only to steer
+            if is_rough:
                 sizes = equation.rough_solution_norms(stack)
             else:
                 sizes = equation.solution_norms(stack, self.norm)

@@ -50,7 +50,12 @@ def _needed(squares: Array) -> Array:
     return np.count_nonzero(np.cumsum(squares[:, ::-1], axis=1) > 1, axis=1)
 
 
-def _dominant_directions(stack: Array) -> Array:
+def _fast_svd(matrix: Array, symmetric: bool = False) -> tuple[Array, Array, Array]:
+    left, values, right = np.linalg.svd(matrix, hermitian=symmetric)
+    return left, values, right.T
+
+
+def _dominant_directions(stack: Array, is_graded: bool) -> Array:
     """The left singular vectors of a sample of the stack side by side.
 
     The sample only orders the directions. How many are kept is decided on the whole stack.
@@ -64,7 +69,7 @@ def _dominant_directions(stack: Array) -> Array:
         triangle = triangular_factor(
             np.vstack([triangle, *stack[start : start + 8].swapaxes(1, 2)])
         )
-    return svd(triangle.T)[0]
+    return (svd if is_graded else _fast_svd)(triangle.T)[0]
 
 
 def _of_lower_rank(cores: Array, allowed: Array, symmetric: bool) -> tuple[Array, Array]:
@@ -77,17 +82,20 @@ def _of_lower_rank(cores: Array, allowed: Array, symmetric: bool) -> tuple[Array
     return cores - left * dropped[:, None] @ right, ranks
 
 
-def compress(cores: Array, allowed: Array, symmetric: bool) -> Truncation:
-    """The thinnest bases and lowest ranks that change no core by more than is allowed."""
+def compress(cores: Array, allowed: Array, symmetric: bool, is_graded: bool = True) -> Truncation:
+    """The thinnest bases and lowest ranks that change no core by more than is allowed.
+
+    `is_graded` is whether the tiny rows of a core must keep their relative accuracy.
+    """
     allowed = np.maximum(allowed, 1e-30 * norms(cores))
     scaled = cores / np.where(allowed > 0, allowed, 1)[:, None, None]
     if len(cores) == 1:
-        left, values, right = svd(scaled[0])
+        left, values, right = svd(scaled[0]) if is_graded else _fast_svd(scaled[0], symmetric)
         right = left if symmetric else right
         r = q = int(_needed(values[None] ** 2)[0])
     else:  # each basis takes a third of the allowed square, and so does each core
-        left = _dominant_directions(scaled)
-        right = left if symmetric else _dominant_directions(scaled.swapaxes(1, 2))
+        left = _dominant_directions(scaled, is_graded)
+        right = left if symmetric else _dominant_directions(scaled.swapaxes(1, 2), is_graded)
         r = q = 0
         for chunk in chunks(cores):
             squares = 3 * (left.T @ scaled[chunk] @ right) ** 2

@@ -37,6 +37,7 @@ class Remedy(Enum):
     LARGER_SPACES = auto()
     LESS_TRUNCATION = auto()
     FINER_FIT = auto()
+    EXACT_FLOW = auto()  # in place of that in the eigenbases
     TIGHTER_SOLVES = auto()
 
 
@@ -184,6 +185,8 @@ def _remedy(facts: _Facts, is_stalled: bool, limit: Cause | None) -> Remedy | No
         return Remedy.LARGER_SPACES
     if limit and limit.reason is not Reason.INVARIANT_SPACES:
         return None
+    if candidate.trajectory.equation.is_diagonal:
+        return Remedy.EXACT_FLOW
     if findings.solves.can_tighten and findings.solves.worst_residual > _ACCURATE_SOLVE:
         return Remedy.TIGHTER_SOLVES
     if candidate.output.truncate is None and findings.can_truncate_less and facts.is_truncated:
