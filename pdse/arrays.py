@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
@@ -43,17 +44,25 @@ def norms(stack: Array, kind: Norm = "fro") -> Array:
     return result
 
 
-def rough_norms(left: Array | None, stack: Array, right: Array | None) -> Array:
-    """|left Y right^T|_F for each Y of the stack, where None is the identity.
+@functools.lru_cache(maxsize=8)
+def _gaussian(columns: int) -> Array:
+    return np.random.default_rng(0).standard_normal((columns, _SKETCH)).T / math.sqrt(_SKETCH)
 
-    A large Y is multiplied by a few fixed random vectors, at k^2 in place of k^3. That is off by
-    18 % on average if the product has rank one, and by less otherwise.
+
+def sketched(matrix: Array) -> Array:
+    """A few fixed random combinations of the rows of a large matrix, or else the matrix.
+
+    Norms of products with it are off by 18 % on average if they have rank one, and by less else.
     """
-    if stack.shape[2] > 6 * _SKETCH and not (left is None and right is None):
-        rows = stack.shape[2] if right is None else len(right)
-        sketch = np.random.default_rng(0).standard_normal((rows, _SKETCH)).T / math.sqrt(_SKETCH)
-        right = sketch if right is None else sketch @ right
-    stack = stack if right is None else stack @ right.T
+    return _gaussian(len(matrix)) @ matrix if matrix.shape[1] > 6 * _SKETCH else matrix
+
+
+def rough_norms(left: Array | None, stack: Array, right: Array | None) -> Array:
+    """|left Y right^T|_F for each Y of the stack, where None is the identity. It costs k^2."""
+    if right is not None:
+        stack = stack @ (right if len(right) <= _SKETCH else sketched(right)).T
+    elif left is not None and stack.shape[2] > 6 * _SKETCH:
+        stack = stack @ _gaussian(stack.shape[2]).T
     return norms(stack if left is None else left @ stack)
 
 

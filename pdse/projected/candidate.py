@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -26,7 +27,7 @@ from ..errors import PdseError
 from .criterion import Criterion, tolerance_less_rounding
 from .integrators import Integrator
 from .projection import Survey
-from .trajectory import Magnitudes, Trajectory, evaluate
+from .trajectory import Magnitudes, Trajectory, chunks, evaluate
 from .truncation import Truncation, compress, cut, keep_semidefinite
 
 _SAMPLED_CORES = 4  # chosen: output times whose directions are probed
@@ -99,6 +100,14 @@ class Candidate:
     @property
     def trajectory(self) -> Trajectory:
         return self.views[-1].trajectory
+
+    @functools.cached_property
+    def dropped(self) -> Array:
+        """What the truncation takes from each core."""
+        dropped = self.cores.copy()
+        for chunk in chunks(dropped):
+            dropped[chunk] -= self.truncation.expand(chunk)
+        return dropped
 
     def directions(self) -> list[Array]:
         """For each side, a few orthonormal combinations of V that carry most of X at all times."""

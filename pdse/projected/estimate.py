@@ -23,6 +23,7 @@ from ..arrays import (
     norms,
     ratio,
     rough_norms,
+    sketched,
     symmetric_part,
 )
 from .candidate import Candidate
@@ -148,8 +149,10 @@ def _in_norm(
     trajectory, cores = candidate.trajectory, candidate.cores
     is_stepped = cores is not trajectory.cores
 
+    right = sketched(R[1])
+
     def sizes(stack: Array) -> Array:
-        return rough_norms(R[0][:, : stack.shape[1]], stack, R[1][:, : stack.shape[2]])
+        return rough_norms(R[0][:, : stack.shape[1]], stack, right[:, : stack.shape[2]])
 
     # Storing X rounds each term of V_A G V_B^T.
     lengths = np.outer(*(column_norms(r[:, :k]) for r, k in zip(R, cores.shape[1:], strict=True)))
@@ -157,7 +160,7 @@ def _in_norm(
         (
             sizes(trajectory.cores[at]),
             sizes(differences[at]) + 2 * EPS * norms(lengths * cores[at]),
-            sizes(cores[at] - candidate.truncation.expand(at)),
+            sizes(candidate.dropped[at]),
             sizes(cores[at] - trajectory.cores[at]) if is_stepped else np.zeros(len(cores[at])),
         )
         for at in chunks(cores)
@@ -175,7 +178,10 @@ def _in_norm(
 def _peaks(trajectory: Trajectory) -> list[tuple[float, Array]]:
     """X(0), and the times and cores of the local maxima of |G| that exceed all before them."""
     peaks = [(0.0, trajectory.equation.initial)]
-    if trajectory.finite_times.any():
+    # With a constant source and no X_0, each entry grows steadily in the eigenbases.
+    equation = trajectory.equation
+    is_monotone = equation.is_diagonal and equation.source.is_constant and not peaks[0][1].any()
+    if trajectory.finite_times.any() and not is_monotone:
         grid, record, rising = trajectory.flow.grid(), norm(peaks[0][1]), None
         for time, core in zip(grid.tolist(), trajectory.flow.march(grid), strict=True):
             if (size := norm(core)) > record:
@@ -210,10 +216,11 @@ def _source_gains(
 ) -> tuple[Array, Array]:
     """Lags u, and for each a bound on |e^{uA} E dS F^T e^{uB}| over the error of the fit."""
     lags, gains = [], []
-    for lag, *responses in trajectory.flow.source_responses():
-        left, right = (
-            column_norms(r[:, : len(block)] @ block) for r, block in zip(R, responses, strict=True)
-        )
+    rows, columns = equation.sizes
+    for lag, *responses in trajectory.flow.source_responses(
+        (sketched(R[0][:, :rows]), sketched(R[1][:, :columns]))
+    ):
+        left, right = map(column_norms, responses)
         lags.append(lag)
         gains.append(ratio(np.outer(left, right), equation.source.scales).max(initial=0))
     return np.array(lags), np.array(gains)

@@ -87,8 +87,8 @@ class Sampling(ABC):
         """G at each of the sorted times."""
 
     @abstractmethod
-    def source_responses(self) -> Iterator[tuple[float, Array, Array]]:
-        """The `lags` u, with e^{u T_A} E_m and e^{u T_B} F_m but for reciprocal factors."""
+    def source_responses(self, R: tuple[Array, Array]) -> Iterator[tuple[float, Array, Array]]:
+        """The `lags` u, with R_A e^{u T_A} E_m and R_B e^{u T_B} F_m but for reciprocal factors."""
 
     def grid(self, per_octave: int = 1, uniform: int = _UNIFORM_SAMPLES) -> Array:
         """Times that are cheap to reach and resolve the layers: graded towards 0 and any jump.
@@ -220,12 +220,12 @@ class Flow(Sampling):
                 core, now = self._advance(core, now, time), time
             yield core
 
-    def source_responses(self) -> Iterator[tuple[float, Array, Array]]:
+    def source_responses(self, R: tuple[Array, Array]) -> Iterator[tuple[float, Array, Array]]:
         left, right = self.left.source, self.right.source
-        yield 0.0, left, right
+        yield 0.0, R[0] @ left, R[1] @ right
         *graded, stride = self._ladder[:-_UNIFORM_LEVELS]  # the stride is an eighth of the horizon
         for step in graded:
-            yield step.length, step.left @ left, step.right @ right
+            yield step.length, R[0] @ (step.left @ left), R[1] @ (step.right @ right)
         for multiple in range(1, _UNIFORM_SAMPLES + 1):
             left, right = stride.left @ left, stride.right @ right
-            yield multiple * stride.length, left, right
+            yield multiple * stride.length, R[0] @ left, R[1] @ right

@@ -90,29 +90,43 @@ class ModalFlow(Sampling):
         super().__init__(left, right, source, horizon)
         self._alpha, self._beta = np.diag(left.T), np.diag(right.T)
         self._E, self._F, self._initial, self._modes = left.source, right.source, initial, modes
+        self._has_initial = bool(initial.any())
         if modes:
             A, B = modes
             self._alpha, self._E = A.values, A.inverse @ left.source
             self._beta, self._F = B.values, B.inverse @ right.source
-            self._initial = A.inverse @ initial @ B.inverse.T
+            self._initial = A.inverse @ initial @ B.inverse.T if self._has_initial else initial
         self._rates = self._alpha[:, None] + self._beta
         self._forcings = self._forcing(source.shapes) if len(source.shapes) <= ORDER else None
 
     def _forcing(self, cores: Array) -> Array:
         return self._E @ cores @ self._F.T
 
-    def _restored(self, side: int, block: Array) -> Array:
-        return self._modes[side].vectors @ block if self._modes else block
-
-    def _restored_core(self, core: Array) -> Array:
-        return self._restored(1, self._restored(0, core).T).T.real
+    def _restored(self, core: Array) -> Array:
+        if not self._modes:
+            return core
+        return (self._modes[0].vectors @ core @ self._modes[1].vectors.T).real
 
     def _constant(self, time: float) -> Array:
         assert self._forcings is not None
-        z = time * self._rates
-        change = np.expm1(z)
-        core = time * self._forcings[0] * np.divide(change, z, out=np.ones_like(z), where=z != 0)
-        return core + np.exp(z) * self._initial if self._initial.any() else core
+        if self._ratios is not None:  # e^(a + b) - 1 = (e^a - 1) + e^a (e^b - 1) does not cancel
+            a, b = time * self._alpha[:, None], time * self._beta
+            core = np.exp(a) * np.expm1(b)
+            core += np.expm1(a)
+            core *= self._ratios
+        else:
+            z = time * self._rates
+            core = np.divide(np.expm1(z), z, out=np.ones_like(z), where=z != 0)
+            core = time * self._forcings[0] * core
+        return core + np.exp(time * self._rates) * self._initial if self._has_initial else core
+
+    @functools.cached_property
+    def _ratios(self) -> Array | None:
+        """C_ij / (alpha_i + beta_j), if all modes are real and decay."""
+        assert self._forcings is not None
+        both = np.concatenate([self._alpha, self._beta])
+        decays = np.isrealobj(both) and both.max() * self.horizon < -EPS
+        return self._forcings[0] / self._rates if decays else None
 
     def _pieces(self, now: float, time: float) -> Iterator[tuple[float, Array]]:
         """The lengths up to a time, each with the source's coordinates at its NODES."""
@@ -144,7 +158,7 @@ class ModalFlow(Sampling):
                     weighted_integral(length * rates, exponential, length * column)
                     for column in values.T
                 ]
-            core = np.exp(time * self._rates) * self._initial if self._initial.any() else 0
+            core = np.exp(time * self._rates) * self._initial if self._has_initial else 0
             for forcing, response in zip(forcings, responses, strict=True):
                 core = core + forcing * (interpolation @ response).reshape(forcing.shape)
             yield np.asarray(core)
@@ -173,16 +187,18 @@ class ModalFlow(Sampling):
             cores = self._by_table(times.tolist(), self._forcings)
         else:
             cores = self._by_entries(times.tolist())
-        return map(self._restored_core, cores)
+        return map(self._restored, cores)
 
     def steady_state(self) -> Array:
         assert self._forcings is not None
-        return self._restored_core(-self._forcings[0] / self._rates)
+        return self._restored(-self._forcings[0] / self._rates)
 
-    def source_responses(self) -> Iterator[tuple[float, Array, Array]]:
+    def source_responses(self, R: tuple[Array, Array]) -> Iterator[tuple[float, Array, Array]]:
+        if self._modes:
+            R = R[0] @ self._modes[0].vectors, R[1] @ self._modes[1].vectors
         # Only the product counts, so one side's growth is set against the other's decay.
         shift = (self._alpha.real.max() - self._beta.real.max()) / 2
         for lag in self.lags().tolist():
             left = np.exp(lag * (self._alpha - shift))[:, None] * self._E
             right = np.exp(lag * (self._beta + shift))[:, None] * self._F
-            yield lag, self._restored(0, left).real, self._restored(1, right).real
+            yield lag, (R[0] @ left).real, (R[1] @ right).real

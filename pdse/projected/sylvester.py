@@ -75,7 +75,8 @@ class ProjectedSylvester:
     def forcing(self, times: Array) -> Array:
         return self.left.source @ self.source.at(times) @ self.right.source.T
 
-    def _linear_part(self, cores: Array) -> Array:
+    def linear_part(self, cores: Array) -> Array:
+        """T_A G + G T_B^T."""
         if self.is_diagonal:
             return (np.diag(self.left.T)[:, None] + np.diag(self.right.T)) * cores
         if self.is_lyapunov:  # the cores are symmetric
@@ -84,11 +85,7 @@ class ProjectedSylvester:
         return self.left.T @ cores + cores @ self.right.T.T
 
     def rhs(self, times: Array, cores: Array) -> Array:
-        return self._linear_part(cores) + self.forcing(times)
-
-    def rhs_difference(self, cores: Array, others: Array) -> Array:
-        """rhs(cores) - rhs(others), without cancellation."""
-        return self._linear_part(cores - others)
+        return self.linear_part(cores) + self.forcing(times)
 
     def _modes(self, span: float, rtol: float) -> tuple[Modes, Modes] | None:
         """Those of T_A and T_B, if they pay and give the flow to rtol."""
@@ -140,7 +137,7 @@ class ProjectedSylvester:
 
     def steady_state(self) -> Array:
         if self.is_diagonal:
-            return -self.forcing(np.zeros(1))[0] / self._linear_part(np.ones(self.sizes))
+            return -self.forcing(np.zeros(1))[0] / self.linear_part(np.ones(self.sizes))
         return self._solve_algebraic(self.forcing(np.zeros(1))[0])
 
     def decay(self) -> Decay:

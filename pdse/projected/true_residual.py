@@ -88,16 +88,14 @@ def _at_outputs(
     totals, shares = [], []
     for chunk in chunks(candidate.cores):
         times, cores = view.criterion.times[chunk], candidate.cores[chunk]
-        kept = candidate.truncation.expand(chunk)
+        lost = candidate.dropped[chunk]
         # X' is taken as that of the whole core, so G' - rhs(kept) = rhs(core) - rhs(kept).
-        misfit = equation.rhs_difference(cores, kept)
+        misfit = equation.linear_part(lost)
         # What is dropped from X(u) counts as a residual of that size over u.
-        dropped = ratio(
-            equation.rough_solution_norms(cores - kept)
-            if kind == "fro"
-            else equation.solution_norms(cores - kept, kind),
-            times,
-        )
+        if kind == "fro":
+            dropped = ratio(equation.rough_solution_norms(lost), times)
+        else:
+            dropped = ratio(equation.solution_norms(lost, kind), times)
         dropped[times == 0] = 0
         shares.append(dropped + equation.rough_solution_norms(misfit))
         # Where X has settled, G' = 0, and a right side that is only rounding belongs to R.
@@ -105,7 +103,6 @@ def _at_outputs(
         noise = FLOORS / 2 * view.magnitudes.floor[chunk]
         is_settled = np.isinf(times) | (equation.rough_solution_norms(slopes) <= noise)
         misfit[is_settled] -= slopes[is_settled]
-        totals.append(
-            np.maximum(equation.true_residual(defects, times, kept, kind, misfit), dropped)
-        )
+        true = equation.true_residual(defects, times, cores - lost, kind, misfit)
+        totals.append(np.maximum(true, dropped))
     return np.concatenate(totals), np.concatenate(shares)

@@ -55,15 +55,17 @@ def _fast_svd(matrix: Array, symmetric: bool = False) -> tuple[Array, Array, Arr
     return left, values, right.T
 
 
-def _dominant_directions(stack: Array, is_graded: bool) -> Array:
-    """The left singular vectors of a sample of the stack side by side.
-
-    The sample only orders the directions. How many are kept is decided on the whole stack.
-    """
+def _sampled(stack: Array) -> Array:
+    """The indices of the cores that order the directions. All cores decide how many are kept."""
     count = min(max(_SAMPLED_ENTRIES // max(stack[0].size, 1), _FEWEST_SAMPLES), _MOST_SAMPLES)
-    if len(stack) > count:
-        early = sample_indices(len(stack), count // 2)
-        stack = stack[np.union1d(early, sample_indices(len(stack), count // 2, np.linspace))]
+    if len(stack) <= count:
+        return np.arange(len(stack))
+    early = sample_indices(len(stack), count // 2)
+    return np.union1d(early, sample_indices(len(stack), count // 2, np.linspace))
+
+
+def _dominant_directions(stack: Array, is_graded: bool) -> Array:
+    """The left singular vectors of the matrices side by side."""
     triangle = np.zeros((0, stack.shape[1]))
     for start in range(0, len(stack), 8):
         triangle = triangular_factor(
@@ -78,8 +80,9 @@ def _of_lower_rank(cores: Array, allowed: Array, symmetric: bool) -> tuple[Array
         return cores, np.zeros(len(cores), dtype=int)
     left, values, right = np.linalg.svd(cores, full_matrices=False, hermitian=symmetric)
     ranks = _needed(ratio(values, allowed[:, None]) ** 2)
-    dropped = np.where(np.arange(values.shape[1]) >= ranks[:, None], values, 0)
-    return cores - left * dropped[:, None] @ right, ranks
+    small = slice(int(ranks.min()), None)
+    dropped = np.where(np.arange(values.shape[1]) >= ranks[:, None], values, 0)[:, None, small]
+    return cores - left[:, :, small] * dropped @ right[:, small], ranks
 
 
 def compress(cores: Array, allowed: Array, symmetric: bool, is_graded: bool = True) -> Truncation:
@@ -88,27 +91,33 @@ def compress(cores: Array, allowed: Array, symmetric: bool, is_graded: bool = Tr
     `is_graded` is whether the tiny rows of a core must keep their relative accuracy.
     """
     allowed = np.maximum(allowed, 1e-30 * norms(cores))
-    scaled = cores / np.where(allowed > 0, allowed, 1)[:, None, None]
     if len(cores) == 1:
-        left, values, right = svd(scaled[0]) if is_graded else _fast_svd(scaled[0], symmetric)
+        scaled = cores[0] / (allowed[0] or 1)
+        left, values, right = svd(scaled) if is_graded else _fast_svd(scaled, symmetric)
         right = left if symmetric else right
-        r = q = int(_needed(values[None] ** 2)[0])
-    else:  # each basis takes a third of the allowed square, and so does each core
-        left = _dominant_directions(scaled, is_graded)
-        right = left if symmetric else _dominant_directions(scaled.swapaxes(1, 2), is_graded)
-        r = q = 0
-        for chunk in chunks(cores):
-            squares = 3 * (left.T @ scaled[chunk] @ right) ** 2
-            r = max(r, int(_needed(squares.sum(axis=2)).max()))
-            q = max(q, int(_needed(squares.sum(axis=1)).max()))
-        if symmetric:
-            r = q = max(r, q)
-    del scaled
+        rank = int(_needed(values[None] ** 2)[0])
+        kept = left[:, :rank].T @ cores @ right[:, :rank]
+        return Truncation(
+            left, right, symmetric_part(kept) if symmetric else kept, np.full(1, rank)
+        )
+
+    # Each basis takes a third of the allowed square, and so does each core.
+    units = np.where(allowed > 0, allowed, 1)[:, None, None] / math.sqrt(3)
+    sampled = _sampled(cores)
+    scaled = cores[sampled] / units[sampled]
+    left = _dominant_directions(scaled, is_graded)
+    right = left if symmetric else _dominant_directions(scaled.swapaxes(1, 2), is_graded)
+    rotated, r, q = np.empty_like(cores), 0, 0
+    for chunk in chunks(cores):
+        squares = (np.matmul(left.T @ cores[chunk], right, out=rotated[chunk]) / units[chunk]) ** 2
+        r = max(r, int(_needed(squares.sum(axis=2)).max()))
+        q = max(q, int(_needed(squares.sum(axis=1)).max()))
+    if symmetric:
+        r = q = max(r, q)
     kept, ranks = np.empty((len(cores), r, q)), np.full(len(cores), r)
     for chunk in chunks(cores):
-        part = left[:, :r].T @ cores[chunk] @ right[:, :q]
-        if len(cores) > 1:
-            part, ranks[chunk] = _of_lower_rank(part, allowed[chunk] / math.sqrt(3), symmetric)
+        part = rotated[chunk, :r, :q]
+        part, ranks[chunk] = _of_lower_rank(part, allowed[chunk] / math.sqrt(3), symmetric)
         kept[chunk] = symmetric_part(part) if symmetric else part
     return Truncation(left, right, kept, ranks)
 

@@ -58,7 +58,8 @@ def test_a_changing_source(sizes, speed, shapes):
     assert list(map(type, flows)) == [modal.ModalFlow, Flow]
     for found, exact in zip(*(flow.march(TIMES) for flow in flows), strict=True):
         assert np.linalg.norm(found - exact) < 1e-10 * np.linalg.norm(exact)
-    for found, exact in zip(*(flow.source_responses() for flow in flows), strict=True):
+    R = np.eye(sizes[0]), np.eye(sizes[1])
+    for found, exact in zip(*(flow.source_responses(R) for flow in flows), strict=True):
         found, exact = (
             (lag, np.outer(left[:, 0], right[:, 0])) for lag, left, right in (found, exact)
         )
