@@ -36,6 +36,8 @@ class Arnoldi:
     def __init__(self, basis: Basis, source: Array, initial: Array) -> None:
         self.basis, self.pencil, self.team = basis, basis.pencil, basis.team
         self.source, self.initial = source, initial  # E and Z
+        self._relation: Array = np.zeros((0, 0))  # the last one,
+        self._relation_of: Array | None = None  # and the products that it was made from
         self._clear()
 
     def _clear(self) -> None:
@@ -164,8 +166,11 @@ class Arnoldi:
         return np.linalg.qr(np.vstack([-inside, directions]))[0]
 
     def relation(self) -> Array:
-        """[T; H]."""
-        return self.basis.coefficients(self._products[:, : self.size])
+        """[T; H]. It costs k^3, and a step asks for it twice."""
+        if self._relation_of is not self._products or self._relation.shape[1] != self.size:
+            self._relation = self.basis.coefficients(self._products[:, : self.size])
+            self._relation_of = self._products
+        return self._relation
 
     def start(self) -> list[Array]:
         """E_m and Z_m."""

@@ -136,7 +136,8 @@ class SpacePair:
                 active = [space for space in active if space.extend() and space.steps < target]
                 if self.team.any(observer.after_step()):
                     break
-        steps, unfinished = self.world.max([max(space.steps for space in spaces), len(active)])
+        own_steps = max((space.steps for space in spaces), default=0)
+        steps, unfinished = self.world.max([own_steps, len(active)])
         self.steps = int(steps)
         if not unfinished:
             for space in spaces:
@@ -238,7 +239,7 @@ class SpacePair:
             if units.of_unknowns is not None:
                 factors[side] *= units.of_unknowns
             L, R = space.arnoldi.remainder(projections[side])
-            return np.ldexp(L, units.equations[:, None]), np.ldexp(R, -units.unknowns[:, None])
+            return np.ldexp(L, units.equations[:, None]), units.balance_unknowns(R)
 
         on_teams = self.each(to_user_units)
         self.spaces.clear()  # the copies need the memory of the bases

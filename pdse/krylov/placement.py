@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..arrays import Array, Matrix
 from ..errors import InputError
 from ..linalg import convert
 from ..linalg.operator import Operator, wrap
+from ..linalg.structure import Structure
 from ..parallel.rows import Rows, even_layout
 from ..parallel.team import Team
 from ..problem import Side, SideMatrices
@@ -21,6 +22,10 @@ T = TypeVar("T")
 
 # Chosen: a row costs the orthogonalization about as much as so many nonzeros cost the solves.
 _NONZEROS_PER_ROW = 5
+# Tuned on the simulated rail: with fewer rows each, more ranks only slow a side down. A few ranks
+# cost little in any case.
+_ROWS_PER_RANK, _FEW_RANKS = 5000, 4
+_IMBALANCE = 1.3  # chosen: the largest share of rows over the mean at which a user's layout is kept
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,8 @@ class SideRows:
     mass: Rows | Matrix | None
     source: Rows
     initial: Rows
+    structure: Structure  # in the operator's layout
+    is_partitioned: bool  # whether that layout is the user's choice
 
     @property
     def shells(self) -> list[Matrix]:
@@ -58,15 +65,19 @@ def spread(side: Side, given: SideMatrices, world: Team) -> SideRows:
         None if mass is None else _spread_operator(mass, world, f"mass: {side.mass}"),
         convert.to_rows(given.source, world, f"source: {side.source}").dense(),
         convert.to_rows(given.initial, world, f"initial: {side.initial}").dense(),
+        Structure.of(given.operator, world, side.operator),
+        convert.is_petsc(given.operator)
+        and convert.is_spread(given.operator, world, side.operator),
     )
 
 
-def divide_ranks(size: int, work: list[float]) -> list[range]:
-    """The ranks of each side, in proportion to its work."""
+def divide_ranks(size: int, work: list[float], most: list[int]) -> list[range]:
+    """The ranks of each side, in proportion to its work but at most so many."""
     if size == 1 or len(work) == 1:
-        return [range(size)] * len(work)
+        return [range(min(size, *most))] * len(work)
     first = min(max(round(size * work[0] / sum(work)), 1), size - 1)
-    return [range(first), range(first, size)]
+    first = min(max(first, size - most[1]), most[0])
+    return [range(first), range(first, min(size, first + most[1]))]
 
 
 def _work(rows: SideRows, world: Team) -> float:
@@ -80,7 +91,15 @@ def _team_layout(rows: SideRows, owners: range, world: Team) -> Array:
         raise InputError(
             f"the shell matrices {rows.side.operator} and {rows.side.mass} have different layouts"
         )
-    return fixed[0] if fixed else even_layout(rows.source.shape[0], world.size, owners)
+    if fixed:
+        return fixed[0]
+    size, block_size = rows.source.shape[0], rows.structure.block_size
+    if rows.is_partitioned:  # each owner takes the rows of some consecutive ranks
+        given = convert.layout_of(rows.operator, world)
+        joined = given[even_layout(world.size, world.size, owners)]
+        if np.diff(joined).max() * len(owners) <= _IMBALANCE * size:
+            return joined
+    return block_size * even_layout(size // block_size, world.size, owners)
 
 
 @dataclass(frozen=True)
@@ -94,7 +113,8 @@ class Placement:
 
     @classmethod
     def of(cls, sides: list[SideRows], world: Team) -> Placement:
-        owners = divide_ranks(world.size, [_work(rows, world) for rows in sides])
+        most = [max(_FEW_RANKS, round(rows.source.shape[0] / _ROWS_PER_RANK)) for rows in sides]
+        owners = divide_ranks(world.size, [_work(rows, world) for rows in sides], most)
         if any(rows.shells for rows in sides):
             owners = [range(world.size)] * len(sides)
         layouts = [_team_layout(rows, owners[rows.side], world) for rows in sides]
@@ -110,11 +130,11 @@ class Placement:
 
     @contextmanager
     def team(self) -> Iterator[Team]:
-        """The ranks that hold the same sides as this one."""
-        if self.owners[0] == self.owners[-1]:
+        """The ranks that hold the same sides as this one, which may be none."""
+        if all(len(owners) == self.world.size for owners in self.owners):
             yield self.world
         else:
-            with self.world.split(self.own_sides[0]) as team:
+            with self.world.split(min(self.own_sides, default=len(Side))) as team:
                 yield team
 
     def share(self, own: dict[Side, T]) -> list[T]:
@@ -139,8 +159,17 @@ class Placement:
                 return item
             return item.transposed(layout) if rows.side.is_transposed else item.moved(layout)
 
-        source, initial = rows.source.moved(layout), rows.initial.moved(layout)
-        return SideRows(rows.side, move(rows.operator), move(rows.mass), source, initial)
+        given = self.user_layouts[rows.side]
+        return replace(
+            rows,
+            operator=move(rows.operator),
+            mass=move(rows.mass),
+            source=rows.source.moved(layout),
+            initial=rows.initial.moved(layout),
+            structure=rows.structure.mapped(
+                lambda x: Rows(self.world, given, x).moved(layout).local
+            ),
+        )
 
     def operator(
         self, side: Side, item: Rows | Matrix, team: Team, name: str, sign: float = 1.0

@@ -79,6 +79,6 @@ class Prepared:
         return replace(
             self._mapped(lambda operator, _: units.balance(operator), resources),
             source=np.ldexp(self.source, -units.equations[:, None]),
-            initial=np.ldexp(self.initial, -units.unknowns[:, None]),
+            initial=units.balance_unknowns(self.initial),
             units=units,
         )

@@ -106,7 +106,7 @@ def open_spaces(
     with ExitStack() as resources, world.together():
         team = resources.enter_context(placement.team())
         moved = [placement.to_team(sides.pop(0)) for _ in placement.sides]
-        memory = world.memory_per_rank / len(placement.own_sides)
+        memory = world.memory_per_rank / max(len(placement.own_sides), 1)
         matrices = _SMALL_MATRICES + _PER_OUTPUT * len(plan.axis.outputs)
         columns = math.sqrt(world.memory_of_root / (8 * matrices))
         budget = Budget(options.max_iterations, _FOR_BASIS * memory, columns)
@@ -127,6 +127,7 @@ def open_spaces(
                         one, nodes[side], plan, context(Accuracy(_TIGHT)), resources
                     )
                 own = {side: _summarize(team, one) for side, one in prepared.items()}
+            structures = [rows.structure for rows in moved]
             del moved
             summaries = placement.share(own)
             terms, criteria = _terms(world, summaries, plan)
@@ -134,14 +135,16 @@ def open_spaces(
             with team.together():
                 for side, one in prepared.items():
                     units = replace(one.units, has_weights=len(criteria) > 1)
-                    solvers = context(_accuracy(tolerance, options))
+                    structure = structures[side].mapped(units.balance_unknowns)
+                    solvers = replace(context(_accuracy(tolerance, options)), structure=structure)
                     pencil = Pencil(
                         side, one.A, one.M, units, options.petsc_options_prefix, solvers
                     )
                     resources.enter_context(closing(pencil)).prepare()
                     pencil.is_weighted &= plan.saved is None or plan.saved.is_weighted(side)
                     spaces[side] = _space(pencil, one, terms, tolerance, plan, budget)
-        del prepared, one
+                    del one
+        del prepared, structures
         world.meet()
         yield (
             SpacePair(placement, team, spaces, terms, plan.axis, options.max_iterations, notes),

@@ -4,9 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.linalg as la
-from scipy.linalg.lapack import dtrsyl
+from scipy.linalg.lapack import dgtsv, dormqr, dsytrd, dtrsyl, zgtsv
 
 from ..arrays import Array, is_symmetric, symmetric_part, triangular_factor
+
+
+def _tridiagonal(T: Array, block: Array) -> tuple[Array, Array, Array]:
+    """The diagonal and subdiagonal of P^T T P, and P^T block, at a third of the cost of eigh."""
+    reflectors, diagonal, below, scales, _ = dsytrd(T, lower=True, lwork=32 * len(T))
+    workspace = 64 * block.shape[1] + 65 * 64
+    rest = dormqr("L", "T", reflectors[1:, :-1], scales, block[1:], workspace)[0]
+    return diagonal, below, np.vstack([block[:1], rest])
 
 
 class ShiftedResiduals:
@@ -14,20 +22,28 @@ class ShiftedResiduals:
 
     def __init__(self, T: Array, H: Array, start: Array) -> None:
         start = triangular_factor(start.T).T if start.shape[1] > 2 else start
-        self._is_symmetric = is_symmetric(T)
+        self._is_symmetric = len(T) > 1 and is_symmetric(T)
         if self._is_symmetric:
-            self.ritz, vectors = np.linalg.eigh(symmetric_part(T))
+            *self._bands, turned = _tridiagonal(symmetric_part(T), np.hstack([H.T, start]))
+            self.ritz = la.eigvalsh_tridiagonal(*self._bands, lapack_driver="sterf")
+            self._H, self._start = turned[:, : len(H)].T, turned[:, len(H) :]
         else:
             self._schur, _, real, imaginary, vectors, _, _ = la.lapack.dgees(lambda *_: 0, T)
             self.ritz = real + 1j * imaginary
-        self._H, self._start = H @ vectors, vectors.T @ start
+            self._H, self._start = H @ vectors, vectors.T @ start
+
+    def _by_tridiagonal(self, z: complex) -> Array:
+        diagonal, below = self._bands
+        solve, shift = (zgtsv, z) if z.imag else (dgtsv, z.real)
+        *_, solution, info = solve(-below, shift - diagonal, -below, self._start)
+        return self._H @ (solution if info == 0 else np.full_like(solution, np.inf))
 
     def at(self, points: Array) -> Array:
-        """The stack of H (z - T)^-1 start, up to sign, with real and imaginary parts as columns."""
-        width = self._start.shape[1]
+        """The stack of H (z - T)^-1 start, up to sign, with any imaginary parts as more columns."""
         if self._is_symmetric:
-            both = self._H / (points[:, None] - self.ritz)[:, None, :] @ self._start
-            return np.concatenate([both.real, both.imag], axis=2)
+            both = np.array(list(map(self._by_tridiagonal, points.tolist())))
+            return np.concatenate([both.real, both.imag], axis=2) if points.imag.any() else both
+        width = self._start.shape[1]
         result = np.zeros((len(points), len(self._H), 2 * width))
         identity, padded = np.eye(width), np.zeros((len(self._start), 2 * width))
         padded[:, ::2] = self._start

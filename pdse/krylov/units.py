@@ -67,6 +67,9 @@ class Units:
     def balance(self, operator: Operator) -> Operator:
         return operator.scaled(np.ldexp(1.0, -self.equations), np.ldexp(1.0, self.unknowns))
 
+    def balance_unknowns(self, block: Array) -> Array:
+        return np.ldexp(block, -self.unknowns[:, None])
+
     def restore(self, operator: Operator) -> Operator:
         """The user's matrix, over 2^largest_equation."""
         return operator.scaled(self.of_equations[:, 0], np.ldexp(1.0, -self.unknowns))

@@ -56,7 +56,7 @@ def _householder(block: Array) -> tuple[Array, Array]:
 
 
 def qr(team: Team, block: Array) -> tuple[Array, Array]:
-    """Q, R by Householder on each rank and then on the stacked triangles (TSQR).
+    """Q, R by Householder on each rank, and then on stacked triangles up a tree (TSQR).
 
     See Demmel, Grigori, Hoemmen and Langou, SIAM J. Sci. Comput. 34 (2012).
     Q is orthonormal to rounding whatever the block's condition, and a rank may have no rows.
@@ -65,19 +65,30 @@ def qr(team: Team, block: Array) -> tuple[Array, Array]:
     local, triangle = _householder(block)
     if team.size == 1:
         return local, triangle
-    triangles, shares = team.gather(triangle), None
-    if team.is_root:
-        mixing, triangle = _householder(np.vstack(triangles))
-        cuts = np.cumsum([len(part) for part in triangles[:-1]])
-        shares = [(share, triangle) for share in np.split(mixing, cuts)]
-    share, triangle = team.scatter(shares)
-    return combine(local, share), triangle
+    node = team.tree()
+    triangles = [triangle, *(node.comm.recv(source=child) for child in node.children)]
+    mixing, triangle = _householder(np.vstack(triangles))
+    if node.parent is not None:
+        node.comm.send(triangle, node.parent)
+        share, triangle = node.comm.recv(source=node.parent)
+        mixing = mixing @ share
+    own, *shares = np.split(mixing, np.cumsum([len(part) for part in triangles[:-1]]))
+    for child, share in zip(node.children, shares, strict=True):
+        node.comm.send((share, triangle), child)
+    return combine(local, own), triangle
 
 
 def r_factor(team: Team, block: Array) -> Array:
     """R of the QR factorization alone, on every rank: |block x| = |R x|."""
-    triangles = team.gather(triangular_factor(block))
-    return team.on_root(lambda: triangular_factor(np.vstack(triangles)))
+    triangle = triangular_factor(block)
+    if team.size == 1:
+        return triangle
+    node = team.tree()
+    if triangles := [node.comm.recv(source=child) for child in node.children]:
+        triangle = triangular_factor(np.vstack([triangle, *triangles]))
+    if node.parent is not None:
+        node.comm.send(triangle, node.parent)
+    return team.broadcast(triangle)
 
 
 def uniform(start: int, stop: int, seed: int = 0) -> Array:

@@ -76,6 +76,16 @@ def predict_fill(operator: Operator) -> Fill:
     return _predicted[operator]
 
 
+def assume_fill(operator: Operator, fill: Fill) -> None:
+    _predicted[operator] = fill
+
+
+def share_fill(operator: Operator, like: Operator) -> None:
+    """Spare the search, if it has been made for a matrix whose graph this one just contains."""
+    if like in _predicted and operator.nonzeros <= like.nonzeros + operator.size:
+        _predicted[operator] = _predicted[like]
+
+
 def _predict(operator: Operator) -> Fill:
     size, nonzeros = operator.size, max(operator.nonzeros, 1)
     if size < _SMALL:

@@ -14,8 +14,10 @@ from ..errors import InputError, PdseError
 from ..parallel.petsc import KSP, PETSc, Vec, petsc_reason
 from ..parallel.timing import Phase, timed
 from . import petsc_options
-from .ksp_presets import FACTORIZATIONS, Preset, Presets, UserChoice
+from .ksp_presets import FACTORIZATIONS, MULTIGRIDS, Preset, Presets, UserChoice
 from .operator import Operator
+from .partition import Partition, is_badly_numbered
+from .structure import Structure
 
 T = TypeVar("T")
 
@@ -61,6 +63,7 @@ class SolverContext:
     memory: float  # bytes on each rank for a factorization
     note: Callable[[str], None]  # takes a line for the log
     counts: SolveCounts = field(default_factory=SolveCounts)
+    structure: Structure = field(default_factory=Structure)
 
     def without_log(self) -> SolverContext:
         return replace(self, note=lambda _: None)
@@ -100,13 +103,17 @@ class LinearSolver:
         self._presets: list[Preset] = []  # the one in use, and those to fall back on
         self._workspace = _FIRST_WORKSPACE
         self._ksp: KSP = None
+        self._system = operator  # what the KSP has, which may be renumbered
+        self._partition: Partition | None = None
         self._is_set_up = False
 
     def release(self) -> None:
         """Free the factorization or preconditioner. The next solve would build it again."""
         if self._ksp is not None:
             self._ksp.destroy()
-        self._ksp, self._is_set_up = None, False
+        if self._system is not self.operator:
+            self._system.close()
+        self._ksp, self._system, self._is_set_up = None, self.operator, False
 
     def reset(self) -> None:
         """Start afresh, with the accuracy that the context has now."""
@@ -115,10 +122,14 @@ class LinearSolver:
 
     def close(self) -> None:
         self.release()
+        if self._partition:
+            self._partition.close()
         self.operator.close()
 
     def matrix_changed(self) -> None:
         """Note new values in the same pattern, so that a symbolic factorization is kept."""
+        if self._system is not self.operator:
+            self.release()
         if self._ksp is not None:  # or PETSc 3.22 would put off factoring, and tell the old inertia
             self._ksp.setOperators(self.operator.matrix)
         self._is_set_up = False
@@ -130,18 +141,41 @@ class LinearSolver:
 
     def _choose_presets(self) -> None:
         context = self._context
-        presets = Presets(self.operator, self._choice, context.accuracy.tolerance, self._is_mass)
+        presets = Presets(
+            self.operator,
+            self._choice,
+            context.accuracy.tolerance,
+            self._is_mass,
+            context.structure.near_null_space is not None,
+        )
         self._presets, why = presets.in_order(context.memory)
         if why:
             context.note(f"{self._name}: a factorization {why}, so the solves are iterative")
 
+    def _prepare_preconditioner(self) -> None:
+        """Give it the user's structure. Only algebraic multigrid is sure to allow renumbering."""
+        kind = self._choice.pc or self._presets[0].get("pc_type")
+        structure = self._context.structure
+        if self._is_mass or kind in FACTORIZATIONS or not self.operator.is_assembled:
+            return
+        if kind in MULTIGRIDS:
+            if not self._partition and is_badly_numbered(self.operator, structure.block_size):
+                self._partition = Partition(self.operator, structure.block_size)
+                self._context.note(f"{self._name}: badly numbered, so its graph is partitioned")
+            if self._partition:
+                self._system = self._partition.renumbered(self.operator)
+                structure = structure.mapped(self._partition.forward)
+        structure.attach_to(self._system)
+
     def _create(self) -> None:
         if not self._presets:
             self._choose_presets()
+        with timed(Phase.FACTOR):
+            self._prepare_preconditioner()
         self._team.meet()
         self._ksp = PETSc.KSP().create(self._team.comm)
         self._ksp.setOptionsPrefix(self._prefix)
-        self._ksp.setOperators(self.operator.matrix)
+        self._ksp.setOperators(self._system.matrix)
         try:
             with self._defaults(), self._team.together():
                 self._ksp.setFromOptions()
@@ -201,7 +235,7 @@ class LinearSolver:
         return info.negative_pivots if info else None
 
     def _solve_block(self, block: Array, result: Array) -> list[int]:
-        with self.operator.as_matrices(block, result) as wrappers, self._team.together():
+        with self._system.as_matrices(block, result) as wrappers, self._team.together():
             self._ksp.matSolve(*wrappers)
         return [self._ksp.getConvergedReason()]
 
@@ -213,24 +247,26 @@ class LinearSolver:
             reasons.append(self._ksp.getConvergedReason())
 
         with self._team.together():
-            self.operator.by_columns(solve, block, result)
+            self._system.by_columns(solve, block, result)
             self.operator.check()
         return reasons
 
     def _unchecked_solve(self, block: Array) -> tuple[Array, bool]:
         """The solution as KSP gives it, and whether KSP claims convergence for all columns."""
-        result, method = np.zeros(block.shape, order="F"), self._method()
+        method, partition = self._method(), self._system is not self.operator and self._partition
         # An iteration reports on a block's last column only. In parallel, SuperLU_DIST can solve a
         # block wrongly whose columns it solves well.
         as_block = method.is_direct and method.package != "superlu_dist"
         self._context.counts.solves += block.shape[1]
         self._team.meet()
+        block = partition.forward(block) if partition else block
+        result = np.zeros(block.shape, order="F")
         try:
             with self._defaults():
                 reasons = (self._solve_block if as_block else self._solve_columns)(block, result)
         except PETSc.Error as error:
             raise SolveFailed(f"PETSc reports: {petsc_reason(error)}") from error
-        return result, min(reasons) > 0
+        return partition.backward(result) if partition else result, min(reasons) > 0
 
     def _defect(self, block: Array, result: Array) -> tuple[Array, Array]:
         """A x - b, and in three rows each column's |b|, |A x - b| and | |A| |x| |."""

@@ -18,7 +18,7 @@ from .petsc_options import defaults, options_under
 
 Preset: TypeAlias = dict[str, str | float]
 
-FACTORIZATIONS = ("lu", "cholesky")
+FACTORIZATIONS, MULTIGRIDS = ("lu", "cholesky"), ("hypre", "gamg", "ml")
 # Chosen: pdse's own preconditioners need a few dozen iterations, or they will not do at all.
 _ITERATIONS, _ITERATIONS_OF_OTHERS = 300, 10_000
 # Tuned on Example 1: AMF orders a surface faster than METIS, but its tree suits few ranks.
@@ -97,6 +97,7 @@ class Presets:
     choice: UserChoice
     tolerance: float  # of an iteration's relative residual
     is_mass: bool
+    has_near_null_space: bool = False
 
     def _iteration(self) -> Preset:
         if self.choice.ksp not in (None, "gmres"):
@@ -139,7 +140,8 @@ class Presets:
     def _multigrid(self) -> Preset:
         if self.is_mass:  # well conditioned once it is scaled
             return self._iteration() | {"pc_type": "bjacobi"}
-        if not has_package("hypre"):
+        # Smoothed aggregation is built on the near-null space, which BoomerAMG's defaults ignore.
+        if not has_package("hypre") or (self.has_near_null_space and self.choice.pc is None):
             return self._iteration() | {"pc_type": "gamg"}
         return self._iteration() | {  # hypre's advice for volumes, which keeps the levels sparse
             "pc_type": "hypre",

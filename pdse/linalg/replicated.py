@@ -17,11 +17,13 @@ from ..parallel.rows import Rows, even_layout
 from ..parallel.runtime import MPI
 from ..parallel.team import Team
 from . import block_vectors
+from .fill import assume_fill, predict_fill
 from .ksp import LinearSolver, SolveCounts, SolverContext
 from .ksp_presets import suits_cholmod
 from .operator import Operator
 from .petsc_options import options_under
 from .shifted import ShiftedSolver
+from .structure import Structure
 
 Solver = TypeVar("Solver", LinearSolver, ShiftedSolver)
 
@@ -39,7 +41,7 @@ class _Replicas(Generic[Solver]):
         self._make: Callable[..., Solver] = make
         self._team, self._layout = operators[0].team, operators[0].layout
         self._holders = range(min(self._team.size, _MOST_HOLDERS))
-        self._context = replace(context, counts=SolveCounts())
+        self._context = replace(context, counts=SolveCounts(), structure=Structure())
         self._resources, self._is_open = ExitStack(), False
         self._solver: Solver | None = None
 
@@ -51,9 +53,11 @@ class _Replicas(Generic[Solver]):
         wholes = []
         for operator in self._operators:
             rows = Rows(self._team, self._layout, operator.local_rows())
+            fill = predict_fill(operator)
             pieces = self._team.exchange(dict.fromkeys(self._holders, rows.local))
             if pieces:
                 whole = Operator.of_rows(Rows.of_whole(Team(MPI.COMM_SELF), rows.stacked(pieces)))
+                assume_fill(whole, fill)
                 wholes.append(self._resources.enter_context(closing(whole)))
         if wholes:
             self._solver = self._make(self._context, *wholes)
@@ -77,16 +81,17 @@ class _Replicas(Generic[Solver]):
         """All holders factor, since their solves are likely to follow."""
         return self._team.broadcast(self._run(count))
 
-    def solve(self, solve: Callable[[Solver, Array], Array], block: Array) -> list[Array]:
-        """`solve` returns blocks as wide as its argument, side by side. Here they come apart."""
+    def solve(
+        self, solve: Callable[[Solver, Array], Array], block: Array, parts: int = 1
+    ) -> list[Array]:
+        """`solve` returns so many blocks as wide as its argument, side by side."""
         team = self._team
         columns = even_layout(block.shape[1], team.size, self._holders)
         mine = team.transpose(block, self._layout, columns)
         solved = self._run(lambda solver: solve(solver, mine))
-        solved = mine if solved is None else np.asarray(solved)
+        pieces = np.hsplit(mine if solved is None else np.asarray(solved), parts)
         self._counts.solves += block.shape[1]
-        count = 2 if team.any(solved.shape[1] > mine.shape[1]) else 1
-        return [team.transpose_back(x, self._layout, columns) for x in np.hsplit(solved, count)]
+        return [team.transpose_back(piece, self._layout, columns) for piece in pieces]
 
 
 class ReplicatedMassSolver:
@@ -132,7 +137,8 @@ class ReplicatedShiftedSolver:
 
     def solve(self, shift: complex, block: Array, weight: float = 1.0) -> Array:
         def solve(part: Array) -> list[Array]:
-            return self._replicas.solve(lambda solver, columns: solver.solve(shift, columns), part)
+            parts = 2 if shift.imag else 1
+            return self._replicas.solve(lambda solver, own: solver.solve(shift, own), part, parts)
 
         self.shift = shift
         if not shift.imag:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -9,6 +11,7 @@ from ..arrays import Array, Sparse
 from ..parallel.petsc import Mat, PETSc
 from ..parallel.rows import Rows
 from . import block_vectors
+from .fill import share_fill
 from .ksp import LinearSolver, SolverContext
 from .operator import Operator, are_assembled, to_petsc
 
@@ -48,11 +51,30 @@ class ShiftedSolver:
         mine = self._A.rows
         return sp.eye_array(mine.stop - mine.start, self._A.size, k=mine.start, format="csr")
 
-    def _real_matrix(self, shift: float) -> Mat:
-        """PETSc keeps entries that cancel, so the pattern is the same for every shift."""
-        matrix = to_petsc(Rows(self._A.team, self._A.layout, shift * self._mass_rows()))
-        matrix.axpy(-1.0, self._A.matrix, PETSc.Mat.Structure.DIFFERENT)
+    def _pattern(self) -> Mat:
+        """A new matrix with room for the entries of A and M. PETSc keeps entries that cancel."""
+        A, M = self._A, self._M
+        if M is None and not A.team.any(np.any(A.diagonal() == 0)):
+            return A.matrix.duplicate()
+        matrix = to_petsc(Rows(A.team, A.layout, self._mass_rows()))
+        matrix.axpy(-1.0, A.matrix, PETSc.Mat.Structure.UNKNOWN)
         return matrix
+
+    def _assign(self, target: Operator, shift: float) -> None:
+        def add(factor: float, term: Operator) -> None:
+            structure = PETSc.Mat.Structure
+            is_same = term.nonzeros == target.nonzeros
+            matrix.axpy(factor, term.matrix, structure.SAME if is_same else structure.SUBSET)
+
+        matrix, M = target.matrix, self._M
+        matrix.zeroEntries()
+        add(-1.0, self._A)
+        if M:
+            add(shift, M)
+        else:
+            matrix.shift(shift)
+        # |sigma M - A| <= |A| + |sigma| |M| is close, and spares a copy of the matrix.
+        target.row_sizes = self._A.row_sizes + abs(shift) * (M.row_sizes if M else 1.0)
 
     def _complex_rows(self, shift: complex) -> Rows:
         """M kron [[Re, -Im], [Im, Re]] - A kron I, which acts on interleaved parts."""
@@ -82,25 +104,24 @@ class ShiftedSolver:
             return self._matrix_free(shift)
         if shift.imag:
             return Operator.of_rows(self._complex_rows(shift))
-        return Operator(self._A.team, self._A.layout, self._real_matrix(shift.real))
+        operator = Operator(self._A.team, self._A.layout, self._pattern())
+        self._assign(operator, shift.real)
+        share_fill(operator, self._A)
+        return operator
 
     def _move_to(self, shift: complex) -> LinearSolver:
         if self._solver and shift == self._shift:
             return self._solver
         if self._solver and self.is_assembled and not (shift.imag or self._shift.imag):
-            values = self._real_matrix(shift.real)
-            values.copy(self._solver.operator.matrix, PETSc.Mat.Structure.SAME)
-            values.destroy()
+            self._assign(self._solver.operator, shift.real)
             self._solver.matrix_changed()
         else:
             self.close()
-            operator = self._operator(shift)
-            self._solver = LinearSolver(operator, self._name, self._prefix, self._context, False)
+            operator, context = self._operator(shift), self._context
+            if shift.imag:
+                context = replace(context, structure=context.structure.interleaved())
+            self._solver = LinearSolver(operator, self._name, self._prefix, context, False)
         self._shift = shift
-        if self.is_assembled and not shift.imag:
-            # |sigma M - A| <= |A| + |sigma| |M| is close, and spares a copy of the matrix.
-            masses = self._M.row_sizes if self._M else 1.0
-            self._solver.operator.row_sizes = self._A.row_sizes + abs(shift) * masses
         return self._solver
 
     def count_eigenvalues_above(self, shift: float) -> int | None:

@@ -4,6 +4,9 @@ Every collective operation begins with a meeting at which a rank can report a fa
 that raises inside `together()` goes to the next meeting of the others, wherever they are, and
 all raise its exception. Two rules keep this sound: a handler for an exception of collective code
 stands outside a `together()`, and so does the release of collective resources.
+
+A meeting is a sum of one fixed length, since a rank that has failed cannot know what the others
+are about to do. Small reductions and broadcasts fit into it, and need no collective of their own.
 """
 
 from __future__ import annotations
@@ -17,6 +20,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -35,6 +39,9 @@ T = TypeVar("T")
 _ABORT_SECONDS = 20.0
 # MPI counts in 32 bits. Beyond half of that, objects go through pkl5, which is slow for small ones.
 _LARGE_BYTES = 2**30
+_SLOTS = 254  # chosen: with the two flags 2 KiB, for which latency still outweighs bandwidth
+_CHILDREN = 8  # chosen: of each rank in a tree
+_NOTHING = np.zeros(0)
 
 _lasting_comms: dict[tuple[int, ...], Comm] = {}
 
@@ -53,6 +60,18 @@ def _lasting(petsc_comm: Comm) -> Comm:
     if members not in _lasting_comms:
         _lasting_comms[members] = comm.Split(0, comm.rank)
     return _lasting_comms[members]
+
+
+@functools.cache
+def _private_key() -> int:
+    return MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, private: private.Free())
+
+
+@dataclass(frozen=True)
+class Node:
+    comm: Comm
+    parent: int | None
+    children: range
 
 
 class Team:
@@ -76,15 +95,22 @@ class Team:
         """Wait for the others, and raise if any of them has failed. Returns whether any voted."""
         if self.size == 1:
             return vote
-        flags = np.array([failure is not None, vote], dtype=np.intc)
-        request = self.comm.Iallreduce(MPI.IN_PLACE, flags, MPI.MAX)
+        return bool(self._meeting(failure, vote)[0])
+
+    def _meeting(
+        self, failure: BaseException | None = None, vote: float = 0, values: Array = _NOTHING
+    ) -> tuple[float, Array]:
+        """The sums of the votes and of the values, which are padded with zeros."""
+        sums = np.zeros(2 + _SLOTS)
+        sums[0], sums[1], sums[2 : 2 + len(values)] = failure is not None, vote, values
+        request = self.comm.Iallreduce(MPI.IN_PLACE, sums)
         if failure is not None and type(failure).__module__.startswith("petsc4py"):
             self._abort_unless_joined(request, failure)
         request.Wait()
-        if flags[0]:
+        if sums[0]:
             self._agreed = self._agree(failure)
             raise self._agreed
-        return bool(flags[1])
+        return sums[1], sums[2:]
 
     def _agree(self, failure: BaseException | None) -> BaseException:
         """The exception of the first rank that has one."""
@@ -123,8 +149,7 @@ class Team:
 
     def on_root(self, function: Callable[..., T], *arguments: Any) -> T:
         """Run a function on rank 0, and give every rank its value or its exception."""
-        with self.together():
-            return self.broadcast(function(*arguments) if self.is_root else None)
+        return self._from(0, lambda: function(*arguments))
 
     def kept_on_root(self, function: Callable[..., T], *arguments: Any) -> T:
         """Like `on_root`, but the other ranks get None, which they may only pass to `on_root`."""
@@ -132,10 +157,27 @@ class Team:
             return function(*arguments) if self.is_root else cast(T, None)
 
     def broadcast(self, value: Any, root: int = 0) -> Any:
+        return self._from(root, lambda: value)
+
+    def _from(self, root: int, function: Callable[[], T]) -> T:
         if self.size == 1:
-            return value
-        self.meet()
-        return pkl5.Intracomm(self.comm).bcast(value, root)
+            return function()
+        message, words = b"", _NOTHING
+        if self.rank == root:
+            try:
+                message = _pickled(function())
+            except BaseException as error:
+                self.meet(error)
+        if len(message) <= 4 * _SLOTS:  # a double holds four bytes exactly
+            words = np.frombuffer(message.ljust(4 * _SLOTS, b"\0"), np.uint32)
+        length, words = self._meeting(vote=len(message), values=words)
+        if length <= 4 * _SLOTS:
+            return pickle.loads(words.astype(np.uint32).tobytes())
+        if length > _LARGE_BYTES:
+            return pickle.loads(pkl5.Intracomm(self.comm).bcast(message, root))
+        buffer = message or bytearray(int(length))
+        self.comm.Bcast(buffer, root)
+        return pickle.loads(buffer)
 
     def _sized_for(self, message: bytes) -> Any:
         """Meet, and return the communicator that can carry all ranks' messages together."""
@@ -155,11 +197,6 @@ class Team:
         message = _pickled(value)
         return list(map(pickle.loads, self._sized_for(message).gather(message) or []))
 
-    def scatter(self, values: list[T] | None) -> T:
-        messages = [_pickled(value) for value in values or ()]
-        comm = self._sized_for(max(messages, key=len, default=b""))
-        return pickle.loads(comm.scatter(messages or None))
-
     def concatenate(self, block: Array, layout: Array) -> Array:
         """All ranks' rows. It starts with no meeting, and so may stand inside a PETSc call."""
         block = np.asfortranarray(block, dtype=float)
@@ -170,19 +207,28 @@ class Team:
 
     def _reduce(self, values: Any, operation: Any) -> Array:
         result = np.array(values, dtype=float, order="C")
-        if self.size > 1:
+        flat, count = result.reshape(-1), result.size
+        if self.size == 1:
+            return result
+        if operation is np.sum and count <= _SLOTS:
+            flat[:] = self._meeting(values=flat)[1][:count]
+        elif count * self.size <= _SLOTS:  # each rank has slots of its own
+            _, sums = self._meeting(values=np.concatenate([np.zeros(self.rank * count), flat]))
+            flat[:] = operation(sums[: self.size * count].reshape(self.size, count), axis=0)
+        else:
             self.meet()
-            self.comm.Allreduce(MPI.IN_PLACE, result, operation)
+            by_mpi = {np.sum: MPI.SUM, np.max: MPI.MAX, np.min: MPI.MIN}[operation]
+            self.comm.Allreduce(MPI.IN_PLACE, result, by_mpi)
         return result
 
     def sum(self, values: Any) -> Array:
-        return self._reduce(values, MPI.SUM)
+        return self._reduce(values, np.sum)
 
     def max(self, values: Any) -> Array:
-        return self._reduce(values, MPI.MAX)
+        return self._reduce(values, np.max)
 
     def min(self, values: Any) -> Array:
-        return self._reduce(values, MPI.MIN)
+        return self._reduce(values, np.min)
 
     def any(self, condition: Any) -> bool:
         return self.meet(vote=bool(condition))
@@ -215,15 +261,28 @@ class Team:
         sends[list(outgoing)] = 1
         self.meet()
         self.comm.Alltoall(sends, receives)
-        private = pkl5.Intracomm(self.comm.Dup())  # the caller may have messages of its own
+        private = pkl5.Intracomm(self._private())
         requests = [private.isend(item, to) for to, item in outgoing.items() if to != self.rank]
         incoming = [
             outgoing[sender] if sender == self.rank else private.recv(source=sender)
             for sender in np.flatnonzero(receives).tolist()
         ]
         pkl5.Request.waitall(requests)
-        private.Free()
         return incoming
+
+    def _private(self) -> Comm:
+        """A duplicate for messages, since the caller may have its own. It ends with its parent."""
+        if (private := self.comm.Get_attr(_private_key())) is None:
+            private = self.comm.Dup()
+            self.comm.Set_attr(_private_key(), private)
+        return private
+
+    def tree(self) -> Node:
+        """This rank's place in a tree. No rank can report a failure until its messages are over."""
+        self.meet()
+        first = _CHILDREN * self.rank + 1
+        parent = (self.rank - 1) // _CHILDREN if self.rank else None
+        return Node(self._private(), parent, range(first, min(first + _CHILDREN, self.size)))
 
     def shuffle(self, block: Array, sent: Array, received: Array) -> Array:
         """Send rows sent[r] to sent[r + 1] to each rank r, and place those from r likewise."""

@@ -26,6 +26,8 @@ def opening(problem: Sylvester, placement: Placement) -> None:
     if placement.world.is_root:
         size, owners = placement.world.size, placement.owners
         teams = " and ".join(f"{s.operator} on {_ranks(owners[s])}" for s in placement.sides)
+        if idle := size - owners[-1].stop:
+            teams += f"; {idle} more would only slow a problem of this size down"
         log.info("%s", ", ".join(f"{name} {number}" for name, number in versions().items()))
         log.info("%s", repr(problem)[1:-1])
         log.info("%d rank%s; teams: %s", size, "s" * (size > 1), teams)

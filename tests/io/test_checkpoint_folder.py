@@ -24,6 +24,7 @@ from helpers import (
     the_error,
 )
 from pdse.io.checkpoint import claim, lock
+from pdse.io.checkpoint.folder import Checkpoint
 
 SMALL = Small((mass_matrix(64), None))
 
@@ -186,6 +187,24 @@ def test_what_is_removed_during_a_run_is_written_again(pattern, folder):
     resumed = solve(folder / "c", resume=True, krylov="block")
     assert_matches(resumed, SMALL.exact)
     assert (first.warnings, resumed.history) == ([], first.history)
+
+
+def test_columns_that_are_removed_before_their_commit_are_not_listed(folder, monkeypatch):
+    commit = Checkpoint._commit
+
+    def sabotaged(self, *arguments):
+        for file in self._folder.glob("*.columns"):
+            file.unlink()
+        commit(self, *arguments)
+
+    monkeypatch.setattr(Checkpoint, "_commit", sabotaged)
+    assert "were removed" in solve(folder / "c").warnings[-1]
+    assert not (folder / "c" / claim.STATE).exists()
+
+
+def test_a_lock_that_is_a_dangling_link_is_refused(folder):
+    (folder / lock.NAME).symlink_to("nowhere")
+    assert_refused_at_the_start(folder, "symbolic link")
 
 
 def test_a_name_that_is_slow_to_appear_is_waited_for(folder, monkeypatch):

@@ -10,7 +10,9 @@ from pdse.parallel.team import Team
 @pytest.mark.layout
 @pytest.mark.parametrize("condition", [1, 1e8, 1e16, np.inf])
 @pytest.mark.parametrize("counts", [[100, 100, 100], [300, 0, 0], [0, 2, 298]], ids=str)
-def test_qr_stays_orthogonal(condition, counts):
+@pytest.mark.parametrize("children", [1, 8])
+def test_qr_stays_orthogonal(condition, counts, children, monkeypatch):
+    monkeypatch.setattr("pdse.parallel.team._CHILDREN", children)
     rng = np.random.default_rng(0)
     values = np.geomspace(1, 1 / condition, 8) if condition < np.inf else np.r_[1, 1, np.zeros(6)]
     whole = la.qr(rng.random((300, 8)), mode="economic")[0] * values @ la.qr(rng.random((8, 8)))[0]
@@ -19,6 +21,8 @@ def test_qr_stays_orthogonal(condition, counts):
     Q = np.vstack(WORLD.allgather(local))
     assert la.norm(Q.T @ Q - np.eye(8)) < 1e-14
     assert la.norm(Q @ R - whole) < 1e-14
+    R = block_vectors.r_factor(Team(), mine)
+    assert la.norm(R.T @ R - whole.T @ whole) < 1e-14
 
 
 @pytest.mark.skipif(not kernels.library(), reason="the compiled kernel is not built")

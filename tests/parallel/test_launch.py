@@ -82,7 +82,7 @@ def test_large_messages_take_another_way(monkeypatch):
     team, values = Team(), [bytes(200 * rank) for rank in range(WORLD.size)]
     assert team.allgather(values[team.rank]) == values
     assert team.gather(values[team.rank]) == values * team.is_root
-    assert team.scatter(values if team.is_root else None) == values[team.rank]
+    assert team.on_root(bytes, 5000) == bytes(5000)
 
 
 def test_the_oldest_versions_are_those_that_pip_is_told():

@@ -111,7 +111,14 @@ def test_blas_has_one_thread_during_a_solve(monkeypatch):
     ],
 )
 def test_teams_follow_the_work(size, work, counts):
-    assert [len(ranks) for ranks in divide_ranks(size, work)] == counts
+    assert [len(ranks) for ranks in divide_ranks(size, work, [size] * len(work))] == counts
+
+
+@pytest.mark.parametrize(
+    ("most", "counts"), [([10], [10]), ([10, 90], [10, 54]), ([90, 4], [60, 4]), ([5, 6], [5, 6])]
+)
+def test_a_team_takes_no_more_ranks_than_it_can_use(most, counts):
+    assert [len(ranks) for ranks in divide_ranks(64, [1] * len(most), most)] == counts
 
 
 def test_two_mpi_libraries_are_refused():

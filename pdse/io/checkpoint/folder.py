@@ -211,6 +211,8 @@ class Checkpoint:
 
     def _commit(self, saved: Saved, segments: list[Segment]) -> None:
         self._claim.confirm()
+        if not {segment.file for segment in segments} <= set(os.listdir(self._folder)):
+            raise FileNotFoundError("its files were removed while it was being written")
         sync_folder(self._folder)
         with replacing(self._folder / STATE) as file:
             np.savez(file, **_encode(saved, segments))

@@ -78,6 +78,8 @@ class Lock:
                 self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
                 break
             except FileExistsError:
+                if self._path.is_symlink():
+                    raise InUse(f"its {NAME} is a symbolic link; remove that") from None
                 with suppress(FileNotFoundError):  # its holder has just left
                     self._remove_if_abandoned()
         self._released = threading.Event()
