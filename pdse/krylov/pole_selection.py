@@ -115,9 +115,19 @@ def _sample(ritz: Array, top: float, rates: Rates, other_decay: float) -> Array:
 
 @np.errstate(all="ignore")
 def select(
-    sweep: Sweep, T: Array, H: Array, start: Array, rates: Rates, other_decay: float, most: int
+    sweep: Sweep,
+    T: Array,
+    H: Array,
+    start: Array,
+    rates: Rates,
+    other_decay: float,
+    most: int,
+    keeps_width: bool = False,
 ) -> Selection:
-    """The next step, or up to `most` steps if they are easy to foresee."""
+    """The next step, or up to `most` steps if they are easy to foresee.
+
+    With `keeps_width`, a step expands all directions if it would expand most of them.
+    """
     shifted = ShiftedResiduals(T, H, start)
     top = max(float(np.abs(shifted.ritz).max()), norm(H) / math.sqrt(len(H)))
     z = _sample(shifted.ritz, top, rates, other_decay)
@@ -137,7 +147,10 @@ def select(
         return Selection((Choice(None, directions),), is_resolved, sweep)
 
     sweep, served = _keep_or_move(sweep, points, rates)
-    choices = _steps(sweep, points, served, _directions(residuals[served], sweep.target), most)
+    directions = _directions(residuals[served], sweep.target)
+    if keeps_width and directions is not None and 2 * directions.shape[1] >= len(directions):
+        directions = None
+    choices = _steps(sweep, points, served, directions, most)
     sweep = replace(sweep, steps_on_pole=sweep.steps_on_pole + len(choices))
     weight = _SOLVE_WEIGHT * min(float(sizes.max()), 1.0)
     return Selection(tuple(replace(one, weight=weight) for one in choices), is_resolved, sweep)

@@ -21,6 +21,7 @@ from .basis import Basis
 from .pole_selection import Choice, Rates, Selection, Sweep, select
 
 _MOST_FAILURES = 3  # chosen: of solves in a row, each with a pole farther to the right
+_MANY_RANKS = 4  # chosen: from so many, a team's waiting for its root outweighs a few more columns
 
 
 class Poles(Protocol):
@@ -176,8 +177,11 @@ class AdaptivePoles(Poles):
         if self._most_products and (selection := self._by_products(arnoldi.basis, side, T, H)):
             return selection
         # A choice costs size^3, and a step rows x size x width: on few rows, choose less often.
-        most = min(4, 1 + 16 * size**2 // (arnoldi.pencil.size * arnoldi.tail.shape[1]))
-        return select(self._sweep, T, H, np.hstack(parts), self._rates, self.other_decay, most)
+        ranks = arnoldi.team.size if arnoldi.team.size >= _MANY_RANKS else 1
+        most = min(4, 1 + 16 * size**2 * ranks // (side.rows * side.width))
+        # With a rank for each column, a step costs about the same whatever its width.
+        start, keeps_width = np.hstack(parts), ranks >= max(side.width, _MANY_RANKS)
+        return select(self._sweep, T, H, start, self._rates, self.other_decay, most, keeps_width)
 
     def _by_products(
         self, basis: Basis, side: products.PencilTraits, T: Array, H: Array

@@ -81,8 +81,8 @@ def assume_fill(operator: Operator, fill: Fill) -> None:
 
 
 def share_fill(operator: Operator, like: Operator) -> None:
-    """Spare the search, if it has been made for a matrix whose graph this one just contains."""
-    if like in _predicted and operator.nonzeros <= like.nonzeros + operator.size:
+    """Spare the search, if it has been made for a matrix of the same mesh and stencil."""
+    if like in _predicted and abs(operator.nonzeros - like.nonzeros) <= operator.size:
         _predicted[operator] = _predicted[like]
 
 

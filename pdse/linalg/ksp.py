@@ -331,6 +331,6 @@ class LinearSolver:
             except SolveFailed as error:
                 if len(self._presets) < 2:
                     raise
-                self._context.note(f"{self._name}: {error}, so it is factored with pivoting")
+                self._context.note(f"{self._name}: {error}, so it is factored in a safer way")
                 del self._presets[0]
                 self.release()

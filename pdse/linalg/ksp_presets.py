@@ -6,6 +6,7 @@ import functools
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
 import scipy.sparse as sp
 
 from ..parallel.petsc import PETSc, has_package
@@ -24,6 +25,10 @@ _ITERATIONS, _ITERATIONS_OF_OTHERS = 300, 10_000
 # Tuned on Example 1: AMF orders a surface faster than METIS, but its tree suits few ranks.
 _MOST_RANKS_FOR_AMF = 4
 _AMF, _AUTOMATIC = 2, 7  # values of MUMPS's ICNTL(7)
+# Larger teams order in parallel. For 490,000 rows of a square on 8 simulated ranks, that took the
+# first factorization from 6.4 s to 2.2 s.
+_BY_PARMETIS: Preset = {"mat_mumps_icntl_28": 2, "mat_mumps_icntl_29": 2}
+_FEWEST_ROWS_FOR_PARMETIS = 100_000  # chosen
 
 
 # Chosen around the large rail. Fewer rows cost little anyway, and more need supernodes to factor.
@@ -137,6 +142,13 @@ class Presets:
             "sub_pc_factor_shift_type": "nonzero",
         }
 
+    def _may_order_in_parallel(self, direct: Preset) -> bool:
+        operator = self.operator
+        is_large = operator.size >= _FEWEST_ROWS_FOR_PARMETIS
+        has_ranks = operator.team.size > _MOST_RANKS_FOR_AMF and np.diff(operator.layout).all()
+        by_mumps = direct.get("pc_factor_mat_solver_type") == "mumps"
+        return bool(is_large and has_ranks and by_mumps and has_package("parmetis"))
+
     def _multigrid(self) -> Preset:
         if self.is_mass:  # well conditioned once it is scaled
             return self._iteration() | {"pc_type": "bjacobi"}
@@ -173,6 +185,8 @@ class Presets:
         is_ours = self.operator.team.size == 1 and not choice.has_any_option
         if is_ours and suits_cholmod(self.operator, memory):
             return [_CHOLMOD, direct], None
+        if fill.pays and not choice.has_any_option and self._may_order_in_parallel(direct):
+            return [direct | _BY_PARMETIS, direct], None  # MUMPS may have been built without it
         if fill.pays or choice.ksp == "preonly":
             return [direct], None
         fallback = [direct] if choice.is_empty else []

@@ -22,7 +22,7 @@ from . import block_vectors
 Product = Callable[[Array], Array]
 
 # Chosen: the rows on each rank, and the columns, from which a block product pays.
-_BLOCK_ROWS, _BLOCK_COLUMNS = 10_000, 4
+_BLOCK_ROWS, _BLOCK_COLUMNS = 2_000, 4
 
 
 def require_index_range(what: str, count: int) -> None:

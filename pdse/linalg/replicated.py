@@ -17,7 +17,7 @@ from ..parallel.rows import Rows, even_layout
 from ..parallel.runtime import MPI
 from ..parallel.team import Team
 from . import block_vectors
-from .fill import assume_fill, predict_fill
+from .fill import assume_fill, predict_fill, share_fill
 from .ksp import LinearSolver, SolveCounts, SolverContext
 from .ksp_presets import suits_cholmod
 from .operator import Operator
@@ -151,7 +151,11 @@ def _should_replicate(operators: list[Operator], prefix: str, context: SolverCon
     """Not if the user has set any option of the solver, which may be meant for a parallel one."""
     if operators[0].team.size == 1 or options_under(prefix):
         return False
-    return all(suits_cholmod(operator, context.memory) for operator in operators)
+    for operator in operators:
+        share_fill(operator, operators[0])
+        if not suits_cholmod(operator, context.memory):
+            return False
+    return True
 
 
 def mass_solver(
