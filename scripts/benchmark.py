@@ -91,6 +91,20 @@ def workload_tables(data: str) -> Iterator[Table]:
     yield Table("Both Gramians of iss", [dense, entry("pdse", "iss")], 1e-6)
 
 
+def growth_tables(data: str) -> Iterator[Table]:
+    def table(title: str, name: str, *sizes: dict[str, int]) -> Table:
+        jobs = [Job("workload", path=data, workload=name, arguments=size) for size in sizes]
+        return Table(
+            title, [Entry(", ".join(map(str, j.arguments.values())), j) for j in jobs], None
+        )
+
+    few = {"count": 2, "group": 2}
+    yield table("Ten times the rows", "point_sources", few | {"grid": 100}, few | {"grid": 316})
+    yield table("Ten times the columns", "point_sources", {"count": 5, "group": 5}, {"count": 50})
+    yield table("Ten times the output times", "rail", {"outputs": 20}, {"outputs": 200})
+    yield table("500 columns and S(t) on 2,000 rows", "wide", {"columns": 500})
+
+
 def scaling_tables(case: str, options: argparse.Namespace) -> Iterator[Table]:
     job = {
         "rail": Job("pdse", path=options.rail, t=4500),
@@ -163,6 +177,8 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
         )
     elif case == "workloads" and options.data:
         yield from workload_tables(options.data)
+    elif case == "growth" and options.data:
+        yield from growth_tables(options.data)
     elif case in SIMULATED and (options.rail or case != "scaling-rail"):
         yield from scaling_tables(case.removeprefix("scaling-"), options)
     elif case == "read":
@@ -230,7 +246,7 @@ def report(table: Table, rounds: list[list[Measurement]]) -> bool:
 
 def main() -> None:
     cases = ["speed", "small", "integrators", "extras", "spaces", "million", "rail", "read"]
-    cases += ["workloads", *SIMULATED]
+    cases += ["workloads", "growth", *SIMULATED]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -72,3 +72,13 @@ def test_a_source_that_is_a_scalar_only_at_times():
 
     solution = pdse.solve(pdse.Lyapunov(np.zeros((2, 2)), source=(np.eye(2), S)), (0, 1))
     assert_right(solution, np.diag([1.5, 2]))
+
+
+@pytest.mark.layout
+def test_what_a_large_team_does_differently(monkeypatch):
+    monkeypatch.setattr("pdse.linalg.ksp_presets._MOST_RANKS_FOR_AMF", 1)
+    monkeypatch.setattr("pdse.linalg.ksp_presets._FEWEST_ROWS_FOR_PARMETIS", 1)
+    monkeypatch.setattr("pdse.krylov.poles._MANY_RANKS", 2)
+    A, _, E, _ = reference.example1(14, 1)
+    solution = pdse.solve(pdse.Lyapunov(A, source=E), (0, 1))
+    assert_right(solution, reference.dense(A, A.T, E @ E.T, 1))

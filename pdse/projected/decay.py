@@ -22,6 +22,8 @@ class Decay(Enum):
 
 def _ritz(side: Projection) -> tuple[Array, Array]:
     """The real parts of the Ritz values, and the norms |H y| of their residuals."""
+    if len(side.H) == 0:  # LAPACK gives a 2 x 2 block of the Schur form equal diagonal entries
+        return np.diag(side.schur[0]), np.zeros(side.size)
     modes = side.modes if is_symmetric(side.T) else None
     values, vectors = (modes.values, modes.vectors) if modes else la.eig(side.T)
     return values.real, column_norms(np.abs(side.H @ vectors))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, column_norms, tight_norm_bound
 from .modes import Modes
+from .schur import real_schur
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Projection:
     @functools.cached_property
     def modes(self) -> Modes | None:
         return Modes.of(self.T, self.outer)
+
+    @functools.cached_property
+    def schur(self) -> tuple[Array, Array]:
+        return real_schur(self.T)
 
     def diagonalized(self, modes: Modes) -> Projection:
         """The projection on V Y, for the orthogonal eigenvectors Y of a symmetric T."""

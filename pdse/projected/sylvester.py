@@ -23,7 +23,7 @@ from .flow import Flow, Sampling
 from .modal import ModalFlow
 from .modes import Modes, serve_flow
 from .projection import Defects, Projection
-from .schur import SchurForm, real_schur
+from .schur import SchurForm
 from .source import Source
 
 # Chosen: the relative residual at which the spaces are trusted to show whether X_0 dies away.
@@ -118,11 +118,9 @@ class ProjectedSylvester:
             return ModalFlow(*parts, modes)
         return Flow(*parts)
 
-    @functools.cached_property
+    @property
     def schur(self) -> SchurForm:
-        left = real_schur(self.left.T)
-        right = left if self.is_lyapunov else real_schur(self.right.T)
-        return SchurForm(*left, *right)
+        return SchurForm(*self.left.schur, *self.right.schur)
 
     def _solve_algebraic(self, constant: Array) -> Array:
         """G with T_A G + G T_B^T + constant = 0."""

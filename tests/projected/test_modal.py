@@ -7,6 +7,7 @@ from scipy.integrate import quad
 from helpers import convection
 from pdse.projected import modal
 from pdse.projected.flow import Flow
+from pdse.projected.modes import Modes
 from pdse.projected.projection import Projection
 from pdse.projected.source import NODES, Source, approximate
 from pdse.projected.sylvester import ProjectedSylvester
@@ -93,3 +94,11 @@ def test_two_pieces_serve_each_kink():
     assert len(source.values) < 3 * len(KINKS) < len(source.fine_edges) / 4
     times = np.concatenate([np.random.default_rng(2).random(5000), KINKS[1:] - 1e-7])
     assert np.abs(source.at(times) - broken_line(1)(times)).max() < 1e-9
+
+
+def test_the_modes_of_a_symmetric_matrix_with_outer_states():
+    T = np.pad(convection(6, 0).toarray(), (0, 2))
+    T[6:, :6], T[6:, 6:] = np.arange(12).reshape(2, 6), -0.5 * np.eye(2)
+    modes = Modes.of(T, outer=2)
+    assert modes.vectors * modes.values @ modes.inverse == pytest.approx(T, abs=1e-12)
+    assert modes.vectors @ modes.inverse == pytest.approx(np.eye(8), abs=1e-14)
