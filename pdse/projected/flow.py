@@ -16,8 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import EPS, Array, norm, norm_bound, transposed
+from ..limits import require_memory
 from .projection import Projection
-from .source import NODES, WEIGHTS, Source, lagrange
+from .source import NODES, ORDER, WEIGHTS, Source, lagrange
 
 # A polynomial's values at the nodes of each half of a step, from those at the whole step's nodes.
 _FIRST_HALF, _SECOND_HALF = lagrange(NODES / 2).T, lagrange(0.5 + NODES / 2).T
@@ -110,6 +111,11 @@ class Sampling(ABC):
         )
 
 
+def ladder_bytes(left: Projection, right: Projection, source: Source, levels: int) -> int:
+    moments = 1 if source.is_constant else ORDER * len(source.shapes)
+    return 8 * levels * (moments + 1) * left.size * right.size
+
+
 class Flow(Sampling):
     """G(u) from G(0) = initial, at any times up to the horizon."""
 
@@ -118,6 +124,9 @@ class Flow(Sampling):
     ) -> None:
         super().__init__(left, right, source, horizon)
         self._initial = initial
+        remedy = "Split the source's columns into groups, and add their solutions."
+        needed = 2 * ladder_bytes(left, right, source, self._levels)  # the estimate has one too
+        require_memory(f"the projected equation of size {left.size} x {right.size}", needed, remedy)
         # Lists by side have one entry in a Lyapunov equation; [-1] is the right side's in any case.
         sides = (left,) if right is left else (left, right)
         self._terms = [_taylor_terms(self._shortest * side.T) for side in sides]

@@ -19,9 +19,9 @@ from ..arrays import (
     transposed,
 )
 from .decay import Decay, ritz_decay
-from .flow import Flow, Sampling
+from .flow import Flow, Sampling, ladder_bytes
 from .modal import ModalFlow
-from .modes import Modes, serve_flow
+from .modes import MARGIN, Modes, serve_flow
 from .projection import Defects, Projection
 from .schur import SchurForm
 from .source import Source
@@ -31,6 +31,7 @@ _DECAY_TOLERANCE = 1e-6
 _FEWEST_MODES = 32  # chosen: the columns from which diagonalizing pays
 # Chosen: the pieces of S(t), or with any S(t) the columns, from which it pays without symmetry too.
 _FEWEST_PIECES, _MANY_MODES = 8, 300
+_USUAL_LEVELS, _HUGE_LADDER = 20, 2**30  # chosen: of the doubling, and its bytes
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,11 @@ class ProjectedSylvester:
             return ModalFlow(*parts)
         pieces = len(self.source.values)
         pays = span or pieces >= _FEWEST_PIECES or (pieces and max(self.sizes) >= _MANY_MODES)
+        if (
+            pieces
+            and ladder_bytes(self.left, self.right, self.source, _USUAL_LEVELS) > _HUGE_LADDER
+        ):
+            rtol *= MARGIN**2  # the error estimate, with modes of its own, shows what that costs
         if pays and (modes := self._modes(span or horizon, rtol)):
             return ModalFlow(*parts, modes)
         return Flow(*parts)
