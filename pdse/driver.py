@@ -15,7 +15,6 @@ import numpy as np
 from .errors import NotConverged
 from .galerkin import Outcome, iterate
 from .krylov.bound import bound_error
-from .krylov.compression import compress_terms
 from .krylov.pair import SpacePair
 from .krylov.placement import Placement, spread
 from .krylov.setup import Plan, open_spaces
@@ -110,8 +109,6 @@ def _solve(problem: Sylvester, given: Options) -> Solution:
             ]
         placement = Placement.of(sides, world)
         report.opening(problem, placement)
-        with timed(Phase.SETUP):
-            data = compress_terms(sides, data, options)
         plan = Plan(data, options, axis, checkpointer.saved_units() if checkpointer else None)
         with (
             open_spaces(placement, sides, plan) as (spaces, criteria),

@@ -33,9 +33,16 @@ def _leading_directions(coefficients: Array, sizes: Array) -> tuple[Array, Array
 class Arnoldi:
     """Call `begin` or `restore` first. The small matrices are equal on all ranks of the team."""
 
-    def __init__(self, basis: Basis, source: Array, initial: Array) -> None:
+    def __init__(
+        self,
+        basis: Basis,
+        source: Array,
+        initial: Array,
+        errors: tuple[Array | None, Array | None] = (None, None),
+    ) -> None:
         self.basis, self.pencil, self.team = basis, basis.pencil, basis.team
         self.source, self.initial = source, initial  # E and Z
+        self.errors = errors  # of their rows, if they have been compressed
         self._relation: Array = np.zeros((0, 0))  # the last one,
         self._relation_of: Array | None = None  # and the products that it was made from
         self._clear()

@@ -1,31 +1,35 @@
 """Thinner factors for a wide term E S F^T, where S or the factors have a lower rank.
 
 A basis starts from all columns of E, and the small equation costs their cube. Only what lies at
-the rounding level of each row is dropped, so the equation stays the user's, in any units.
+the rounding level of each row is dropped, and the error estimate is told of it.
 """
 
 from __future__ import annotations
 
-import logging
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, Array, norm, symmetric_part
+from ..arrays import EPS, Array, column_norms, norm, symmetric_part
 from ..linalg.block_vectors import combine, r_factor
-from ..options import Options, Stop
-from ..parallel.rows import Rows
 from ..parallel.team import Team
-from ..problem import ProblemData
-from .placement import SideRows
-
-log = logging.getLogger("pdse")
+from ..problem import Side
+from .placement import Placement
 
 _WIDE = 16  # chosen: columns, up to which the basis's own deflation costs little
 # Chosen, just above the noise: of a singular value of S, and of a row of a factor.
 _CORE_ROUNDING, _ROW_ROUNDING = 8 * EPS, 32 * EPS
-_SHARE = 0.03  # chosen: of rtol, which that rounding may take even if the term cancels
+_SHARE = 0.03  # chosen: of rtol, which that rounding may take
 _RUIZ_SWEEPS = 12  # derived: each halves the logarithms of the rows' and columns' sizes
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """By side, for the sides that this rank holds."""
+
+    factors: dict[Side, Array]
+    errors: dict[Side, Array]  # of each row of a factor, at most
+    core: Array
 
 
 def _equilibrated(core: Array) -> tuple[Array, Array, Array]:
@@ -61,48 +65,40 @@ def _row_space(team: Team, block: Array) -> Array:
     return W[:, : np.count_nonzero(is_needed)]
 
 
-@np.errstate(all="ignore")
-def _compress(factors: list[Rows], core: Array, rtol: float) -> tuple[list[Rows], Array]:
-    """There is one factor if the term is symmetric. Returns the same term if that gains little."""
-    team, is_symmetric = factors[0].team, len(factors) == 1
-    if max(core.shape) <= _WIDE or not core.any():
-        return factors, core
-    mixings, small, scales = team.on_root(_of_true_rank, core, is_symmetric)
-    R = [r_factor(team, factor.local) for factor in factors]
+def _is_harmless(R: list[Array], core: Array, scales: list[Array], rtol: float) -> bool:
+    """It is not if the term cancels, or if tiny columns of E meet large ones of F."""
     gross = norm(R[0] * scales[0]) * norm(R[-1] * scales[-1])
-    if not _ROW_ROUNDING * gross < _SHARE * rtol * norm(R[0] @ core @ R[-1].T) < np.inf:
-        return factors, core
-    blocks = [combine(one.local, mixing) for one, mixing in zip(factors, mixings, strict=False)]
-    spaces = [_row_space(team, block) for block in blocks]
-    small = spaces[0].T @ small @ spaces[-1]
+    return _ROW_ROUNDING * gross < _SHARE * rtol * norm(R[0] @ core @ R[-1].T) < np.inf
+
+
+@np.errstate(all="ignore")
+def compress(
+    placement: Placement,
+    team: Team,
+    factors: dict[Side, Array],
+    core: Array,
+    R_factors: list[list[Array]],
+    rtol: float,
+) -> Compressed | None:
+    """None if it would gain little. `R_factors` has the sides' in each system of units."""
+    world, is_symmetric = placement.world, len(placement.sides) == 1
+    if max(core.shape) <= _WIDE or not core.any():
+        return None
+    mixings, small, scales = world.on_root(_of_true_rank, core, is_symmetric)
+    if not world.on_root(lambda: all(_is_harmless(R, core, scales, rtol) for R in R_factors)):
+        return None
+    with team.together():
+        blocks = {side: combine(factor, mixings[side]) for side, factor in factors.items()}
+        own = {side: _row_space(team, block) for side, block in blocks.items()}
+    spaces = placement.share(own)
+    small = world.on_root(lambda: spaces[0].T @ small @ spaces[-1])
     if sum(small.shape) > 0.75 * sum(core.shape):
-        return factors, core
-    parts = zip(factors, blocks, spaces, strict=True)
-    thinner = [replace(factor, local=combine(block, W)) for factor, block, W in parts]
-    return thinner, team.broadcast(symmetric_part(small) if is_symmetric else small)
-
-
-def compress_terms(sides: list[SideRows], data: ProblemData, options: Options) -> ProblemData:
-    """Replace the factors in `sides`, and return the data with the cores that go with them.
-
-    A checkpoint identifies the factors, the paper's steps depend on them, and the error bound
-    allows for less rounding: with those they stay as they are.
-    """
-    if options.checkpoint or options.error_bound or options.stop == Stop.OUTPUTS:
-        return data
-
-    def compress(name: str, factors: list[Rows], core: Array) -> tuple[list[Rows], Array]:
-        factors, small = _compress(factors, core, options.rtol)
-        if small is not core and factors[0].team.is_root:
-            log.info(
-                "%s: compressed from %d to %d columns", name, max(core.shape), max(small.shape)
-            )
-        return factors, small
-
-    sources, S = [side.source for side in sides], data.source_core
-    if not callable(S):
-        sources, S = compress("source", sources, S)
-    starts, S0 = compress("initial", [side.initial for side in sides], data.initial_core)
-    parts = zip(sides, sources, starts, strict=True)
-    sides[:] = [replace(side, source=source, initial=start) for side, source, start in parts]
-    return replace(data, source_core=S, initial_core=S0)
+        return None
+    return Compressed(
+        {side: combine(block, spaces[side]) for side, block in blocks.items()},
+        {
+            side: _ROW_ROUNDING * column_norms((factor * scales[side]).T)
+            for side, factor in factors.items()
+        },
+        symmetric_part(small) if is_symmetric else small,
+    )

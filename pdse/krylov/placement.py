@@ -22,8 +22,8 @@ T = TypeVar("T")
 
 # Chosen: a row costs the orthogonalization about as much as so many nonzeros cost the solves.
 _NONZEROS_PER_ROW = 5
-# Tuned on the simulated rail: with fewer rows each, more ranks only slow a side down. A few ranks
-# cost little in any case.
+# Chosen: with fewer rows each, messages cost a side more than further ranks save. A few ranks cost
+# little in any case.
 _ROWS_PER_RANK, _FEW_RANKS = 5000, 4
 _IMBALANCE = 1.3  # chosen: the largest share of rows over the mean at which a user's layout is kept
 
@@ -59,6 +59,9 @@ def _spread_operator(item: Matrix, world: Team, name: str) -> Rows | Matrix:
 def spread(side: Side, given: SideMatrices, world: Team) -> SideRows:
     """The side's matrices with their entries checked, in the user's layout."""
     operator, mass = _spread_operator(given.operator, world, side.operator), given.mass
+    is_partitioned = convert.is_petsc(given.operator) and convert.is_spread(
+        given.operator, world, side.operator
+    )
     return SideRows(
         side,
         operator,
@@ -66,8 +69,7 @@ def spread(side: Side, given: SideMatrices, world: Team) -> SideRows:
         convert.to_rows(given.source, world, f"source: {side.source}").dense(),
         convert.to_rows(given.initial, world, f"initial: {side.initial}").dense(),
         Structure.of(given.operator, world, side.operator),
-        convert.is_petsc(given.operator)
-        and convert.is_spread(given.operator, world, side.operator),
+        is_partitioned,
     )
 
 

@@ -27,6 +27,9 @@ class Prepared:
     initial: Array
     units: Units
     removal_error: float = 0.0  # relative, from taking Dirichlet nodes out
+    # Of each row of the source's and the initial value's factor, from their compression:
+    source_error: Array | None = None
+    initial_error: Array | None = None
     warnings: tuple[str, ...] = ()
     hints: tuple[str, ...] = ()  # further warnings, if the run fails
 

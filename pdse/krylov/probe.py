@@ -124,6 +124,9 @@ def _probe(
     H = mixing.T @ side.H
     claimed = side.to_basis(np.vstack([side.T @ directions, mixing @ (H @ directions)]))
     initial = subtract(arnoldi.initial.copy("F"), V, side.to_basis(side.initial))
+    random = pencil.random_vector(seed=7)
+    dE, dZ = (0 if error is None else error[:, None] * random for error in arnoldi.errors)
+    initial += dZ
     inside = pencil.apply_mass(
         hstack(
             combine(tail, mixing),
@@ -137,9 +140,10 @@ def _probe(
     )
     noise = pencil.apply(combine(V, side.to_basis(directions))) - of_relation
     # A defect of a unit of rounding may itself be rounded to zero, so one is added.
-    rounding = EPS * pencil.random_vector(seed=7)
+    rounding = EPS * random
     noise += rounding * of_relation
-    defects = hstack(of_tail, noise, arnoldi.source - of_source + rounding * of_source, of_initial)
+    of_source = arnoldi.source - of_source + rounding * of_source + dE
+    defects = hstack(of_tail, noise, of_source, of_initial)
 
     # A space that has needed no factorization gets one only if A may amplify.
     by_solves = poles.may_solve and not (poles.pole is None and rates.is_dissipative)

@@ -22,6 +22,7 @@ from ..problem import ProblemData, Side
 from ..projected.criterion import Criterion
 from ..projected.terms import FactorPair, Terms
 from ..time_axis import TimeAxis
+from .compression import Compressed, compress
 from .dirichlet import Nodes, find_nodes, penalty_hints
 from .pair import SpacePair
 from .pencil import Pencil
@@ -126,10 +127,11 @@ def open_spaces(
                     prepared[side] = _prepare(
                         one, nodes[side], plan, context(Accuracy(_TIGHT)), resources
                     )
-                own = {side: _summarize(team, one) for side, one in prepared.items()}
             structures = [rows.structure for rows in moved]
             del moved
-            summaries = placement.share(own)
+            summaries = _summaries(placement, team, prepared)
+            if data := _compress_terms(placement, team, prepared, summaries, plan, notes):
+                plan, summaries = replace(plan, data=data), _summaries(placement, team, prepared)
             terms, criteria = _terms(world, summaries, plan)
             tolerance, spaces = criteria[-1].relative_tolerance, {}
             with team.together():
@@ -228,6 +230,50 @@ def _summarize(team: Team, one: Prepared) -> _Summary:
         source, initial = units.of_equations * one.source, units.of_unknowns * one.initial
         user = FactorPair(r_factor(team, source), r_factor(team, initial))
     return _Summary(balanced, user, units.has_weights, units.largest_equation)
+
+
+def _summaries(placement: Placement, team: Team, prepared: dict[Side, Prepared]) -> list[_Summary]:
+    with team.together():
+        own = {side: _summarize(team, one) for side, one in prepared.items()}
+    return placement.share(own)
+
+
+def _compress_terms(
+    placement: Placement,
+    team: Team,
+    prepared: dict[Side, Prepared],
+    summaries: list[_Summary],
+    plan: Plan,
+    notes: list[str],
+) -> ProblemData | None:
+    """Replace the wide factors in `prepared`, if any can be, and return the data with their cores.
+
+    A checkpoint identifies the factors, the paper's steps depend on them, and the error bound
+    allows for less rounding: with those they stay as they are.
+    """
+    data, options = plan.data, plan.options
+    if options.checkpoint or options.error_bound or options.stop == Stop.OUTPUTS:
+        return None
+    views = [one.user for one in summaries], [one.balanced for one in summaries]
+
+    def thinner(term: str, core: Array) -> Compressed | None:
+        factors = {side: getattr(one, term) for side, one in prepared.items()}
+        R_factors = [[getattr(pair, term) for pair in view] for view in views]
+        if found := compress(placement, team, factors, core, R_factors, options.rtol):
+            notes.append(
+                f"{term}: compressed from {max(core.shape)} to {max(found.core.shape)} columns"
+            )
+        return found
+
+    if not callable(data.source_core) and (E := thinner("source", data.source_core)):
+        data = replace(data, source_core=E.core)
+        for side, one in prepared.items():
+            prepared[side] = replace(one, source=E.factors[side], source_error=E.errors[side])
+    if Z := thinner("initial", data.initial_core):
+        data = replace(data, initial_core=Z.core)
+        for side, one in prepared.items():
+            prepared[side] = replace(one, initial=Z.factors[side], initial_error=Z.errors[side])
+    return None if data is plan.data else data
 
 
 def _terms(world: Team, summaries: list[_Summary], plan: Plan) -> tuple[Terms, list[Criterion]]:

@@ -48,7 +48,8 @@ class Space:
         self._row_warnings = [*prepared.warnings, *growing_row_warnings(pencil, reachable)]
         width = source.shape[1] + initial.shape[1]
         basis = _basis(pencil, width, budget, np.flatnonzero(~reachable))
-        self.arnoldi = Arnoldi(basis, source, initial)
+        errors = prepared.source_error, prepared.initial_error
+        self.arnoldi = Arnoldi(basis, source, initial, errors)
         self.growth = GrowthFinder(self.arnoldi, reachable, is_steady)
 
     @property

@@ -9,11 +9,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, Matrix
-from ..parallel.petsc import PETSc
-from ..parallel.rows import even_layout
+from ..parallel.petsc import Mat, PETSc
+from ..parallel.rows import Rows
 from ..parallel.team import Team
 from . import block_vectors, convert
 from .operator import Operator
+
+
+def _near_null_vectors(matrix: Mat) -> list[Array]:
+    if not (space := matrix.getNearNullSpace()):
+        return []
+    vectors = space.getVecs()
+    columns = [np.array(vector.array_r) for vector in vectors]
+    columns += [np.ones(matrix.getLocalSize()[0])] * space.hasConstant()
+    for reference in (*vectors, space):
+        reference.destroy()
+    return columns
 
 
 @dataclass(frozen=True)
@@ -24,24 +35,19 @@ class Structure:
     @classmethod
     def of(cls, item: Matrix, team: Team, name: str) -> Structure:
         """In the layout that `convert.to_rows` gives the matrix."""
-        if not convert.is_petsc(item) or convert.is_vec(item) or convert.is_matrix_free(item):
-            return cls()
-        space, columns = item.getNearNullSpace(), []
-        if space:
-            vectors = space.getVecs()
-            columns = [np.array(vector.array_r) for vector in vectors]
-            columns += [np.ones(item.getLocalSize()[0])] * space.hasConstant()
-            for reference in (*vectors, space):
-                reference.destroy()
-        block_size = max(item.getBlockSize(), 1)
+        has_entries = convert.is_petsc(item) and not (
+            convert.is_vec(item) or convert.is_matrix_free(item)
+        )
+        block_size = max(item.getBlockSize(), 1) if has_entries else 1
+        columns = _near_null_vectors(item) if has_entries else []
         team.require_equal(
             {f"the block size or near-null space of {name}": (block_size, len(columns))}
         )
-        structure = cls(block_size, np.column_stack(columns) if columns else None)
-        if convert.is_spread(item, team, name):
-            return structure
-        start, stop = even_layout(item.getSize()[0], team.size)[team.rank : team.rank + 2]
-        return structure.mapped(lambda whole: whole[start:stop])
+        if not columns:
+            return cls(block_size)
+        vectors = np.column_stack(columns)
+        is_spread = convert.is_spread(item, team, name)
+        return cls(block_size, vectors if is_spread else Rows.of_whole(team, vectors).local)
 
     def mapped(self, function: Callable[[Array], Array]) -> Structure:
         if self.near_null_space is None:

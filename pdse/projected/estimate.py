@@ -166,6 +166,8 @@ def _in_norm(
         for at in chunks(cores)
     ]
     size, projection, truncation, stepping = map(np.concatenate, zip(*parts, strict=True))
+    if trajectory.has_steady_state:  # the larger equation would repeat that error, and hide it
+        projection[np.isinf(trajectory.times)] += sizes(trajectory.steady_error[None])
     largest = np.maximum.accumulate(size)
     for time, core in peaks:
         largest = np.where(

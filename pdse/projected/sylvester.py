@@ -15,6 +15,7 @@ from ..arrays import (
     is_symmetric,
     norm,
     norms,
+    ratio,
     rough_norms,
     transposed,
 )
@@ -28,6 +29,7 @@ from .source import Source
 
 # Chosen: the relative residual at which the spaces are trusted to show whether X_0 dies away.
 _DECAY_TOLERANCE = 1e-6
+_MOST_REFINEMENTS, _REFINED = 40, 1e-11  # chosen; the second is a correction that is the last
 _FEWEST_MODES = 32  # chosen: the columns from which diagonalizing pays
 # Chosen: the pieces of S(t), or with any S(t) the columns, from which it pays without symmetry too.
 _FEWEST_PIECES, _MANY_MODES = 8, 300
@@ -128,16 +130,36 @@ class ProjectedSylvester:
     def schur(self) -> SchurForm:
         return SchurForm(*self.left.schur, *self.right.schur)
 
-    def _solve_algebraic(self, constant: Array) -> Array:
-        """G with T_A G + G T_B^T + constant = 0."""
+    def _by_schur(self, constant: Array) -> Array:
         schur = self.schur
+        return schur.from_schur(schur.solve(0.0, schur.to_schur(constant)))
 
-        def solve(target: Array) -> Array:
-            return schur.from_schur(schur.solve(0.0, schur.to_schur(target)))
+    def _correction(self, core: Array, constant: Array) -> Array:
+        return self._by_schur(self.left.T @ core + core @ self.right.T.T + constant)
 
-        core = solve(constant)
-        # The Schur vectors spread rounding evenly; refinement keeps it small where G is small.
-        return core + solve(self.left.T @ core + core @ self.right.T.T + constant)
+    def _solve_algebraic(self, constant: Array) -> Array:
+        """G with T_A G + G T_B^T + constant = 0.
+
+        The Schur vectors spread rounding evenly. Refinement keeps it small where G is small, and
+        mends slow modes whose rates are near eps |T|.
+        """
+        core, last = self._by_schur(constant), np.inf
+        for _ in range(_MOST_REFINEMENTS):
+            correction = self._correction(core, constant)
+            if (size := norm(correction)) > 0.9 * last:
+                break
+            core, last = core + correction, size
+            if not size > _REFINED * norm(core):
+                break
+        return core
+
+    def steady_error(self, core: Array) -> Array:
+        """What refinement would still add to a steady state, however slowly it converges."""
+        if self.is_diagonal:
+            return np.zeros_like(core)
+        correction = self._correction(core, self.forcing(np.zeros(1))[0])
+        removed = self._correction(correction, np.zeros_like(core))
+        return correction * max(float(ratio(norm(correction), norm(removed))), 1)
 
     def steady_state(self) -> Array:
         if self.is_diagonal:

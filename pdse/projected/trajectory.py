@@ -89,6 +89,10 @@ class Trajectory:
         return self.equation.steady_state()
 
     @functools.cached_property
+    def steady_error(self) -> Array:
+        return self.equation.steady_error(self.cores[-1])
+
+    @functools.cached_property
     def magnitudes(self) -> Magnitudes:
         """They are rough in the eigenbases, which is enough to steer."""
         return self.magnitudes_of(self.cores, self.equation.is_diagonal and self.norm == "fro")

@@ -5,10 +5,7 @@ import pytest
 
 import pdse
 import reference
-from helpers import assert_right, convection
-from pdse.krylov.compression import _compress
-from pdse.parallel.rows import Rows
-from pdse.parallel.team import Team
+from helpers import assert_right, best_answer, convection
 
 pytestmark = pytest.mark.layout
 
@@ -36,15 +33,27 @@ def test_an_indefinite_core_and_dependent_columns():
     assert solution.stats.solves < 60 < solution.stats.products
 
 
-@pytest.mark.parametrize("is_in_core", [False, True])
-def test_a_column_that_is_tiny_but_has_rows_of_its_own_is_kept(is_in_core):
-    factor, weights = np.zeros((2, 30)), np.ones(30)
-    factor[0, 1:], factor[1, 0] = 1, 1 if is_in_core else 1e-18
-    weights[0] = 1e-36 if is_in_core else 1
-    (thinner,), core = _compress([Rows.of_whole(Team(), factor)], np.diag(weights), 1e-8)
-    term = thinner.whole() @ core @ thinner.whole().T
-    assert core.shape == (2, 2)
-    assert term / np.outer([1, 1e-18], [1, 1e-18]) == pytest.approx(np.diag([29, 1]), abs=1e-13)
+@pytest.mark.parametrize("scale", [1e-11, 1e-14, 1e-18])
+def test_a_tiny_column_that_is_large_in_balanced_units_is_kept(scale):
+    rates, N = np.arange(1.0, 31), np.diag([1, scale])
+    columns = np.column_stack([np.ones(30), np.linspace(1, 2, 30)])
+    source = np.pad(columns @ N, [(0, 0), (0, 15)]), np.eye(2, 17)
+    problem = pdse.Sylvester(np.diag(-rates), -N, source=source, mass=(None, N))
+    exact = columns * (-np.expm1(-rates - 1) / (rates + 1))[:, None]
+    assert_right(pdse.solve(problem, (0, 1)), exact)
+
+
+def test_what_is_dropped_enters_the_estimate():
+    # The columns cancel in the slow mode, which magnifies their rounding errors 10^12 times.
+    slow, fast = np.array([1.0, 1]), np.array([1.0, -1])
+    operator = -np.outer(fast, fast) / 2 - 1e-12 * np.outer(slow, slow) / 2
+    estimates = []
+    for width in (16, 17):
+        problem = pdse.Sylvester(
+            operator, [[0.0]], source=(np.outer(fast, np.ones(width)), np.ones((1, width)))
+        )
+        estimates.append(best_answer(problem, (0, 1e9)).error_estimate[0])
+    assert estimates[1] > 3 * estimates[0]
 
 
 def test_a_term_that_cancels_is_left_as_it_is():

@@ -95,3 +95,14 @@ def test_multigrid_on_a_fine_grid(caplog):
     # From the SciPy solver in scripts/reference.py, with direct solves.
     assert solution[0].norm() == pytest.approx(2.0962716749e3, rel=1e-7)
     assert "starting again" not in caplog.text
+
+
+@pytest.mark.parametrize("decades", [12, 13])
+def test_a_steady_state_whose_slowest_rates_are_near_rounding(decades):
+    E, F = np.random.default_rng(3).standard_normal((2, 60, 2))
+    a, b, m = -np.logspace(0, 2, 60), -np.logspace(0, 3, 60), np.logspace(0, -decades, 60)
+    problem = pdse.Sylvester(np.diag(a), np.diag(b), source=(E, F), mass=(np.diag(m), None))
+    solution = best_answer(problem, (0, np.inf))
+    error = relative_error(solution[0], -E @ F.T / (a[:, None] + m[:, None] * b))
+    assert error < 30 * solution.error_estimate[0]
+    assert error < 1e-8 if solution.converged else decades > 12
