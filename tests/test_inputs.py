@@ -267,7 +267,7 @@ def test_inputs_that_differ_between_ranks(what):
 
 def test_a_basis_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr("pdse.parallel.team.node_memory", lambda: 2**26)
-    problem = pdse.Lyapunov(-sp.eye_array(100_000), source=np.ones((100_000, 30)))
+    problem = pdse.Lyapunov(-sp.eye_array(100_000), source=np.eye(100_000, 30))
     with pytest.raises(pdse.InputError, match=r"a basis for A.*memory is limited"):
         pdse.solve(problem, (0, 1))
 

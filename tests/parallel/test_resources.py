@@ -9,6 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pdse
+import reference
 from helpers import SPACES, WORLD, Small, best_answer, convection, mass_matrix, python_command, run
 from pdse import gallery
 from pdse.krylov.placement import divide_ranks
@@ -64,20 +65,22 @@ def test_many_solves_leak_nothing():
 
 
 @pytest.mark.layout
-def test_the_collectives_of_a_step_do_not_grow_with_the_basis(monkeypatch):
-    problem, meet, counts = gallery.example(Team(), 40, 40), Team.meet, [0]
+@pytest.mark.skipif(WORLD.size == 1, reason="one rank sends nothing")
+def test_the_meetings_of_a_step_do_not_grow_with_the_basis(monkeypatch):
+    A, _, E, _ = reference.example1(40, 1)
+    problem, meet, counts = pdse.Lyapunov(A, source=E), Team._meeting, [0]
 
-    def counting(self, failure=None, vote=False):
+    def counting(*arguments, **keywords):
         counts[-1] += 1
-        return meet(self, failure, vote)
+        return meet(*arguments, **keywords)
 
     def new_step():
         counts.append(0)
         return False
 
-    monkeypatch.setattr(Team, "meet", counting)
+    monkeypatch.setattr(Team, "_meeting", counting)
     best_answer(problem, (0, 2), krylov="block", max_iterations=60, stop_requested=new_step)
-    assert 0 < np.median(counts[-20:]) <= np.median(counts[8:28])
+    assert 0 < np.median(counts[-20:]) <= np.median(counts[8:28]) <= 12
 
 
 @pytest.mark.layout
