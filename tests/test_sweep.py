@@ -24,6 +24,15 @@ def test_many_random_problems(first):
     assert_trustworthy(range(first, first + 100))
 
 
+def test_the_reference_on_a_chain_whose_decay_the_other_side_nearly_cancels():
+    links, first = np.r_[np.ones(12), 1e6], np.eye(14)[:, :1]
+    left = np.diag(links, -1) - np.eye(14), None, first, 0 * first
+    right = np.array([[0.96]]), None, np.ones((1, 1)), np.zeros((1, 1))
+    X = reference.long_double(left, right, [(0, np.inf, 1, 0)])(1e4)
+    steady = np.cumprod(np.r_[1, links]) / (1 - 0.96) ** np.arange(1, 15)
+    assert X[:, 0].astype(float) == pytest.approx(steady, rel=1e-11)
+
+
 OPERATORS = {
     "diffusion": lambda rng: convection(70, 0),
     "convection": lambda rng: convection(60, 8),
