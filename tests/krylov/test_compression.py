@@ -7,7 +7,7 @@ import pdse
 import reference
 from helpers import assert_right, best_answer, convection
 
-pytestmark = pytest.mark.layout
+pytestmark = pytest.mark.parallel
 
 A, B, RNG = convection(150, 3), convection(40), np.random.default_rng(0)
 E, F, C = (RNG.standard_normal(shape) for shape in ((150, 60), (40, 60), (60, 3)))
