@@ -52,15 +52,16 @@ def _gaussian(columns: int) -> Array:
 def sketched(matrix: Array) -> Array:
     """A few fixed random combinations of the rows of a large matrix, or else the matrix.
 
-    Norms of products with it are off by 18 % on average if they have rank one, and by less else.
+    The norm of a product with it is off by 18 % on average at rank one, and less at higher ranks.
     """
-    return _gaussian(len(matrix)) @ matrix if matrix.shape[1] > 6 * _SKETCH else matrix
+    is_large = len(matrix) > _SKETCH and matrix.shape[1] > 6 * _SKETCH
+    return _gaussian(len(matrix)) @ matrix if is_large else matrix
 
 
 def rough_norms(left: Array | None, stack: Array, right: Array | None) -> Array:
     """|left Y right^T|_F for each Y of the stack, where None is the identity. It costs k^2."""
     if right is not None:
-        stack = stack @ (right if len(right) <= _SKETCH else sketched(right)).T
+        stack = stack @ sketched(right).T
     elif left is not None and stack.shape[2] > 6 * _SKETCH:
         stack = stack @ _gaussian(stack.shape[2]).T
     return norms(stack if left is None else left @ stack)

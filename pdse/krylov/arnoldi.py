@@ -179,12 +179,15 @@ class Arnoldi:
             self._relation_of = self._products
         return self._relation
 
+    def T_and_H(self) -> list[Array]:
+        return np.vsplit(self.relation(), [self.size])
+
     def start(self) -> list[Array]:
         """E_m and Z_m."""
         return np.hsplit(self._start[: self.size], [self.source.shape[1]])
 
     def projection(self) -> Projection:
-        (T, H), (source, initial) = np.vsplit(self.relation(), [self.size]), self.start()
+        (T, H), (source, initial) = self.T_and_H(), self.start()
         R = gram_factor(self.mass_gram) if self.pencil.has_mass else None
         return Projection(T, H, source, initial, self._rounding, R)
 

@@ -15,12 +15,12 @@ from ..linalg.block_vectors import combine, r_factor
 from ..parallel.team import Team
 from ..problem import Side
 from .placement import Placement
+from .units import RUIZ_SWEEPS
 
 _WIDE = 16  # chosen: columns, up to which the basis's own deflation costs little
 # Chosen, just above the noise: of a singular value of S, and of a row of a factor.
 _CORE_ROUNDING, _ROW_ROUNDING = 8 * EPS, 32 * EPS
 _SHARE = 0.03  # chosen: of rtol, which that rounding may take
-_RUIZ_SWEEPS = 12  # derived: each halves the logarithms of the rows' and columns' sizes
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Compressed:
 def _equilibrated(core: Array) -> tuple[Array, Array, Array]:
     """l, C and r, with core = diag(l) C diag(r) and an entry of about 1 in each row and column."""
     left, right = np.ones(len(core)), np.ones(core.shape[1])
-    for _ in range(_RUIZ_SWEEPS):
+    for _ in range(RUIZ_SWEEPS):
         rows, columns = (
             np.ldexp(1.0, np.frexp(np.abs(core).max(axis=axis))[1] // 2) for axis in (1, 0)
         )

@@ -60,14 +60,10 @@ class GrowthFinder:
         self._tried: list[Eigenvalue] = []
         self._top = 0.0  # the largest |T| so far
 
-    def _relation(self) -> list[Array]:
-        """T and H."""
-        return np.vsplit(self._arnoldi.relation(), [self._arnoldi.size])
-
     def known(self) -> Growth:
         """What the Ritz values and earlier searches tell."""
         pencil = self._pencil
-        ritz, size = pencil.team.on_root(lambda: _ritz_values(self._relation()[0]))
+        ritz, size = pencil.team.on_root(lambda: _ritz_values(self._arnoldi.T_and_H()[0]))
         self._top = max(self._top, size, pencil.top_rate)
         self._bound = min(self._bound, pencil.log_norm_bound(self._rows))
         slow = float(np.abs(ritz).min()) if len(ritz) else 0.0
@@ -109,7 +105,11 @@ class GrowthFinder:
     def confirm(self, growth: Growth) -> Growth:
         """Check the rightmost Ritz values that have converged, and at times one that has not."""
         size = self._arnoldi.size
-        ritz = self._pencil.team.on_root(lambda: of_projection(*self._relation())) if size else []
+        ritz = (
+            self._pencil.team.on_root(lambda: of_projection(*self._arnoldi.T_and_H()))
+            if size
+            else []
+        )
         guesses = [one for one in ritz if self._is_converged(one)]
         if ritz and size >= 2 * self._confirmed_size:
             self._confirmed_size = size

@@ -168,17 +168,17 @@ class AdaptivePoles(Poles):
         return selection
 
     def _select(self, arnoldi: Arnoldi, side: products.PencilTraits) -> Selection:
-        (source, initial), size = arnoldi.start(), arnoldi.size
+        source, initial = arnoldi.start()
         parts = [source @ self._weights.source, initial @ self._weights.initial]
         parts = [part / norm(part) for part in parts if part.any()]
         if not parts:
             return Selection((Choice(None),), True, self._sweep)
-        T, H = np.vsplit(arnoldi.relation(), [size])
+        T, H = arnoldi.T_and_H()
         if self._most_products and (selection := self._by_products(arnoldi.basis, side, T, H)):
             return selection
         # A choice costs size^3, and a step rows x size x width: on few rows, choose less often.
         ranks = arnoldi.team.size if arnoldi.team.size >= _MANY_RANKS else 1
-        most = min(4, 1 + 16 * size**2 * ranks // (side.rows * side.width))
+        most = min(4, 1 + 16 * len(T) ** 2 * ranks // (side.rows * side.width))
         # With a rank for each column, a step costs about the same whatever its width.
         start, keeps_width = np.hstack(parts), ranks >= max(side.width, _MANY_RANKS)
         return select(self._sweep, T, H, start, self._rates, self.other_decay, most, keeps_width)

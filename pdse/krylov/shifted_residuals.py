@@ -10,7 +10,7 @@ from ..arrays import Array, is_symmetric, symmetric_part, triangular_factor
 
 
 def _tridiagonal(T: Array, block: Array) -> tuple[Array, Array, Array]:
-    """The diagonal and subdiagonal of P^T T P, and P^T block, at a third of the cost of eigh."""
+    """The diagonal and subdiagonal of P^T T P, and P^T block. Eigenvectors would cost more."""
     reflectors, diagonal, below, scales, _ = dsytrd(T, lower=True, lwork=32 * len(T))
     workspace = 64 * block.shape[1] + 65 * 64
     rest = dormqr("L", "T", reflectors[1:, :-1], scales, block[1:], workspace)[0]

@@ -22,7 +22,7 @@ _MASS_SPREAD, _IMBALANCE = math.log(1e3), math.log(16)
 _EXTREME_EXPONENT = 60  # chosen: a mass beyond 2^this, or its inverse, is rescaled as a whole
 # Chosen: the factor by which the symmetrizing units may amplify rounding more than Osborne's.
 _AMPLIFICATION = math.log(100)
-_RUIZ_SWEEPS = 12  # derived: each halves the logarithms of the rows' and columns' sizes
+RUIZ_SWEEPS = 12  # derived: each halves the logarithms of the rows' and columns' sizes
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def _equilibrate(M: Operator) -> tuple[Array, Array]:
         return (-logs / 2, logs / 2) if M.is_symmetric else (0 * logs, logs)
     d, e = np.ones((2, len(diagonal), 1))
     with closing(M.magnitudes()) as C:  # Ruiz's iteration; a zero row is refused later
-        for _ in range(_RUIZ_SWEEPS):
+        for _ in range(RUIZ_SWEEPS):
             rows, columns = C.apply(d) / e, C.apply(1 / e, transpose=True) * d
             e = e * np.sqrt(np.where(rows > 0, rows, 1))
             d = d / np.sqrt(np.where(columns > 0, columns, 1))

@@ -29,7 +29,8 @@ from .source import Source
 
 # Chosen: the relative residual at which the spaces are trusted to show whether X_0 dies away.
 _DECAY_TOLERANCE = 1e-6
-_MOST_REFINEMENTS, _REFINED = 40, 1e-11  # chosen; the second is a correction that is the last
+# Chosen: refinement ends after so many steps, or after a correction that is so small beside G.
+_MOST_REFINEMENTS, _REFINED = 40, 1e-11
 _FEWEST_MODES = 32  # chosen: the columns from which diagonalizing pays
 # Chosen: the pieces of S(t), or with any S(t) the columns, from which it pays without symmetry too.
 _FEWEST_PIECES, _MANY_MODES = 8, 300
@@ -162,8 +163,6 @@ class ProjectedSylvester:
         return correction * max(float(ratio(norm(correction), norm(removed))), 1)
 
     def steady_state(self) -> Array:
-        if self.is_diagonal:
-            return -self.forcing(np.zeros(1))[0] / self.linear_part(np.ones(self.sizes))
         return self._solve_algebraic(self.forcing(np.zeros(1))[0])
 
     def decay(self) -> Decay:

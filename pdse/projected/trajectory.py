@@ -84,7 +84,7 @@ class Trajectory:
         return cores
 
     def _steady_state(self) -> Array:
-        if self.prefers_modes and isinstance(self.flow, ModalFlow):
+        if (self.prefers_modes or self.equation.is_diagonal) and isinstance(self.flow, ModalFlow):
             return self.flow.steady_state()
         return self.equation.steady_state()
 

@@ -190,8 +190,10 @@ class Checkpoint:
     def _prepare(self) -> tuple[str, bool]:
         """A name for the new files, and whether the earlier ones are all still there."""
         self._claim.confirm()
-        needed = {STATE, *(segment.file for segment in self._segments)}
-        return new_token(), needed <= set(os.listdir(self._folder))
+        return new_token(), self._has_files(self._segments, STATE)
+
+    def _has_files(self, segments: list[Segment], *others: str) -> bool:
+        return {*others, *(segment.file for segment in segments)} <= set(os.listdir(self._folder))
 
     def _write_piece(self, token: str, piece: Piece) -> Segment | None:
         first = max((s.final for s in self._segments if s.side == piece.side), default=0)
@@ -211,7 +213,7 @@ class Checkpoint:
 
     def _commit(self, saved: Saved, segments: list[Segment]) -> None:
         self._claim.confirm()
-        if not {segment.file for segment in segments} <= set(os.listdir(self._folder)):
+        if not self._has_files(segments):
             raise FileNotFoundError("its files were removed while it was being written")
         sync_folder(self._folder)
         with replacing(self._folder / STATE) as file:
