@@ -47,6 +47,7 @@ def in_modes(A, M, E):
     return rates[:, None] + rates, vectors.T @ E @ E.T @ vectors, vectors
 
 
+@pytest.mark.slow
 def test_a_sampled_source_at_many_times_with_a_large_basis():
     A, M = convection(400, 0), mass_matrix(400)
     E, rng = np.eye(400)[:, 20::50], np.random.default_rng(0)

@@ -18,7 +18,7 @@ from pdse.parallel.rows import Rows, even_layout
 from pdse.parallel.team import Team
 from pdse.problem import Side, data_of
 
-pytestmark = pytest.mark.layout
+pytestmark = pytest.mark.parallel
 
 
 def distributed(matrix, layout, block_size=1, near_null=()):

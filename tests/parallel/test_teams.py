@@ -33,6 +33,7 @@ def test_a_value_that_cannot_be_sent_is_an_error_on_all_ranks():
         Team().on_root(lambda: (x for x in ()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_lyapunov", [False, True])
 def test_ranks_that_are_left_out(is_lyapunov, folder, monkeypatch):
     monkeypatch.setattr("pdse.krylov.placement._FEW_RANKS", 1)

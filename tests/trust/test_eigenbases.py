@@ -11,7 +11,7 @@ from helpers import WORLD, convection, mass_matrix, relative_error
 from pdse.projected.controller import Controller
 from pdse.projected.modes import Modes
 
-pytestmark = pytest.mark.trust
+pytestmark = [pytest.mark.trust, pytest.mark.slow]
 
 A, B, M, N = convection(200, 0), convection(90, 0, 3), mass_matrix(200), mass_matrix(90)
 E, F, Z, W = (np.random.default_rng(n).standard_normal((n, s)) for s in (3, 1) for n in (200, 90))
