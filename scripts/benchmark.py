@@ -244,6 +244,14 @@ def report(table: Table, rounds: list[list[Measurement]]) -> bool:
     return agrees
 
 
+def record(path: str, table: Table, rounds: list[list[Measurement]]) -> None:
+    with open(path, "a") as file:
+        for each in rounds:
+            for entry, run in zip(table.entries, each, strict=True):
+                line = {"table": table.title, "ranks": entry.ranks, "other": bool(entry.checkout)}
+                print(json.dumps(line | {k: v for k, v in run.items() if k != "sketch"}), file=file)
+
+
 def main() -> None:
     cases = ["speed", "small", "integrators", "extras", "spaces", "million", "rail", "read"]
     cases += ["workloads", "growth", *SIMULATED]
@@ -260,6 +268,7 @@ def main() -> None:
         "--ranks", type=int, nargs="+", default=[1, 2, 4, 8, 16, 32, 64], help="to simulate"
     )
     parser.add_argument("--against", help="another checkout of pdse, which takes each turn too")
+    parser.add_argument("--record", help="a file to which each run is added as a line of JSON")
     parser.add_argument("--no-pymor", action="store_true")
     options = parser.parse_args()
     chosen = cases if options.cases == ["all"] else options.cases or ["speed"]
@@ -278,6 +287,8 @@ def main() -> None:
                 rounds = [
                     [measure(entry) for entry in table.entries] for _ in range(options.rounds)
                 ]
+                if options.record:
+                    record(options.record, table, rounds)
                 if not report(table, rounds):
                     sys.exit("the answers do not agree")
                 sys.stdout.flush()
