@@ -30,6 +30,13 @@ _AMF, _AUTOMATIC = 2, 7  # values of MUMPS's ICNTL(7)
 _BY_PARMETIS: Preset = {"mat_mumps_icntl_28": 2, "mat_mumps_icntl_29": 2}
 _FEWEST_ROWS_FOR_PARMETIS = 100_000  # chosen
 
+# Tuned on Example 1's cube: one sweep down and one back up, in the rows' own order. Solves take a
+# sixth more iterations than with PETSc's symmetric sweeps by C and F points, and a third less time.
+_SMOOTHER: Preset = {
+    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_no_cf": "true",
+}
 
 # Chosen around the large rail. Fewer rows cost little anyway, and more need supernodes to factor.
 _CHOLMOD_ROWS = range(20_000, 300_000)
@@ -82,6 +89,7 @@ class UserChoice:
     pc: str | None
     package: str | None
     has_tolerance: bool
+    has_smoother: bool
     has_any_option: bool
 
     @classmethod
@@ -89,7 +97,8 @@ class UserChoice:
         given = options_under(prefix)
         names = "ksp_type", "pc_type", "pc_factor_mat_solver_type"
         ksp, pc, package = (given.get(prefix + name) for name in names)
-        return cls(ksp, pc, package, f"{prefix}ksp_rtol" in given, bool(given))
+        has_smoother = any("boomeramg_relax_type" in name for name in given)
+        return cls(ksp, pc, package, f"{prefix}ksp_rtol" in given, has_smoother, bool(given))
 
     @property
     def is_empty(self) -> bool:
@@ -155,7 +164,8 @@ class Presets:
         # Smoothed aggregation is built on the near-null space, which BoomerAMG's defaults ignore.
         if not has_package("hypre") or (self.has_near_null_space and self.choice.pc is None):
             return self._iteration() | {"pc_type": "gamg"}
-        return self._iteration() | {  # hypre's advice for volumes, which keeps the levels sparse
+        iteration = self._iteration() | ({} if self.choice.has_smoother else _SMOOTHER)
+        return iteration | {  # hypre's advice for volumes, which keeps the levels sparse
             "pc_type": "hypre",
             "pc_hypre_boomeramg_coarsen_type": "HMIS",
             "pc_hypre_boomeramg_interp_type": "ext+i",
