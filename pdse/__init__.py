@@ -1,4 +1,4 @@
-"""pdse solves large differential Sylvester and Lyapunov equations on any number of MPI ranks.
+"""pdse solves large differential Sylvester, Lyapunov and Riccati equations on many MPI ranks.
 
     M X' N = A X N + M X B + E S(t) F^T,    X(t0) = Z W^T
 
@@ -22,11 +22,11 @@ from .errors import InputError, NotConverged, PdseError, PdseWarning, Stopped
 from .reason import Reason
 
 if TYPE_CHECKING:
-    from . import bounds
+    from . import bounds, control
     from .driver import solve
     from .io.matrices import read_matrix
     from .lowrank import LowRank
-    from .problem import Lyapunov, Sylvester
+    from .problem import Lyapunov, Riccati, Sylvester
     from .projected.integrators import BDF, Exponential, Rosenbrock
     from .solution import Record, Solution, load
 
@@ -41,12 +41,14 @@ __all__ = [
     "PdseWarning",
     "Reason",
     "Record",
+    "Riccati",
     "Rosenbrock",
     "Solution",
     "Stopped",
     "Sylvester",
     "__version__",
     "bounds",
+    "control",
     "load",
     "read_matrix",
     "solve",
@@ -56,15 +58,15 @@ _HOMES = {
     "driver": ["solve"],
     "io.matrices": ["read_matrix"],
     "lowrank": ["LowRank"],
-    "problem": ["Lyapunov", "Sylvester"],
+    "problem": ["Lyapunov", "Riccati", "Sylvester"],
     "projected.integrators": ["BDF", "Exponential", "Rosenbrock"],
     "solution": ["Record", "Solution", "load"],
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name == "bounds":
-        return importlib.import_module(".bounds", __name__)
+    if name in ("bounds", "control"):
+        return importlib.import_module(f".{name}", __name__)
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f".{home}", __name__), name)

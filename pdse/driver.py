@@ -5,14 +5,15 @@ from __future__ import annotations
 import inspect
 import textwrap
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any, Concatenate, ParamSpec
 
 import numpy as np
 
-from .errors import NotConverged
+from .arrays import Array
+from .errors import InputError, NotConverged
 from .galerkin import Outcome, iterate
 from .krylov.bound import bound_error
 from .krylov.pair import SpacePair
@@ -28,12 +29,14 @@ from .problem import ProblemData, Side, Sylvester, comm_of, data_of
 from .projected.candidate import Output
 from .projected.controller import Controller
 from .projected.criterion import Criterion
+from .projected.dense import DenseOutput
 from .projected.schedule import Cautious, Economical
+from .projected.verdict import Verdict
 from .run import report
 from .run.checkpointer import Checkpointer
 from .run.deadline import Deadline
 from .run.observer import Observer
-from .solution import Analysis, Solution, Stats
+from .solution import Analysis, Record, Solution, Stats
 from .time_axis import TimeAxis
 
 P = ParamSpec("P")
@@ -67,6 +70,8 @@ def _taking(
 def solve(problem: Sylvester, *arguments: Any, **keywords: Any) -> Solution:
     """Solve M X' N = A X N + M X B + E S(t) F^T from X(t0), for X in low-rank form. Collective.
 
+    A Lyapunov or Riccati problem has its own equation.
+
     The residual R must have |R| <= atol + rtol * scale, where
     scale = max(|E S F^T|, |M X0 N| / |t - t0|, |M X(t) N| / |t - t0|), and the estimated relative
     error must be at most 100 rtol.
@@ -86,52 +91,116 @@ def solve(problem: Sylvester, *arguments: Any, **keywords: Any) -> Solution:
         given = Options(*arguments, **keywords)
     except TypeError as error:
         raise TypeError(str(error).replace("Options.__init__", "solve")) from None
-    return unwrapped(lambda: _solve(problem, given))
+    return unwrapped(lambda: _solve([(problem, given)]))[0]
 
 
-def _solve(problem: Sylvester, given: Options) -> Solution:
+def solve_together(problems: Mapping[str, Sylvester], given: Options) -> list[Solution]:
+    """Two equations of one model, which share the factorizations if they have the same pencil.
+
+    Each has a checkpoint of its own, whose path ends in its name.
+    """
+    path = given.checked()[0].checkpoint
+    named = [
+        (problem, replace(given, checkpoint=path and f"{str(path).rstrip('/')}-{name}"))
+        for name, problem in problems.items()
+    ]
+    return unwrapped(lambda: _solve(named))
+
+
+@dataclass(frozen=True)
+class _Run:
+    """A solve whose spaces have been begun or restored."""
+
+    plan: Plan
+    shown: Array | slice  # the user's output times among the plan's
+    spaces: SpacePair
+    controller: Controller
+    history: list[Record]
+    deadline: Deadline
+    checkpointer: Checkpointer | None
+    user_options: list[str]
+
+
+def _solve(problems: list[tuple[Sylvester, Options]]) -> list[Solution]:
+    problem, given = problems[0]
     world = Team(comm_of(problem) if given.comm is None else given.comm)
     start_petsc(world.comm)
     register_phases()
+    solutions, runs = [], list[_Run]()
     with ExitStack() as resources, world.together():
-        options, axis = given.checked()
-        deadline = Deadline(options.time_limit, options.stop_requested)
-        user_options = _enter_environment(options, axis, world, resources)
-        checkpointer = None
-        if options.checkpoint:
-            checkpointer = Checkpointer(options, world, deadline, resources)
-
-        data = data_of(problem)
-        with timed(Phase.SETUP):
-            _require_equal(problem, data, world)
-            sides = [
-                spread(side, given, world) for side, given in zip(Side, data.sides, strict=False)
-            ]
-        placement = Placement.of(sides, world)
-        report.opening(problem, placement)
-        plan = Plan(data, options, axis, checkpointer.saved_units() if checkpointer else None)
-        with (
-            open_spaces(placement, sides, plan) as (spaces, criteria),
-            report.progress(world, options.progress, options.callback) as reporter,
-        ):
-            history = checkpointer.attach(spaces) if checkpointer else None
-            if history is None:
-                spaces.each(lambda space: space.arnoldi.begin())
-            observer = Observer(spaces, history or [], deadline, checkpointer, reporter)
-            outcome = iterate(spaces, _controller(criteria, plan, max(problem.shape)), observer)
-            solution = _package(outcome, spaces, observer, plan, user_options)
-        logged = checkpointer.warnings if checkpointer else []
-        report.warn(world, solution.warnings, logged)
-        solution.warnings.extend(logged)
+        user_options = _enter_environment(*given.checked(), world, resources)
+        for problem, given in problems:
+            leader = runs[0].spaces if runs else None
+            runs.append(_begin(problem, given, world, user_options, leader, resources))
+        for run in runs:
+            solution, verdict = _finish(run)
+            logged = run.checkpointer.warnings if run.checkpointer else []
+            report.warn(world, solution.warnings, logged)
+            solution.warnings.extend(logged)
+            solutions.append(solution)
+            if not solution.converged:
+                break
     if not solution.converged:
-        causes = "; ".join(cause.text for cause in outcome.verdict.causes)
+        causes = "; ".join(cause.text for cause in verdict.causes)
         raise NotConverged(
             f"not converged after {solution.iterations} steps, with a residual of "
             f"{solution.residual:.1e} and an error estimate of "
-            f"{outcome.verdict.error_estimate.max():.1e} for rtol = {options.rtol:g}: {causes}",
+            f"{verdict.error_estimate.max():.1e} for rtol = {run.plan.options.rtol:g}: {causes}",
             solution,
         )
-    return solution
+    return solutions
+
+
+def _begin(
+    problem: Sylvester,
+    given: Options,
+    world: Team,
+    user_options: list[str],
+    leader: SpacePair | None,
+    resources: ExitStack,
+) -> _Run:
+    options, axis = given.checked()
+    deadline = Deadline(options.time_limit, options.stop_requested)
+    checkpointer = Checkpointer(options, world, deadline, resources) if options.checkpoint else None
+    data = data_of(problem)
+    _require_supported(data, options)
+    axis = replace(axis, is_elapsed=data.is_elapsed)
+    axis, shown = axis.densified() if options.dense_output else (axis, slice(None))
+    with timed(Phase.SETUP):
+        _require_equal(problem, data, world)
+        sides = [spread(side, given, world) for side, given in zip(Side, data.sides, strict=False)]
+    placement = leader.placement if leader else Placement.of(sides, world)
+    report.opening(problem, placement)
+    plan = Plan(data, options, axis, checkpointer.saved_units() if checkpointer else None)
+    spaces, criteria = resources.enter_context(open_spaces(placement, sides, plan, leader))
+    history = checkpointer.attach(spaces) if checkpointer else None
+    if history is None:
+        spaces.each(lambda space: space.arnoldi.begin())
+    controller = _controller(criteria, plan, max(problem.shape))
+    return _Run(
+        plan, shown, spaces, controller, history or [], deadline, checkpointer, user_options
+    )
+
+
+def _finish(run: _Run) -> tuple[Solution, Verdict]:
+    spaces, options = run.spaces, run.plan.options
+    with report.progress(spaces.world, options.progress, options.callback) as reporter:
+        observer = Observer(spaces, run.history, run.deadline, run.checkpointer, reporter)
+        outcome = iterate(spaces, run.controller, observer)
+        return _package(outcome, observer, run), outcome.verdict
+
+
+def _require_supported(data: ProblemData, options: Options) -> None:
+    if data.quadratic_core is None:
+        return
+    if not options.integrator.is_exact:
+        raise InputError(
+            f"a Riccati equation needs the exponential integrator, not {options.integrator!r}"
+        )
+    if options.error_bound:
+        raise InputError(
+            "error_bound is for linear equations; a Riccati equation has error_estimate"
+        )
 
 
 def _enter_environment(
@@ -158,6 +227,7 @@ def _require_equal(problem: Sylvester, data: ProblemData, world: Team) -> None:
             "which mass matrices there are": [side.mass is None for side in data.sides],
             "source: S": None if callable(core) else core.tobytes(),
             "initial: S": data.initial_core.tobytes(),
+            "quadratic: S": None if data.quadratic_core is None else data.quadratic_core.tobytes(),
         }
     )
 
@@ -166,7 +236,9 @@ def _controller(criteria: list[Criterion], plan: Plan, rows: int) -> Controller:
     options, axis = plan.options, plan.axis
     is_adaptive = options.krylov in (Krylov.AUTO, Krylov.RATIONAL)
     schedule = Economical(rows) if is_adaptive else Cautious()
-    output = Output(options.integrator, axis.length, options.truncate, options.error_bound)
+    output = Output(
+        options.integrator, axis.length, options.truncate, options.error_bound, options.dense_output
+    )
     return Controller(criteria, schedule, output)
 
 
@@ -178,9 +250,8 @@ def _stats(spaces: SpacePair, tests: int) -> Stats:
     return Stats(factorizations, solves, products, tests)
 
 
-def _package(
-    outcome: Outcome, spaces: SpacePair, observer: Observer, plan: Plan, user_options: list[str]
-) -> Solution:
+def _package(outcome: Outcome, observer: Observer, run: _Run) -> Solution:
+    spaces, plan, shown = run.spaces, run.plan, run.shown
     options, verdict, lifted = plan.options, outcome.verdict, outcome.lifted
     warnings = [text for side in spaces.collect(lambda space: space.warnings) for text in side]
     warnings += [*outcome.stability.warnings(plan.axis.slowest_rate), *verdict.warnings]
@@ -190,18 +261,21 @@ def _package(
     if options.error_bound:
         with timed(Phase.BOUND):
             found = bound_error(spaces, outcome.candidate, lifted.evidence, log_norms)
-        bound, log_norms = found.values, found.log_norms
+        bound, log_norms = found.values[shown], found.log_norms
         warnings += found.warnings
-    warnings += petsc_options.warning_of_unused(spaces.world, user_options)
+    warnings += petsc_options.warning_of_unused(spaces.world, run.user_options)
     stats = _stats(spaces, observer.tests)
+    dense, span = None, (plan.axis.start, plan.axis.end)
+    if options.dense_output:
+        dense = spaces.world.on_root(lambda: DenseOutput.of(outcome.candidate.trajectory, *span))
     factors, remainders = spaces.hand_over(lifted)
     return Solution(
-        t=plan.axis.outputs,
+        t=plan.axis.outputs[shown],
         converged=verdict.reason.is_converged,
         reason=verdict.reason,
         iterations=spaces.steps,
         residual=verdict.residual,
-        error_estimate=verdict.error_estimate,
+        error_estimate=verdict.error_estimate[shown],
         time_error=verdict.time_error,
         error_bound=bound,
         log_norms=log_norms,
@@ -211,7 +285,8 @@ def _package(
         settings=options.record() | {"ranks": spaces.world.size},
         versions=dict(versions()),
         _factors=(factors[0], factors[-1]),
-        _cores=lifted.truncation.cores,
-        _ranks=lifted.truncation.ranks,
+        _cores=lifted.truncation.cores[shown],
+        _ranks=lifted.truncation.ranks[shown],
         _analysis=Analysis(lifted.equation, (remainders[0], remainders[-1])),
+        _dense=dense,
     )

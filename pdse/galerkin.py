@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
 from .krylov.pair import Lifted, SpacePair
 from .krylov.stability import Stability, examine_growth
+from .krylov.stabilization import Stabilization
 from .parallel.timing import Phase, timed
 from .projected.candidate import Candidate
 from .projected.controller import Controller
@@ -33,6 +35,10 @@ def iterate(spaces: SpacePair, controller: Controller, observer: Observer) -> Ou
         with timed(Phase.SMALL):
             return spaces.world.on_root(function, *arguments)
 
+    is_linear = spaces.terms.quadratic_core is None
+    examine = (
+        functools.partial(examine_growth, spaces) if is_linear else Stabilization(spaces).examine
+    )
     target = max(spaces.steps, 1)
     while True:
         limit = spaces.extend(target, observer)
@@ -40,7 +46,11 @@ def iterate(spaces: SpacePair, controller: Controller, observer: Observer) -> Ou
         limit, target = observer.after_test(estimate, limit), estimate.next_step
         if not (estimate.is_promising or estimate.suggests_growth or limit):
             continue
-        stability = examine_growth(spaces, estimate)
+        stability = examine(estimate)
+        if stability.has_grown:
+            root(controller.forget)
+            target = spaces.steps
+            continue
         limit = stability.limit or limit
         if not (estimate.is_promising or limit):
             continue

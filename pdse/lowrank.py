@@ -3,66 +3,32 @@
 from __future__ import annotations
 
 import copy
-import operator
-from dataclasses import dataclass
+import sys
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from .arrays import Array, Matrix, Norm, norm, real_csr, symmetric_part, triangular_factor
+from .arrays import (
+    EPS,
+    Array,
+    Matrix,
+    Norm,
+    column_norms,
+    norm,
+    real_csr,
+    symmetric_part,
+)
 from .errors import InputError
+from .factor import Factor
 from .limits import require_memory
 from .linalg import block_vectors, convert
-from .parallel.rows import Rows, own_rows
-from .parallel.team import Team
+from .parallel.rows import Rows
 from .projected.truncation import is_semidefinite, svd
 
 _WIDE_UNITS = 1e3  # chosen: the condition number of a factor that costs a small row six digits
-
-
-@dataclass(frozen=True)
-class Factor:
-    """This rank's rows of a tall factor Y, and a small R with |Y x| = |R x|."""
-
-    local: Array
-    R: Array
-    layout: Array
-    team: Team | None = None  # None if the factor is whole on every rank
-
-    @classmethod
-    def whole(cls, matrix: Array, R: Array | None = None) -> Factor:
-        return cls(
-            matrix, triangular_factor(matrix) if R is None else R, np.array([0, len(matrix)])
-        )
-
-    @property
-    def size(self) -> int:
-        return int(self.layout[-1])
-
-    @property
-    def mine(self) -> slice:
-        return own_rows(self.team, self.layout) if self.team else slice(0, self.size)
-
-    def as_input(self) -> Rows | Array:
-        return Rows(self.team, self.layout, self.local) if self.team else self.local
-
-    def gathered(self) -> Factor:
-        if self.team is None:
-            return self
-        return Factor.whole(Rows(self.team, self.layout, self.local).whole(), self.R)
-
-    def row(self, index: Any) -> Array:
-        try:
-            index = range(self.size)[operator.index(index)]
-        except IndexError:
-            raise IndexError(f"index {index} is out of range for size {self.size}") from None
-        if self.team is None:
-            return self.local[index]
-        owner = int(np.searchsorted(self.layout, index, side="right")) - 1
-        mine = self.local[index - self.mine.start] if owner == self.team.rank else None
-        return self.team.broadcast(mine, owner)
 
 
 def _dense_copy(item: Matrix, name: str) -> Array:
@@ -87,14 +53,15 @@ class LowRank:
     """X = left @ core @ right.T, never formed.
 
     In a solution, `left` and `right` hold this rank's rows, laid out like those of A and B.
-    `X[i, j]`, `X @ v`, `gather()` and `toarray()` communicate, so every rank must call them;
-    the rest is local. `core` is this object's own, and may be changed. `left` and `right` are
-    shared by all output times, and are read-only.
+    Indexing, products with arrays, sums, `trace()`, `diagonal()`, `gather()` and `toarray()`
+    communicate, so every rank must call them; the rest is local. `core` is this object's own, and
+    may be changed. `left` and `right` are shared by all output times, and are read-only.
 
     Example:
 
         X = solution[-1]
         X.norm(), X.rank, X[0, 0], X @ numpy.ones(X.shape[1])
+        (X - solution[0]).truncated(1e-6), C @ X @ C.T
     """
 
     __array_ufunc__ = None  # or NumPy would take `v @ X` entry by entry
@@ -115,10 +82,10 @@ class LowRank:
         self._known_rank: tuple[int, Array] | None = None  # and the core that has it
 
     @classmethod
-    def _of(cls, left: Factor, core: Array, right: Factor, rank: int) -> LowRank:
+    def _of(cls, left: Factor, core: Array, right: Factor, rank: int | None = None) -> LowRank:
         self = cls.__new__(cls)
         self._left, self.core, self._right = left, core.copy(), right
-        self._known_rank = rank, core
+        self._known_rank = None if rank is None else (rank, core)
         return self
 
     @property
@@ -225,12 +192,116 @@ class LowRank:
         dense = whole.left @ self.core @ whole.right.T
         return symmetric_part(dense) if self._is_symmetric else dense
 
-    def __getitem__(self, index: tuple[int, int]) -> float:
-        if not (isinstance(index, tuple) and len(index) == 2):
-            raise TypeError("a LowRank takes two integer indices, X[i, j]")
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        # SciPy leaves `sparse @ X` to X only if X does not convert to an array of numbers.
+        if sys._getframe(1).f_code.co_name == "_matmul_dispatch":
+            return np.array(None)
+        if copy is False:
+            raise ValueError("a LowRank holds no dense array that could be used without a copy")
+        return np.asarray(self.toarray(), dtype)
+
+    def _with_core(self, left: Factor, core: Array, right: Factor) -> LowRank:
+        """Of the same rank."""
+        return LowRank._of(left, core, right, self.rank if self._has_known_rank else None)
+
+    @property
+    def T(self) -> LowRank:
+        return self._with_core(self._right, self.core.T, self._left)
+
+    def __mul__(self, factor: float) -> LowRank:
+        if not isinstance(factor, Real):
+            return NotImplemented
+        if factor == 0:
+            return LowRank._of(self._left, 0 * self.core, self._right, 0)
+        return self._with_core(self._left, float(factor) * self.core, self._right)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> LowRank:
+        return self * (1 / float(divisor)) if isinstance(divisor, Real) else NotImplemented
+
+    def __neg__(self) -> LowRank:
+        return self * -1
+
+    def __add__(self, other: LowRank) -> LowRank:
+        """The factors stand side by side, unless they are the same; `truncated` makes them thin."""
+        if not isinstance(other, LowRank):
+            return self if isinstance(other, int) and other == 0 else NotImplemented  # as in sum()
+        if self.shape != other.shape:
+            raise InputError(f"matrices of shapes {self.shape} and {other.shape} cannot be added")
+        if self._left is other._left and self._right is other._right:
+            return LowRank._of(self._left, self.core + other.core, self._right)
+        left = self._left.beside(other._left)
+        is_one = self._left is self._right and other._left is other._right
+        right = left if is_one else self._right.beside(other._right)
+        (a, b), (c, d) = self.core.shape, other.core.shape
+        core = np.block([[self.core, np.zeros((a, d))], [np.zeros((c, b)), other.core]])
+        return LowRank._of(left, core, right)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: LowRank) -> LowRank:
+        return self + -other if isinstance(other, LowRank) else NotImplemented
+
+    def truncated(self, rtol: float) -> LowRank:
+        """Without the singular values up to rtol times the largest, and with as few columns."""
+        if not (isinstance(rtol, Real) and 0 <= rtol < 1):
+            raise InputError(f"rtol must be a number that is at least 0 and below 1, not {rtol!r}")
+        small = self._small()
+        if self._is_symmetric:
+            values, U = np.linalg.eigh(symmetric_part(small))
+            order = np.argsort(-np.abs(values))
+            values, U, V = values[order], U[:, order], U[:, order]
+        else:
+            U, values, V = svd(small)
+        # Below eps times the terms that have cancelled, a singular value is only rounding.
+        terms = norm(np.abs(self._left.R) @ np.abs(self.core) @ np.abs(self._right.R).T)
+        least = max(rtol * np.abs(values).max(initial=0), EPS * terms)
+        rank = int(np.count_nonzero(np.abs(values) > least))
+
+        def thin(factor: Factor, vectors: Array) -> Factor:
+            sizes = np.maximum(column_norms(factor.R), np.finfo(float).tiny)
+            if rank == 0:
+                return factor.times(np.zeros((len(sizes), 0)))
+            return factor.times(la.lstsq(factor.R / sizes, vectors[:, :rank])[0] / sizes[:, None])
+
+        left = thin(self._left, U)
+        right = left if self._is_symmetric else thin(self._right, V)
+        return LowRank._of(left, np.diag(values[:rank]), right, rank)
+
+    def diagonal(self) -> Array:
+        """This rank's rows of it, laid out like `left`."""
+        if self.shape[0] != self.shape[1]:
+            raise InputError(f"X has shape {self.shape}, and only a square one has a diagonal")
+        return np.einsum("ij,ij->i", self.left @ self.core, self._right.like(self._left))
+
+    def trace(self) -> float:
+        own, team = self.diagonal().sum(), self._left.team
+        return float(team.sum(own) if team else own)
+
+    def __getitem__(self, index: tuple[int | slice, int | slice]) -> Any:
+        """An entry, or a row or a column as a whole array."""
+        if not (isinstance(index, tuple) and len(index) == 2) or all(
+            isinstance(one, slice) for one in index
+        ):
+            raise TypeError("a LowRank takes two indices, as in X[i, j], X[i, :] or X[:, j]")
+        if isinstance(index[1], slice):
+            weights = self._left.row(index[0]) @ self.core
+            return self._right.whole_product(weights[:, None])[index[1], 0]
+        if isinstance(index[0], slice):
+            return self.T[index[1], index[0]]
         row, column = self._left.row(index[0]), self._right.row(index[1])
         value = row @ self.core @ column
         return float((value + column @ self.core @ row) / 2 if self._is_symmetric else value)
+
+    def __rmatmul__(self, other: Any) -> Array:
+        """C @ X, for a NumPy or SciPy matrix that is whole on every rank."""
+        if convert.is_petsc(other):
+            raise InputError("C @ X takes a NumPy or SciPy matrix; for a PETSc Vec, use X.T @ v")
+        other = other if sp.issparse(other) else np.asarray(other)
+        if other.shape[-1:] != self.shape[:1]:
+            raise InputError(f"X has shape {self.shape}, but C has shape {other.shape}")
+        return (self.T @ other.T).T
 
     def __matmul__(self, other: Any) -> Any:
         """X @ v. An array that is whole on every rank gives one; a PETSc.Vec gives a new Vec."""

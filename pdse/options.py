@@ -54,6 +54,7 @@ class Form(Enum):
     WORD = auto()
     PATH = auto()
     PATHS = auto()
+    NUMBER_OR_PATH = auto()
 
 
 class Group(StrEnum):
@@ -198,6 +199,14 @@ class Options:
         ),
     )
     _: KW_ONLY
+    dense_output: bool = field(
+        default=False,
+        metadata=_spec(
+            "let solution(t) give X at any time of the span",
+            _switch,
+            Flag(Group.TIME, Form.SWITCH),
+        ),
+    )
     rtol: float = field(
         default=1e-8,
         metadata=_spec(
@@ -341,6 +350,8 @@ class Options:
         if options.resume and options.checkpoint is None:
             raise InputError("resume needs the path of a checkpoint")
         axis = TimeAxis.checked(self.t_span, self.t_eval)
+        if options.dense_output and not (math.isfinite(axis.end) and options.integrator.is_exact):
+            raise InputError("dense_output needs a finite span and the exponential integrator")
         if math.isfinite(axis.outputs[0]):
             options.integrator.check(axis.horizon)
         prefix, given = options.petsc_options_prefix, values["petsc_options"]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, sample_indices
+from .arrays import Array, column_norms, sample_indices
 from .errors import InputError, PdseError
 from .io.atomic import output
 from .io.results import ResultFile
@@ -127,6 +127,39 @@ def _entries(axes: Any, result: ResultFile, entries: Sequence[Sequence[int]]) ->
     legend(axes)
 
 
+def _gains(axes: Any, result: ResultFile) -> None:
+    """The norm of each input's row of K, or of each measurement's column of L."""
+    if (letter := result.gain_letter) is None:
+        raise InputError("this result has no gains; lqr and kalman write them")
+    times, sizes = (
+        result.read("gain/t"),
+        np.array(list(map(column_norms, result.read("gain/core")))),
+    )
+    for index, values in enumerate(sizes.T):
+        _against_time(axes, times, values, label=str(index))
+    axes.set_ylabel(r"$\|K_{i,:}(t)\|$" if letter == "K" else r"$\|L_{:,i}(t)\|$")
+    axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+    if sizes.shape[1] <= len(COLOURS):
+        legend(axes, title="$i$", ncols=2)
+
+
+def _hankel_values(axes: Any, result: ResultFile) -> None:
+    if (values := result.optional("reduced/hankel_values")) is None:
+        raise InputError("this result has no reduced model; reduce writes one")
+    axes.semilogy(np.arange(1, len(values) + 1), values, ".-", markersize=3, linewidth=1)
+    axes.axvline(result.rows("reduced/A") + 0.5, color="0.4", linestyle="--", label="the order")
+    axes.set(xlabel="$k$", ylabel="Hankel singular value")
+    legend(axes)
+
+
+def _usual_panels(result: ResultFile, has_entries: bool) -> list[str]:
+    if result.gain_letter or result.names_in("reduced"):
+        return ["residual", "gains" if result.gain_letter else "hankel", *["entries"] * has_entries]
+    if has_entries or len(result.read("t")) > 1:
+        return ["residual", "norm", "singular", "entries"]
+    return ["residual", "singular"]
+
+
 def draw(
     result: ResultFile,
     panels: Sequence[str] | None,
@@ -138,12 +171,10 @@ def draw(
         "norm": lambda axes: _norm(axes, result),
         "singular": lambda axes: _singular_values(axes, result, time),
         "entries": lambda axes: _entries(axes, result, entries or [(0, 0)]),
+        "gains": lambda axes: _gains(axes, result),
+        "hankel": lambda axes: _hankel_values(axes, result),
     }
-    if not panels:
-        panels = (
-            list(painters) if entries or len(result.read("t")) > 1 else ["residual", "singular"]
-        )
-    panels = list(dict.fromkeys(panels))
+    panels = list(dict.fromkeys(panels or _usual_panels(result, bool(entries))))
     figure, axes = new_figure(len(panels))
     for name, panel in zip(panels, axes, strict=True):
         painters[name](panel)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, TypeAlias
 
@@ -20,6 +20,8 @@ from .parallel.runtime import Comm
 from .projected.terms import VaryingCore
 
 SourceCore: TypeAlias = Array | VaryingCore
+
+_UNSYMMETRIC = " in a Lyapunov or Riccati equation; else use Sylvester"
 
 
 class Side(IntEnum):
@@ -44,11 +46,6 @@ class Side(IntEnum):
     def initial(self) -> str:
         return "ZW"[self]
 
-    @property
-    def is_transposed(self) -> bool:
-        """Whether the side's pencil is made of the transposes of the user's matrices."""
-        return self is Side.RIGHT
-
 
 @dataclass(frozen=True)
 class SideMatrices:
@@ -58,6 +55,8 @@ class SideMatrices:
     mass: Matrix | None
     source: Matrix
     initial: Matrix
+    is_transposed: bool = False  # whether the pencil is made of the transposes of the first two
+    quadratic: Matrix | None = None  # P, of a Riccati equation
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,8 @@ class ProblemData:
     sides: tuple[SideMatrices, ...]  # one for a Lyapunov equation
     source_core: SourceCore
     initial_core: Array
+    quadratic_core: Array | None = None
+    is_elapsed: bool = False  # whether the derivative is by |t - t0|, also if time runs backwards
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def _shape_text(item: Matrix) -> str:
     return "{} x {}".format(*convert.shape_of(item))
 
 
-def _square(item: Matrix, name: str, like: tuple[Matrix, str] | None = None) -> Matrix:
+def checked_square(item: Matrix, name: str, like: tuple[Matrix, str] | None = None) -> Matrix:
     item = convert.accept(item, name)
     rows, columns = convert.shape_of(item)
     if rows != columns or rows == 0:
@@ -92,7 +93,7 @@ def _square(item: Matrix, name: str, like: tuple[Matrix, str] | None = None) -> 
     return item
 
 
-def _factor(item: Matrix, name: str, operator: Matrix, operator_name: str) -> Matrix:
+def checked_factor(item: Matrix, name: str, operator: Matrix, operator_name: str) -> Matrix:
     item = convert.accept(item, name)
     if convert.is_matrix_free(item):
         raise InputError(f"{name} must have entries, not be an operator that only multiplies")
@@ -114,7 +115,7 @@ def _factor(item: Matrix, name: str, operator: Matrix, operator_name: str) -> Ma
     return item
 
 
-def _core(value: Any, name: str, shape: tuple[int, int], symmetric: bool) -> Array:
+def checked_core(value: Any, name: str, shape: tuple[int, int], symmetric: bool) -> Array:
     core = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     if core.dtype.kind not in "biuf":
         kind = "complex" if core.dtype.kind == "c" else repr(value)
@@ -126,10 +127,14 @@ def _core(value: Any, name: str, shape: tuple[int, int], symmetric: bool) -> Arr
     if core.shape != shape:
         raise InputError(
             f"{name} has shape {core.shape}, but the factors have {shape[0]} and {shape[1]} columns"
+            if ":" in name
+            else f"{name} has shape {core.shape}, but must be a scalar or have shape {shape}"
         )
     core = core.astype(float)
     if symmetric and np.abs(core - core.T).max(initial=0) > 1e3 * EPS * np.abs(core).max(initial=0):
-        raise InputError(f"{name} must be symmetric in a Lyapunov equation; else use Sylvester")
+        raise InputError(
+            f"{name} must be symmetric" + _UNSYMMETRIC * name.startswith(("source", "initial"))
+        )
     return symmetric_part(core) if symmetric else core
 
 
@@ -140,10 +145,10 @@ def _varying_core(
         value = call_user(function, t)
         is_scalar = isinstance(value, float | int | np.number) or getattr(value, "ndim", 1) == 0
         if not (is_scalar and shape[0] == shape[1]):
-            return _core(value, f"{name}({t:g})", shape, symmetric)
+            return checked_core(value, f"{name}({t:g})", shape, symmetric)
         if isinstance(value, float) and math.isfinite(value):  # it comes many thousand times
             return value
-        return _core(value, f"{name}({t:g})", (1, 1), symmetric).item()
+        return checked_core(value, f"{name}({t:g})", (1, 1), symmetric).item()
 
     return checked
 
@@ -166,18 +171,18 @@ class Sylvester:
     def __init__(
         self, A: Matrix, B: Matrix, source: Any = None, initial: Any = None, mass: Any = None
     ) -> None:
-        A, B = _square(A, "A"), _square(B, "B")
+        A, B = checked_square(A, "A"), checked_square(B, "B")
         mass = (None, None) if mass is None else mass
         if not (isinstance(mass, tuple | list) and len(mass) == 2):
             raise InputError("mass must be a pair (M, N), with None for an identity")
-        M = None if mass[0] is None else _square(mass[0], "mass: M", like=(A, "A"))
-        N = None if mass[1] is None else _square(mass[1], "mass: N", like=(B, "B"))
+        M = None if mass[0] is None else checked_square(mass[0], "mass: M", like=(A, "A"))
+        N = None if mass[1] is None else checked_square(mass[1], "mass: N", like=(B, "B"))
         forcing = self._term(source, "source", "EF", A, B)
         start = self._term(initial, "initial", "ZW", A, B)
         if callable(start.core):
             raise InputError("initial: S must be constant")
         left = SideMatrices(A, M, forcing.left, start.left)
-        right = SideMatrices(B, N, forcing.right, start.right)
+        right = SideMatrices(B, N, forcing.right, start.right, is_transposed=True)
         sides = (left,) if self._is_lyapunov else (left, right)
         self._data = ProblemData(sides, forcing.core, start.core)
 
@@ -208,8 +213,8 @@ class Sylvester:
             left, right = (np.zeros((convert.shape_of(item)[0], 0)) for item in (A, B))
             return _Term(left, np.zeros((0, 0)), right)
         parts, symmetric = self._unpack(given, role, letters), self._is_lyapunov
-        left = _factor(parts.left, f"{role}: {letters[0]}", A, "A")
-        right = left if symmetric else _factor(parts.right, f"{role}: {letters[1]}", B, "B")
+        left = checked_factor(parts.left, f"{role}: {letters[0]}", A, "A")
+        right = left if symmetric else checked_factor(parts.right, f"{role}: {letters[1]}", B, "B")
         core, shape = parts.core, (convert.shape_of(left)[1], convert.shape_of(right)[1])
         if core is None and shape[0] != shape[1]:
             raise InputError(
@@ -218,7 +223,7 @@ class Sylvester:
         if callable(core):
             return _Term(left, _varying_core(core, f"{role}: S", shape, symmetric), right)
         return _Term(
-            left, _core(1.0 if core is None else core, f"{role}: S", shape, symmetric), right
+            left, checked_core(1.0 if core is None else core, f"{role}: S", shape, symmetric), right
         )
 
     def __repr__(self) -> str:
@@ -228,6 +233,8 @@ class Sylvester:
             parts.append(f"{varying}source of width {width}")
         if width := convert.shape_of(data.sides[0].initial)[1]:
             parts.append(f"initial value of width {width}")
+        if (P := data.sides[0].quadratic) is not None:
+            parts.append(f"quadratic term of width {convert.shape_of(P)[1]}")
         if any(side.mass is not None for side in data.sides):
             parts.append("with mass")
         return f"<{type(self).__name__} {', '.join(parts)}>"
@@ -269,14 +276,45 @@ class Lyapunov(Sylvester):
         return _Term(given[0], given[1], given[0])
 
 
+class Riccati(Lyapunov):
+    """M X' M^T = A X M^T + M X A^T + E S(t) E^T - M X P S_P P^T X M^T, with X(t0) = Z S0 Z^T.
+
+    At t = inf the solution is the stabilizing one, for which (A - M X P S_P P^T, M) is stable.
+    `pdse.control` states the equations of regulators and filters.
+
+    quadratic: P, or the tuple (P, S_P) with S_P a scalar or symmetric, and perhaps indefinite.
+    source, initial, mass: as for Lyapunov.
+
+    Example: `pdse.Riccati(A.T, source=C.T, quadratic=B)` is a regulator's equation.
+    """
+
+    def __init__(
+        self,
+        A: Matrix,
+        source: Any = None,
+        quadratic: Any = None,
+        initial: Any = None,
+        mass: Any = None,
+    ) -> None:
+        super().__init__(A, source, initial, mass)
+        if quadratic is None:
+            raise InputError("quadratic: give P or (P, S); without it, the equation is Lyapunov's")
+        term = self._term(quadratic, "quadratic", "PP", self.A, self.A)
+        if callable(term.core):
+            raise InputError("quadratic: S must be constant")
+        side = replace(self._data.sides[0], quadratic=term.left)
+        self._data = replace(self._data, sides=(side,), quadratic_core=term.core)
+
+
 def data_of(problem: object) -> ProblemData:
     if not isinstance(problem, Sylvester):
-        raise InputError(f"problem must be a pdse.Sylvester or pdse.Lyapunov, not {problem!r}")
+        raise InputError(
+            f"problem must be a pdse.Sylvester, pdse.Lyapunov or pdse.Riccati, not {problem!r}"
+        )
     return problem._data
 
 
 def comm_of(problem: object) -> Comm:
     """The widest communicator of the problem's distributed matrices, if there are any."""
     sides = problem._data.sides if isinstance(problem, Sylvester) else ()
-    comms = [convert.comm_of(matrix) for side in sides for matrix in vars(side).values()]
-    return max((comm for comm in comms if comm is not None), key=lambda c: c.size, default=None)
+    return convert.widest_comm([matrix for side in sides for matrix in vars(side).values()])

@@ -9,13 +9,18 @@ from typing import Any, overload
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, symmetric_part
+from .errors import InputError
+from .factor import Factor
 from .io import results
-from .lowrank import Factor, LowRank
-from .parallel.rows import even_layout, own_rows
+from .lowrank import LowRank
+from .parallel.rows import Rows, even_layout, own_rows
 from .parallel.team import Team
+from .projected.dense import DenseOutput
 from .projected.sylvester import ProjectedSylvester
+from .projected.truncation import cut
 from .reason import Reason
+from .time_axis import reals
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ class Analysis:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """X(t[i]) = solution[i], a LowRank, for each output time.
+    """X(t[i]) = solution[i], a LowRank, for each output time. With dense_output, solution(t) too.
 
     converged: whether the true residual of the returned factors, and the error estimate, met the
         tolerance.
@@ -99,6 +104,24 @@ class Solution:
     _cores: Array
     _ranks: Array
     _analysis: Analysis | None = field(default=None)
+    _dense: DenseOutput | None = None
+    _extras: Mapping[str, Array | Rows] = field(default_factory=dict)  # gains, or a reduced model
+
+    def __call__(self, t: Any) -> Any:
+        """X at any time of the span, or a list for a sequence of times, which costs less. Local."""
+        if self._dense is None:
+            raise InputError(
+                "solution(t) needs dense_output=True; solution[i] is X at solution.t[i]"
+            )
+        elapsed = self._dense.elapsed(reals("t", t))
+        (left, right), order = self._factors, np.argsort(elapsed)
+        found = dict(zip(order.tolist(), self._dense.march(elapsed[order]), strict=True))
+        cores = [found[at] for at in range(len(order))]
+        if truncate := self.settings["truncate"]:
+            cores = [cut(core, (left.R, right.R), truncate) for core in cores]
+            cores = [symmetric_part(core) if left is right else core for core in cores]
+        matrices = [LowRank._of(left, core, right) for core in cores]
+        return matrices if np.ndim(t) else matrices[0]
 
     def __len__(self) -> int:
         return len(self.t)
@@ -130,8 +153,8 @@ class Solution:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the HDF5 result file. Collective. A failure leaves an older file whole."""
         left, right = self._factors
-        small = {name: getattr(self, name) for name in results.SCALARS + results.DOCUMENTS}
-        small |= {
+        contents = {name: getattr(self, name) for name in results.SCALARS + results.DOCUMENTS}
+        contents |= {
             "reason": self.reason,
             "stats": None if self.stats is None else dict(self.stats),
             "t": self.t,
@@ -144,9 +167,12 @@ class Solution:
             "error_bound": self.error_bound,
             "history": [astuple(record) for record in self.history],
         }
+        contents |= {"left": left.as_input(), "right": None if left is right else right.as_input()}
+        contents |= self._extras
+        if self._dense:
+            contents |= {f"flow/{name}": array for name, array in self._dense.arrays.items()}
         assert left.team is not None
-        factors = [factor.as_input() for factor in ((left,) if left is right else (left, right))]
-        results.write(path, left.team, small, factors)
+        results.write(path, left.team, contents)
 
 
 def load(path: str | os.PathLike[str], comm: Any = None) -> Solution:
@@ -161,6 +187,13 @@ def load(path: str | os.PathLike[str], comm: Any = None) -> Solution:
             layout = even_layout(file.rows(name), team.size)
             local = file.read(name, own_rows(team, layout))
             factors.append(Factor(local, file.read(f"{name}_frame"), layout, team))
+        extras: dict[str, Array | Rows] = {}
+        for name in (*file.names_in("gain"), *file.names_in("reduced")):
+            if name == "gain/basis":
+                extras[name] = Rows(team, layout, file.read(name, own_rows(team, layout)))
+            else:
+                extras[name] = file.read(name)
+        flow = {name.removeprefix("flow/"): file.read(name) for name in file.names_in("flow")}
         about = file.about()
         about["log_norms"] = about["log_norms"] and tuple(about["log_norms"])
         about["stats"] = about["stats"] and Stats(**about["stats"])
@@ -172,5 +205,7 @@ def load(path: str | os.PathLike[str], comm: Any = None) -> Solution:
             _factors=(factors[0], factors[-1]),
             _cores=file.read("core"),
             _ranks=file.read("rank"),
+            _dense=DenseOutput(flow) if flow else None,
+            _extras=extras,
             **about,
         )

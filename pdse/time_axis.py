@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,12 @@ from .limits import MAX_OUTPUT_TIMES
 
 # Chosen so that a length of time, its inverse and their products with a rate do not overflow.
 _SHORTEST, _LONGEST = 1e-250, 1e250
+
+# Chosen: the shares of the span at which a dense output is verified, as far as t resolves them.
+_DENSE_SHARES = np.concatenate(
+    [16.0 ** np.arange(-10, -4), 4.0 ** np.arange(-8, -1), np.arange(1, 9) / 8]
+)
+_RESOLVED = 1e-7
 
 
 def reals(name: str, value: ArrayLike) -> Array:
@@ -32,6 +38,7 @@ class TimeAxis:
     start: float
     end: float  # may be infinite, or before the start
     outputs: Array
+    is_elapsed: bool = False  # whether the equation is stated in u, as a regulator's is
 
     @classmethod
     def checked(cls, t_span: ArrayLike, t_eval: ArrayLike | None) -> TimeAxis:
@@ -55,9 +62,27 @@ class TimeAxis:
             raise InputError(f"t_eval must be sorted in the direction from {t0:g} to {t1:g}")
         return axis
 
+    def densified(self) -> tuple[TimeAxis, Array]:
+        """With outputs all over the span, and the places of the present ones among them."""
+        elapsed = self.length * _DENSE_SHARES[:-1]
+        more = self.times_at(elapsed[elapsed > _RESOLVED * abs(self.start)])
+        ordered = self.direction * np.concatenate([self.outputs, more, [self.end]])
+        times, places = np.unique(ordered, return_inverse=True)
+        return replace(self, outputs=self.direction * times), places[: len(self.outputs)]
+
     @property
     def direction(self) -> float:
         return 1.0 if self.end > self.start else -1.0
+
+    @property
+    def sign(self) -> float:
+        """That of the equation's right side, once it is stated in u."""
+        return 1.0 if self.is_elapsed else self.direction
+
+    @property
+    def has_finite_output(self) -> bool:
+        """After the start."""
+        return bool(self.elapsed[np.isfinite(self.elapsed)].any())
 
     @property
     def elapsed(self) -> Array:

@@ -1,8 +1,6 @@
 """Time-limited balanced truncation of E x' = A x + B u, y = C x, from a model file.
 
-    mpiexec -n 2 python scripts/balanced_truncation.py rail_1357.mat --time 4500 --order 20
-
-The Gramians up to the time T are the solutions at T of two differential Lyapunov equations.
+mpiexec -n 2 python scripts/balanced_truncation.py rail_1357.mat --time 4500 --order 20
 """
 
 import argparse
@@ -40,23 +38,14 @@ def main() -> None:
     E = model.get("E", sp.eye_array(A.shape[0]))
     B, C = (sp.csr_array(model[name], dtype=float).toarray() for name in "BC")
 
-    reachable, observable = (
-        pdse.solve(problem, (0, options.time))[-1].gather().factors()[0]
-        for problem in (
-            pdse.Lyapunov(A, source=B, mass=E),
-            pdse.Lyapunov(A.T, source=C.T, mass=E.T),
-        )
-    )
+    small = pdse.control.balanced_truncation(A, B, C, options.time, options.order, mass=E)
     if MPI.COMM_WORLD.rank > 0:
         return
-    left, hankel, right = np.linalg.svd(observable.T @ (E @ reachable))
-    order = min(options.order, len(hankel))
-    W = observable @ left[:, :order] / np.sqrt(hankel[:order])
-    V = reachable @ right[:order].T / np.sqrt(hankel[:order])
+    order, hankel = small.order, small.hankel_values
 
     times = np.linspace(0, options.time, 301)
     full = step_response(E, A, B, C, times)
-    reduced = step_response(np.eye(order), W.T @ (A @ V), W.T @ B, C @ V, times)
+    reduced = step_response(np.eye(order), small.A, small.B, small.C, times)
     print(f"order {order}: output error {abs(full - reduced).max() / abs(full).max():.1e}")
 
     figure, (values, outputs) = new_figure(2)

@@ -105,11 +105,27 @@ def growth_tables(data: str) -> Iterator[Table]:
     yield table("500 columns and S(t) on 2,000 rows", "wide", {"columns": 500})
 
 
+def riccati_tables(path: str, with_pymor: bool) -> Iterator[Table]:
+    job = Job("pdse", path=path, equation="riccati", t=4500, rtol=1e-8)
+    baseline, linear = replace(job, solver="baseline"), replace(job, equation="observability")
+    yield Table(
+        "The rail's regulator to t = 4500", [Entry("baseline", baseline), *on_both(job)], 1e-4
+    )
+    steady = replace(job, t=math.inf)
+    yield Table("The same at t = inf", rivals(steady, with_pymor) + on_both(steady), 1e-4)
+    for ranks, title in ((1, "on one rank"), (16, "on 16 ranks, in simulated seconds")):
+        entries = [
+            Entry(name, replace(one, is_simulated=ranks > 1), ranks)
+            for name, one in (("Lyapunov", linear), ("Riccati", job))
+        ]
+        yield Table(f"To t = 4500 with and without the quadratic term, {title}", entries, None)
+
+
 def scaling_tables(case: str, options: argparse.Namespace) -> Iterator[Table]:
     job = {
         "rail": Job("pdse", path=options.rail, t=4500),
         "square": Job("pdse", 1000),
-        "cube": Job("pdse", 100, 3),
+        "cube": Job("pdse", 64, 3),  # a simulation takes all ranks' time, and their waiting
     }[case]
     job = replace(job, rtol=1e-8, is_simulated=True)
     entries = [Entry(f"{ranks} ranks", job, ranks) for ranks in options.ranks]
@@ -167,6 +183,10 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
         entries = [Entry(label, Job("pdse", *grid, rtol=1e-8), 2) for label, grid in sizes.items()]
         yield Table("Example 1 on a square, rtol 1e-8, 2 ranks", entries[:2], None)
         yield Table("Example 1 on a cube, rtol 1e-8, 2 ranks", entries[2:], None)
+    elif case == "cube":
+        yield Table(
+            "The cube of 10^6, rtol 1e-8", [Entry("2 ranks", Job("pdse", 100, 3, rtol=1e-8), 2)]
+        )
     elif case == "rail" and options.rail:
         steady = Job("pdse", path=options.rail, t=math.inf, options={"norm": 2})  # pyMOR's norm
         yield Table("The rail's Gramian", rivals(steady, with_pymor) + on_both(steady), 1e-5)
@@ -175,6 +195,8 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
             on_both(Job("pdse", path=options.rail, t=4500, rtol=1e-8)),
             1e-5,
         )
+    elif case == "riccati" and options.rail:
+        yield from riccati_tables(options.rail, with_pymor)
     elif case == "workloads" and options.data:
         yield from workload_tables(options.data)
     elif case == "growth" and options.data:
@@ -253,7 +275,18 @@ def record(path: str, table: Table, rounds: list[list[Measurement]]) -> None:
 
 
 def main() -> None:
-    cases = ["speed", "small", "integrators", "extras", "spaces", "million", "rail", "read"]
+    cases = [
+        "speed",
+        "small",
+        "integrators",
+        "extras",
+        "spaces",
+        "million",
+        "cube",
+        "rail",
+        "riccati",
+        "read",
+    ]
     cases += ["workloads", "growth", *SIMULATED]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -272,8 +305,8 @@ def main() -> None:
     parser.add_argument("--no-pymor", action="store_true")
     options = parser.parse_args()
     chosen = cases if options.cases == ["all"] else options.cases or ["speed"]
-    if set(chosen) - set(cases) or ("rail" in options.cases and not options.rail):
-        parser.error(f"the cases are {', '.join(cases)}; rail needs --rail")
+    if set(chosen) - set(cases) or ({"rail", "riccati"} & set(options.cases) and not options.rail):
+        parser.error(f"the cases are {', '.join(cases)}; rail and riccati need --rail")
     for case in chosen:
         with tempfile.TemporaryDirectory() as scratch:
             for table in tables(case, options, Path(scratch)):

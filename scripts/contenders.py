@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from scipy.linalg import solve_continuous_lyapunov
 
 import reference
+import riccati_reference
 from pdse.limits import peak_memory
 from workloads import WORKLOADS
 
@@ -38,6 +39,7 @@ class Job:
     grid: int = 0  # of Example 1
     dimension: int = 2
     path: str = ""  # or a model x' = E^-1 (A x + B u), or a matrix to read
+    equation: str = "controllability"  # of that model; or "observability", or "riccati"
     t: float = 2.0
     rtol: float = 1e-10
     outputs: int = 1
@@ -66,8 +68,11 @@ def pdse_solver(job: Job) -> Run:
     if job.grid:
         problem = gallery.example(Team(), job.grid, job.grid, job.dimension)
     else:
-        A, E, B = (pdse.read_matrix(f"{job.path}:{name}") for name in "AEB")
-        problem = pdse.Lyapunov(A, source=B, mass=E)
+        names = "AEB" if job.equation == "controllability" else ("A^T", "E^T", "C^T", "B")
+        A, E, source, *B = (pdse.read_matrix(f"{job.path}:{name}") for name in names)
+        problem = pdse.Lyapunov(A, source, mass=E)
+        if job.equation == "riccati":
+            problem = pdse.Riccati(A, source, B[0], mass=E)
     integrator = {
         "exp": pdse.Exponential(),
         "bdf2": pdse.BDF(2),
@@ -127,12 +132,53 @@ def dense_gramians(job: Job) -> Run:
     return run
 
 
+def riccati_outcome(model: dict[str, Matrix], Z: Matrix, t: float) -> Outcome:
+    """With the true residual of a steady state Z Z^T, over |C^T C|."""
+    details: dict[str, Any] = {"columns": Z.shape[1]}
+    if t == np.inf:
+        A, E, B, C = (sp.csr_array(model[name], dtype=float) for name in "AEBC")
+        R = np.linalg.qr(np.hstack([A.T @ Z, E.T @ Z, C.T.toarray()]), mode="r")
+        of_A, of_E, of_C = np.hsplit(R, [Z.shape[1], 2 * Z.shape[1]])
+        gain = of_E @ (B.T @ Z).T
+        residual = of_A @ of_E.T + of_E @ of_A.T - gain @ gain.T + of_C @ of_C.T
+        details["residual"] = np.linalg.norm(residual) / np.linalg.norm(of_C @ of_C.T)
+    return sketch(Z, Z), details
+
+
+def riccati_baseline(job: Job) -> Run:
+    model = scipy.io.loadmat(job.path, spmatrix=False)
+
+    def run() -> Callable[[], Outcome]:
+        A, B, C, E = (model[name] for name in "ABCE")
+        Z = riccati_reference.baseline_riccati(A, B, C, job.t, E, rtol=job.rtol)
+        return lambda: riccati_outcome(model, Z, job.t)
+
+    return run
+
+
 def baseline(job: Job) -> Run:
+    if job.equation == "riccati":
+        return riccati_baseline(job)
     problem = reference.example1(job.grid)
 
     def run() -> Callable[[], Outcome]:
         left, right, steps = reference.baseline(*problem, job.t, job.rtol)
         return lambda: (sketch(left, right), {"columns": 4 * steps})
+
+    return run
+
+
+def pymor_riccati(job: Job) -> Run:
+    from pymor.solvers.matrix_equations.equations import RiccatiEquation
+    from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
+
+    model = scipy.io.loadmat(job.path, spmatrix=False)
+    B, C = (sp.csr_array(model[name], dtype=float).toarray() for name in "BC")
+
+    def run() -> Callable[[], Outcome]:
+        equation = RiccatiEquation.from_matrices(model["A"], model["E"], B, C, trans=True)
+        Z = equation.solve_lr(RADIRiccatiSolver(job.rtol)).to_numpy()
+        return lambda: riccati_outcome(model, Z, job.t)
 
     return run
 
@@ -144,6 +190,8 @@ def pymor(job: Job) -> Run:
     from pymor.solvers.matrix_equations.equations import LyapunovEquation
 
     set_log_levels({"pymor": "WARNING"})
+    if job.equation == "riccati":
+        return pymor_riccati(job)
     if job.grid:
         A, B, E, F = reference.example1(job.grid)
         matrices, left, right = (

@@ -293,7 +293,7 @@ def counts(results: list[Result]) -> Counter[str]:
     )
 
 
-def main(first: int, count: int) -> None:
+def main(first: int, count: int, run: Callable[[int], Result] = run) -> None:
     results = []
     for seed in range(first, first + count):
         results.append(result := run(seed))
@@ -312,4 +312,4 @@ def main(first: int, count: int) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(int(sys.argv[1]), int(sys.argv[2]))

@@ -22,7 +22,7 @@ def test_each_option_reaches_the_signature_the_docstring_the_problem_file_and_th
     for name, spec in SPECS.items():
         assert f"\n{name}: " in pdse.solve.__doc__
         assert f"`{name}`" in manual
-        assert spec.flag is None or name in problem_file.KEYS
+        assert spec.flag is None or name in problem_file.keys_of("solve")
 
 
 def test_the_manual_explains_each_reason():

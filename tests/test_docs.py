@@ -29,7 +29,7 @@ def test_python_samples(page, tmp_path, monkeypatch):
 def test_the_problem_file_sample(tmp_path):
     (sample,) = samples(ROOT / "docs/command-line.md", "toml")
     (tmp_path / "p.toml").write_text(sample)
-    flags = problem_file.read(str(tmp_path / "p.toml"))
+    flags = problem_file.read(str(tmp_path / "p.toml"), "solve")
     assert flags["source"] == [f"{tmp_path}/rail_1357.mat:B"]
     assert flags["petsc_arguments"] == ["-pdse_a_mat_mumps_icntl_14", "50"]
 

@@ -6,7 +6,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import pdse
 import reference
-from helpers import Small, mass_matrix, relative_error, to_petsc
+from helpers import ONES, RAMP, WORLD, L, Small, mass_matrix, relative_error, to_petsc
 from pdse import gallery
 from pdse.parallel.team import Team
 from pdse.problem import data_of
@@ -45,6 +45,49 @@ def test_a_petsc_vector():
     )
     for item in (product, v, B):
         item.destroy()
+
+
+@pytest.mark.layout
+def test_the_algebra_agrees_with_that_of_dense_matrices():
+    small, rng = Small((mass_matrix(64), None)), np.random.default_rng(0)
+    early, X = pdse.solve(small.problem(), (0, 0.1), [0.001, 0.1], rtol=1e-5)
+    Y = pdse.LowRank(rng.random((64, 2)), [[1, 2], [3, 4e-2]], rng.random((49, 2)) / 100)
+    x, y, C = X.toarray(), Y.toarray(), sp.random_array((3, 64), density=0.3, rng=rng)
+    for found, expected in [
+        (X.T, x.T),
+        (np.float64(2) * X - Y / 4, 2 * x - y / 4),
+        (sum([Y, X, -early]), y + x - early.toarray()),
+        ((X - early).T, (x - early.toarray()).T),
+    ]:
+        assert isinstance(found, pdse.LowRank)
+        assert relative_error(np.asarray(found), expected) < 1e-13
+        assert found.norm() == pytest.approx(la.norm(expected), rel=1e-12)
+    for found, expected in [
+        (C @ X, C @ x),
+        (x[:, 0] @ X, x[:, 0] @ x),
+        (X[-1, :], x[-1]),
+        (X[2:, 5], x[2:, 5]),
+    ]:
+        assert found.shape == expected.shape
+        assert relative_error(found, expected) < 1e-13
+    values, thin = la.svdvals(x + y), (X + Y).truncated(1e-3)
+    assert thin.rank == thin.left.shape[1] == np.count_nonzero(values > 1e-3 * values[0])
+    assert la.norm(thin.toarray() - x - y, 2) == pytest.approx(values[thin.rank])
+    assert ((X + Y) - Y - X).norm() < 1e-14 * X.norm()
+
+
+@pytest.mark.layout
+def test_a_symmetric_sum_its_trace_and_its_diagonal():
+    X, Y = (pdse.solve(pdse.Lyapunov(L, E), (0, 1))[-1] for E in (ONES, RAMP))
+    total, dense = (X - 3 * Y).truncated(1e-12), X.toarray() - 3 * Y.toarray()
+    assert total.trace() == pytest.approx(np.trace(dense), rel=1e-10)
+    assert np.concatenate(WORLD.allgather(total.diagonal())) == pytest.approx(np.diag(dense))
+    assert pdse.Lyapunov(L, initial=total).shape == (50, 50)
+
+
+def test_a_sparse_matrix_multiplies_an_x_that_could_not_be_dense():
+    huge = pdse.LowRank(np.ones(10**6), 2, np.ones(10**6))
+    assert np.all(sp.eye_array(2, 10**6, format="csr") @ huge == 2)
 
 
 def test_misuse():

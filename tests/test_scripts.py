@@ -1,5 +1,7 @@
 """The worked examples, the paper's experiments and the benchmark."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.io
@@ -42,6 +44,18 @@ def test_balanced_truncation(tmp_path):
     )
     assert float(output.split()[-1]) < 1e-4
     assert (tmp_path / "p.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_the_closed_loop_costs_what_x_predicts(data, tmp_path):
+    model, picture = data / "rail/rail_371.mat", tmp_path / "p.png"
+    output = run_script(
+        "regulator.py", model, "--time", 4500, "--R", 0.01, "--output", picture, ranks=2
+    )
+    free, simulated, predicted = map(float, re.findall(r"\d[\d.e+]*", output))
+    assert simulated == pytest.approx(predicted, rel=5e-5)
+    assert simulated < free
+    assert picture.stat().st_size > 10_000
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import reference
+import riccati_sweep
 import sweep
 from helpers import convection, mass_matrix, relative_error, solve_quietly
 
@@ -22,6 +23,15 @@ def assert_trustworthy(seeds):
 @pytest.mark.parametrize("first", range(0, 1000, 100))
 def test_many_random_problems(first):
     assert_trustworthy(range(first, first + 100))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 50])
+def test_many_random_riccati_equations(first):
+    results = list(map(riccati_sweep.run, range(first, first + 50)))
+    assert [result.name for result in results if result.is_wrong or result.underestimates] == []
+    counts = sweep.counts(results)
+    assert counts["solvable and converged"] >= 0.9 * counts["solvable"] > 0.5 * len(results)
 
 
 def test_the_reference_on_a_chain_whose_decay_the_other_side_nearly_cancels():

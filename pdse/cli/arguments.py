@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from .._version import __version__
 from ..errors import InputError
 from ..options import Form, Group
-from .flags import ARGUMENTS, duration
+from .flags import arguments_of, duration, number_or_path
 
 _ABOUT = """\
 Solve  M X' N = A X N + M X B + E F^T,  X(t0) = Z W^T,  for X in low-rank form, on any
@@ -24,14 +24,23 @@ _EXAMPLES = {
         "    --t-span 0 4500 --t-count 50 --output rail.h5",
         "pdse solve problem.toml --rtol 1e-10 -- -pdse_a_pc_type hypre -log_view",
     ],
+    "lqr": ["pdse lqr --model rail.mat --R 1e-2 --t-span 0 4500 --output lqr.h5"],
+    "kalman": ["pdse kalman --A A.mtx --G G.mtx --C C.mtx --R R.txt --t-span 0 inf -o filter.h5"],
+    "reduce": ["pdse reduce --model rail.mat --order 20 --output reduced.h5"],
     "example": ["mpiexec -n 2 pdse example --grid 500 --rtol 1e-10 --json"],
     "info": ["pdse info rail.mat"],
     "plot": ["pdse plot rail.h5 --entry 0 0 --output rail.pdf"],
     "export": ["pdse export rail.h5 factors.mat", "pdse export rail.h5 norms.csv --entry 0 0"],
 }
+_PURPOSES = {
+    "solve": "solve an equation from files",
+    "lqr": "design the optimal feedback u = -K(t) x for M x' = A x + B u, with outputs C x",
+    "kalman": "design the optimal filter for M x' = A x + G w, with measurements C x + v",
+    "reduce": "reduce M x' = A x + B u, y = C x by balanced truncation (by default at rtol 1e-10)",
+}
 _GROUPS = {
     Group.EQUATION: (
-        "A file is PATH[:VARIABLE][^T], as in rail.mat:C^T. --lyapunov takes one for each pair."
+        "A file is PATH[:VARIABLE][^T], as in rail.mat:C^T. A symmetric X takes one for each pair."
     ),
     Group.RUNNING: "What follows -- goes to PETSc.",
 }
@@ -45,8 +54,9 @@ _FORMS: dict[Form, dict[str, Any]] = {
     Form.WORD: {},
     Form.PATH: {},
     Form.PATHS: {"nargs": "+"},
+    Form.NUMBER_OR_PATH: {"type": number_or_path},
 }
-PANELS = ("residual", "norm", "singular", "entries")
+PANELS = ("residual", "norm", "singular", "entries", "gains", "hankel")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -65,9 +75,9 @@ def _examples(*commands: str) -> str:
     return "examples:\n" + "".join(f"  {line}\n" for name in commands for line in _EXAMPLES[name])
 
 
-def _add_flags(parser: argparse.ArgumentParser, *groups: Group) -> None:
+def _add_flags(parser: argparse.ArgumentParser, command: str, *groups: Group) -> None:
     headings = {group: parser.add_argument_group(group, _GROUPS.get(group)) for group in groups}
-    for argument in ARGUMENTS:
+    for argument in arguments_of(command):
         flag = argument.flag
         if flag.group not in headings:
             continue
@@ -101,9 +111,10 @@ def build_parser() -> argparse.ArgumentParser:
         )
 
     # Flags that are not given stay unset, so that they do not override a problem file.
-    solve = command("solve", "solve an equation from files", argument_default=argparse.SUPPRESS)
-    solve.add_argument("problem", nargs="?", metavar="PROBLEM.toml", help="flags override it")
-    _add_flags(solve, *Group)
+    for name, purpose in _PURPOSES.items():
+        solve = command(name, purpose, argument_default=argparse.SUPPRESS)
+        solve.add_argument("problem", nargs="?", metavar="PROBLEM.toml", help="flags override it")
+        _add_flags(solve, name, *Group)
 
     example = command(
         "example",
@@ -115,7 +126,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="the points in each direction, for A and optionally for B (default: 100)",
     )  # fmt: skip
     example.add_argument("--dim", type=int, choices=(2, 3), default=2, help="default: 2")
-    _add_flags(example, Group.TIME, Group.ACCURACY, Group.RUNNING)
+    _add_flags(example, "example", Group.TIME, Group.ACCURACY, Group.RUNNING)
 
     info = command("info", "describe a result or a matrix file")
     info.add_argument("file", metavar="FILE")
@@ -130,7 +141,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_selection(plot, "the output time of the singular values (default: a few)")
 
     export = command(
-        "export", "write a result's factors, or its norms and entries, for other tools"
+        "export", "write a result's factors, norms, gains or reduced model for other tools"
     )
     export.add_argument("result", metavar="RESULT")
     export.add_argument("output", metavar="OUT", help=".mat, .npz, .mtx, .petsc or .csv")

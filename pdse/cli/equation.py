@@ -14,14 +14,30 @@ from ..io import results
 from ..io.atomic import check_writable
 from ..io.matrices import Spec, read_rows
 from ..limits import MAX_OUTPUT_TIMES
+from ..lowrank import LowRank
 from ..options import Options
 from ..parallel.team import Team
-from ..problem import Lyapunov, Sylvester
+from ..problem import Lyapunov, Riccati, Sylvester
 from ..projected.integrators import BDF, Exponential, Integrator, Rosenbrock
 from ..solution import load
 from .flags import OF_OPTIONS
 
 _PAIRS = {"source": "E F", "initial": "Z W", "mass": "M N"}
+_FILES = (
+    "problem",
+    "model",
+    "A",
+    "B",
+    "C",
+    "G",
+    "Q",
+    "R",
+    "terminal",
+    "source_core",
+    "quadratic",
+    "quadratic_core",
+)
+_DEFAULT_SPANS = {"example": (0.0, 2.0), "reduce": (0.0, np.inf)}
 
 
 def _integrator(name: str, dt: float | None) -> Integrator:
@@ -33,7 +49,7 @@ def _integrator(name: str, dt: float | None) -> Integrator:
 
 
 def options(flags: dict[str, Any]) -> dict[str, Any]:
-    if "t_span" not in flags and flags["command"] == "solve":
+    if "t_span" not in flags and flags["command"] not in _DEFAULT_SPANS:
         raise InputError("give the time span, as in --t-span 0 1")
     if "checkpoint_every" in flags and "checkpoint" not in flags:
         raise InputError("--checkpoint-every needs --checkpoint PATH")
@@ -43,7 +59,7 @@ def options(flags: dict[str, Any]) -> dict[str, Any]:
             value = flags[argument.name]
             spelled = {str(choice): choice for choice in argument.choices}
             chosen[argument.name] = spelled[str(value)] if spelled else value
-    chosen["t_span"] = span = tuple(flags.get("t_span", (0.0, 2.0)))
+    chosen["t_span"] = span = tuple(flags.get("t_span") or _DEFAULT_SPANS[flags["command"]])
     chosen["integrator"] = _integrator(flags.get("integrator", "exp"), flags.get("dt"))
     if (count := flags.get("t_count")) is not None:
         if "t_eval" in flags or not np.isfinite(span).all() or not 0 < count <= MAX_OUTPUT_TIMES:
@@ -57,7 +73,7 @@ def options(flags: dict[str, Any]) -> dict[str, Any]:
 
 def check_files(flags: dict[str, Any]) -> None:
     """Refuse a missing input or a bad output path before any file is read."""
-    names = [flags[key] for key in ("problem", "A", "B", "source_core") if key in flags]
+    names = [flags[key] for key in _FILES if isinstance(flags.get(key), str)]
     names += [
         name for key in _PAIRS for name in flags.get(key, []) if (key, name) != ("mass", "none")
     ]
@@ -75,23 +91,36 @@ def check_files(flags: dict[str, Any]) -> None:
             raise InputError(f"cannot write {output}: it is also an input")
 
 
+def earlier_result(names: list[str], team: Team) -> LowRank | None:
+    """The last X of a result, if that is what --initial names."""
+    if not (len(names) == 1 and team.on_root(results.is_result, names[0])):
+        return None
+    earlier = load(names[0], team.comm)
+    if not earlier.converged:
+        raise InputError(f"initial: {names[0]} holds a result that is not converged")
+    return earlier[-1]
+
+
 def _from_files(flags: dict[str, Any], team: Team) -> Sylvester:
-    is_lyapunov, given = flags.get("lyapunov", False), dict(flags)
+    is_riccati, given = flags.get("riccati", False), dict(flags)
+    is_lyapunov = flags.get("lyapunov", False) or is_riccati
     if "A" not in flags or ("B" in flags) == is_lyapunov:
-        raise InputError("give --A and --B, or --A and --lyapunov, or a problem file that does")
+        raise InputError(
+            "give --A and --B, or --A and --lyapunov or --riccati, or a problem file that does"
+        )
+    if ("quadratic" in flags) != is_riccati or ("quadratic_core" in flags and not is_riccati):
+        raise InputError("--riccati needs --quadratic, and --quadratic and its core need --riccati")
     if "source_core" in flags and "source" not in flags:
         raise InputError("--source-core needs --source")
     parts: dict[str, Any] = {}
-    initial = flags.get("initial", [])
-    if len(initial) == 1 and team.on_root(results.is_result, initial[0]):
-        earlier = load(given.pop("initial")[0], team.comm)
-        if not earlier.converged:
-            raise InputError(f"initial: {initial[0]} holds a result that is not converged")
-        parts["initial"] = earlier[-1]
+    if (earlier := earlier_result(flags.get("initial", []), team)) is not None:
+        parts["initial"] = earlier
+        del given["initial"]
     pairs = [key for key in _PAIRS if key in given]
     for key in pairs:
         if len(flags[key]) != (1 if is_lyapunov else 2):
-            wanted = "one file with --lyapunov" if is_lyapunov else f"two files, {_PAIRS[key]}"
+            one = f"one file with --{'riccati' if is_riccati else 'lyapunov'}"
+            wanted = one if is_lyapunov else f"two files, {_PAIRS[key]}"
             raise InputError(f"--{key} takes {wanted}, but got {len(flags[key])}")
 
     read = functools.cache(lambda name: read_rows(name, team))
@@ -103,6 +132,10 @@ def _from_files(flags: dict[str, Any], team: Team) -> Sylvester:
         if key == "source" and "source_core" in flags:
             matrices.insert(1, read(flags["source_core"]).whole())
         parts[key] = tuple(matrices) if len(matrices) > 1 else matrices[0]
+    if is_riccati:
+        core = flags.get("quadratic_core", 1.0)
+        core = read(core).whole() if isinstance(core, str) else core
+        return Riccati(A, quadratic=(read(flags["quadratic"]), core), **parts)
     return Lyapunov(A, **parts) if is_lyapunov else Sylvester(A, read(flags["B"]), **parts)
 
 

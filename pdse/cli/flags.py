@@ -1,13 +1,24 @@
-"""The flags of `solve`, which are also the keys of a problem file: the options, and these."""
+"""The flags of the commands that solve, which are also the keys of a problem file."""
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 from ..options import SPECS, Flag, Form, Group, OneOf, Options
 
 INTEGRATORS = ("exp", "bdf1", "bdf2", "bdf3", "ros2")
+_SOLVE, _FEEDBACK, _REDUCE = ("solve",), ("lqr", "kalman"), ("reduce",)
+CONTROL = _FEEDBACK + _REDUCE
+COMMANDS = ("solve", "example", *CONTROL)
+_LINEAR = ("solve", "example", "reduce")
+# The commands of the options that not all have.
+_COMMANDS_OF = {
+    "t_eval": ("solve", "example", *_FEEDBACK),
+    "dense_output": ("solve", "example"),
+    "error_bound": _LINEAR,
+    "log_norms": _LINEAR,
+}
 
 
 @dataclass(frozen=True)
@@ -17,6 +28,14 @@ class Argument:
     help: str | None = None
     choices: tuple[str | int, ...] = ()
     short: str | None = None
+    commands: tuple[str, ...] = COMMANDS
+
+
+def number_or_path(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def duration(text: str) -> float:
@@ -41,28 +60,88 @@ def _of_options() -> list[Argument]:
         elif isinstance(default, int | float) and spec.flag.form is not Form.SWITCH:
             about += f" (default: {default:g})"
         choices = tuple(spec.check.choices) if isinstance(spec.check, OneOf) else ()
-        arguments.append(Argument(option.name, spec.flag, about, choices))
+        commands = _COMMANDS_OF.get(option.name, COMMANDS)
+        arguments.append(Argument(option.name, spec.flag, about, choices, commands=commands))
     return arguments
 
 
 _FILE, _FILES = (Flag(Group.EQUATION, form, "FILE") for form in (Form.PATH, Form.PATHS))
 
+_SWITCH = Flag(Group.EQUATION, Form.SWITCH)
+_WEIGHT = Flag(Group.EQUATION, Form.NUMBER_OR_PATH, "NUMBER_OR_FILE")
+
+
+def _of(commands: tuple[str, ...], *arguments: Argument) -> list[Argument]:
+    return [replace(argument, commands=commands) for argument in arguments]
+
+
 OF_OPTIONS = _of_options()
 ARGUMENTS = [
-    Argument("A", _FILE),
-    Argument("B", _FILE),
-    Argument("source", _FILES, "E and F"),
-    Argument("source_core", _FILE, "a small matrix S, for a source E S F^T"),
-    Argument("initial", _FILES, "Z and W, or a result to go on from"),
-    Argument("mass", _FILES, "M and N; the word none is the identity"),
-    Argument("lyapunov", Flag(Group.EQUATION, Form.SWITCH), "B = A^T, N = M^T, F = E and W = Z"),
+    *_of(
+        _SOLVE,
+        Argument("A", _FILE),
+        Argument("B", _FILE),
+        Argument("source", _FILES, "E and F"),
+        Argument("source_core", _FILE, "a small matrix S, for a source E S F^T"),
+        Argument("initial", _FILES, "Z and W, or a result to go on from"),
+        Argument("mass", _FILES, "M and N; the word none is the identity"),
+        Argument("lyapunov", _SWITCH, "B = A^T, N = M^T, F = E and W = Z"),
+        Argument("riccati", _SWITCH, "the same, with the further term -M X P P^T X M^T"),
+        Argument("quadratic", _FILE, "P"),
+        Argument("quadratic_core", _WEIGHT, "a symmetric S, for P S P^T"),
+    ),
+    *_of(
+        CONTROL,
+        Argument("model", _FILE, "with the variables A, B, C and perhaps E"),
+        Argument("A", _FILE),
+    ),
+    Argument("B", _FILE, commands=("lqr", "reduce")),
+    Argument("G", _FILE, "through which the noise enters", commands=("kalman",)),
+    *_of(
+        CONTROL, Argument("C", _FILE), Argument("mass", _FILES, "M; the word none is the identity")
+    ),
+    *_of(
+        ("lqr",),
+        Argument("Q", _WEIGHT, "the weight of the outputs (default: 1)"),
+        Argument("R", _WEIGHT, "the weight of the inputs (default: 1)"),
+        Argument("terminal", _FILE, "F, for the cost |F x(T1)|^2"),
+    ),
+    *_of(
+        ("kalman",),
+        Argument("Q", _WEIGHT, "the intensity of the process noise (default: 1)"),
+        Argument("R", _WEIGHT, "that of the measurement noise (default: 1)"),
+        Argument("initial", _FILES, "Z, for the first covariance Z Z^T, or a result to go on from"),
+    ),
+    *_of(
+        _REDUCE,
+        Argument("order", Flag(Group.ACCURACY, Form.INTEGER), "the highest of the reduced model"),
+        Argument(
+            "tolerance",
+            Flag(Group.ACCURACY, Form.NUMBER),
+            "of its error bound, over the largest Hankel value (default without --order: 1e-4)",
+        ),
+    ),
     Argument("output", Flag(Group.RUNNING, Form.PATH, "FILE.h5"), "the result file", short="-o"),
     *OF_OPTIONS,
-    Argument("t_count", Flag(Group.TIME, Form.INTEGER, "K"), "K equally spaced outputs after T0"),
-    Argument("integrator", Flag(Group.TIME, Form.WORD), "default: exp", INTEGRATORS),
-    Argument(
-        "dt", Flag(Group.TIME, Form.NUMBER), "the step of bdf and ros2 (default: 1/200 of the span)"
+    *_of(
+        _COMMANDS_OF["t_eval"],
+        Argument(
+            "t_count", Flag(Group.TIME, Form.INTEGER, "K"), "K equally spaced outputs after T0"
+        ),
+    ),
+    *_of(
+        _LINEAR,
+        Argument("integrator", Flag(Group.TIME, Form.WORD), "default: exp", INTEGRATORS),
+        Argument(
+            "dt",
+            Flag(Group.TIME, Form.NUMBER),
+            "the step of bdf and ros2 (default: 1/200 of the span)",
+        ),
     ),
     Argument("quiet", Flag(Group.RUNNING, Form.SWITCH), "show no progress"),
     Argument("json", Flag(Group.RUNNING, Form.SWITCH), "print the summary as one JSON object"),
 ]
+
+
+def arguments_of(command: str) -> list[Argument]:
+    return [argument for argument in ARGUMENTS if command in argument.commands]

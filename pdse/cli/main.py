@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from ..errors import InputError
 from ..parallel.launch import launched_rank
 from .arguments import parse
+from .flags import COMMANDS
 from .status import report_failure
 from .stopping import Stopping
 
@@ -27,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if rank is None:
                 raise
             flags = {"command": "solve"}  # the ranks meet, so that one of them tells
-        if flags["command"] in ("solve", "example"):
+        if flags["command"] in COMMANDS:
             stopping = Stopping()
             from .run import run
 

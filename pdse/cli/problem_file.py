@@ -1,4 +1,4 @@
-"""Problem files: the flags of `solve` as TOML."""
+"""Problem files: the flags of a command that solves, as TOML."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 from ..errors import InputError
 from ..io.formats.encoding import decode
 from ..options import Form
-from .flags import ARGUMENTS, Argument, duration
+from .flags import Argument, arguments_of, duration
 
 Files = Annotated[
     list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
@@ -38,6 +38,7 @@ _TYPES = {
     Form.WORD: str,
     Form.PATH: str,
     Form.PATHS: Files,
+    Form.NUMBER_OR_PATH: float | str,
 }
 
 
@@ -48,43 +49,43 @@ def _type_of(argument: Argument) -> Any:
     return Literal[(*map(str, argument.choices), *numbers)]
 
 
-_KEYS = {argument.name: _type_of(argument) for argument in ARGUMENTS}
-_KEYS["petsc_options"] = dict[str, Any]
-KEYS = list(_KEYS)
-_FILE_KEYS = [a.name for a in ARGUMENTS if a.flag.form in (Form.PATH, Form.PATHS)]
+def keys_of(command: str) -> dict[str, Any]:
+    """With their types."""
+    types = {argument.name: _type_of(argument) for argument in arguments_of(command)}
+    return types | {"petsc_options": dict[str, Any]}
 
 
-def _validated(key: str, value: Any) -> Any:
+def _validated(key: str, value: Any, keys: dict[str, Any]) -> Any:
     try:
-        return TypeAdapter(_KEYS[key]).validate_python(value, strict=True)
+        return TypeAdapter(keys[key]).validate_python(value, strict=True)
     except ValidationError as error:
         first = error.errors()[0]
         raise ValueError(f"{key}: {first['msg']}, not {first['input']!r}") from error
 
 
-def _unknown(key: str) -> str:
-    lowered = {known.lower(): known for known in KEYS}
+def _unknown(key: str, keys: dict[str, Any]) -> str:
+    lowered = {known.lower(): known for known in keys}
     nearest = difflib.get_close_matches(key.lower(), lowered, n=1, cutoff=0.5)
     return f"unknown key {key}; " + (
-        f"did you mean {lowered[nearest[0]]}?" if nearest else f"the keys are {', '.join(KEYS)}"
+        f"did you mean {lowered[nearest[0]]}?" if nearest else f"the keys are {', '.join(keys)}"
     )
 
 
-def _document(path: str) -> dict[str, Any]:
+def _document(path: str, keys: dict[str, Any]) -> dict[str, Any]:
     given = tomllib.loads(decode(Path(path).read_bytes(), errors="strict"))
     document = {key.replace("-", "_"): value for key, value in given.items()}
     if len(document) < len(given):
         raise ValueError("a key stands twice, once with - and once with _")
-    if unknown := [key for key in given if key.replace("-", "_") not in KEYS]:
-        raise ValueError(_unknown(unknown[0]))
+    if unknown := [key for key in given if key.replace("-", "_") not in keys]:
+        raise ValueError(_unknown(unknown[0], keys))
     return document
 
 
-def _petsc_arguments(options: dict[str, Any]) -> list[str]:
+def _petsc_arguments(options: dict[str, Any], keys: dict[str, Any]) -> list[str]:
     arguments = []
     for key, value in options.items():
         name = key.lstrip("-")
-        if name.replace("-", "_") in KEYS:
+        if name.replace("-", "_") in keys:
             raise ValueError(f"{key} stands below [petsc_options]; move it above that line")
         if not (re.fullmatch(r"[A-Za-z]\S*", name) and isinstance(value, str | int | float)):
             raise ValueError(f"petsc_options.{key} must be a word, a number, true or false")
@@ -94,11 +95,12 @@ def _petsc_arguments(options: dict[str, Any]) -> list[str]:
     return arguments
 
 
-def read(path: str) -> dict[str, Any]:
+def read(path: str, command: str) -> dict[str, Any]:
     """The flags that the file sets, with its paths made relative to the working directory."""
+    keys = keys_of(command)
     try:
-        flags = {key: _validated(key, value) for key, value in _document(path).items()}
-        flags["petsc_arguments"] = _petsc_arguments(flags.pop("petsc_options", {}))
+        flags = {key: _validated(key, value, keys) for key, value in _document(path, keys).items()}
+        flags["petsc_arguments"] = _petsc_arguments(flags.pop("petsc_options", {}), keys)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
     except (ValueError, RecursionError) as error:
@@ -109,7 +111,10 @@ def read(path: str) -> dict[str, Any]:
             return name
         return os.path.join(os.path.dirname(path), os.path.expanduser(name))
 
-    for key in flags.keys() & _FILE_KEYS:
-        names = flags[key]
-        flags[key] = beside(names) if isinstance(names, str) else [beside(name) for name in names]
+    for argument in arguments_of(command):
+        names, form = flags.get(argument.name), argument.flag.form
+        if form in (Form.PATH, Form.NUMBER_OR_PATH) and isinstance(names, str):
+            flags[argument.name] = beside(names)
+        elif form is Form.PATHS and names is not None:
+            flags[argument.name] = list(map(beside, names))
     return flags

@@ -1,7 +1,8 @@
-"""The commands `solve` and `example`, on all ranks."""
+"""The commands that solve, on all ranks."""
 
 from __future__ import annotations
 
+import functools
 import logging
 import os
 import re
@@ -20,8 +21,9 @@ from ..parallel.runtime import start_petsc
 from ..parallel.team import Team
 from ..parallel.timing import phase_seconds, start_timing
 from ..solution import Solution
-from . import equation, summary
+from . import control, equation, summary
 from .arguments import parse
+from .flags import CONTROL
 from .status import report_failure
 from .stopping import Stopping
 
@@ -53,7 +55,7 @@ def _flags(arguments: Sequence[str], team: Team) -> dict[str, Any]:
         return flags
     from . import problem_file
 
-    from_file = team.on_root(problem_file.read, flags["problem"])
+    from_file = team.on_root(problem_file.read, flags["problem"], flags["command"])
     for alternatives in ({"t_eval", "t_count"}, {"integrator"}):
         if flags.keys() & alternatives:
             from_file = {key: value for key, value in from_file.items() if key not in alternatives}
@@ -140,11 +142,14 @@ def _solve(flags: dict[str, Any], team: Team, stopping: Stopping) -> NotConverge
     # pdse names the unused options itself. PETSc's own list would go to standard output.
     start_petsc(team.comm, ["-options_left", "0", *flags["petsc_arguments"]])
     start_timing()
-    problem = equation.problem(flags, team)
+    if flags["command"] in CONTROL:
+        task = control.prepare(flags, team)
+    else:
+        task = functools.partial(solve, equation.problem(flags, team))
     options["time_limit"] = team.on_root(stopping.seconds_left, flags.get("time_limit"))
     began, failure = time.perf_counter(), None
     try:
-        solution = solve(problem, **options, stop_requested=stopping.is_requested, comm=team.comm)
+        solution = task(**options, stop_requested=stopping.is_requested, comm=team.comm)
     except NotConverged as error:
         solution, failure = error.solution, error
     _deliver(solution, time.perf_counter() - began, flags, team, output)

@@ -1,15 +1,15 @@
-"""What `solve`, `example` and `info` print of a result."""
+"""What the commands that solve, and `info`, print of a result."""
 
 from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, sample_indices
+from ..arrays import Array, norms, sample_indices
 from ..reason import Reason
 from ..solution import Solution
 
@@ -36,22 +36,50 @@ def work(reason: Reason | None, stats: Mapping[str, int] | None) -> list[str]:
 
 
 def over_time(
-    times: Array, ranks: Any, norms: Any, estimates: Array | None, bounds: Array | None
+    times: Array, ranks: Any, sizes: Any, estimates: Array | None, bounds: Array | None
 ) -> str:
     named = (("error estimate", estimates), ("error bound", bounds))
     errors = {name: values for name, values in named if values is not None}
     rows = [["t", "rank", "norm", *errors]]
     shown = sample_indices(len(times), _MOST_TIMES, np.linspace)
     for at in shown:
-        rows.append([f"{times[at]:g}", str(ranks[at]), f"{norms[at]:.10e}"])
+        rows.append([f"{times[at]:g}", str(ranks[at]), f"{sizes[at]:.10e}"])
         rows[-1] += [f"{values[at]:.2e}" for values in errors.values()]
     if len(shown) < len(times):
         return f"{table(rows)}\n({len(shown)} of {len(times)} output times)"
     return table(rows)
 
 
+def of_design(read: Callable[[str], Any]) -> dict[str, Any]:
+    """What a result holds of gains or of a reduced model, if `read` finds either."""
+    if (cores := read("gain/core")) is not None:  # their basis is orthonormal
+        return {"gain_t": read("gain/t"), "gain_norm": norms(cores)}
+    if (values := read("reduced/hankel_values")) is not None:
+        return {"order": len(read("reduced/A")), "hankel_values": values}
+    return {}
+
+
+def design_lines(design: dict[str, Any]) -> list[str]:
+    if "gain_t" in design:
+        times, sizes = design["gain_t"], design["gain_norm"]
+        shown = sample_indices(len(times), _MOST_TIMES - 1, np.linspace)
+        return [
+            table(
+                [["t", "norm of the gain"], *([f"{times[i]:g}", f"{sizes[i]:.8e}"] for i in shown)]
+            )
+        ]
+    if "order" in design:
+        order, values = design["order"], design["hankel_values"]
+        return [
+            f"reduced model of order {order}: the largest Hankel value is "
+            f"{values.max(initial=0):.6e}, "
+            f"and twice the sum of those left out {2 * values[order:].sum():.2e}"
+        ]
+    return []
+
+
 def as_text(solution: Solution, usage: dict[str, Any]) -> str:
-    ranks, norms = zip(*((X.rank, X.norm()) for X in solution), strict=True)
+    ranks, sizes = zip(*((X.rank, X.norm()) for X in solution), strict=True)
     rows, columns = solution[0].shape
     return "\n".join(
         [
@@ -60,7 +88,8 @@ def as_text(solution: Solution, usage: dict[str, Any]) -> str:
             ),
             f"X is {rows} x {columns}; {usage['seconds']:.2f} s on {usage['ranks']} "
             f"rank{'s' * (usage['ranks'] > 1)}, {usage['peak_memory'] / 2**30:.2f} GiB",
-            over_time(solution.t, ranks, norms, solution.error_estimate, solution.error_bound),
+            over_time(solution.t, ranks, sizes, solution.error_estimate, solution.error_bound),
+            *design_lines(of_design(solution._extras.get)),
         ]
     )
 
@@ -92,4 +121,5 @@ def as_json(solution: Solution, usage: dict[str, Any]) -> str:
         "columns": [last.left_size, last.right_size],
         "stats": dict(solution.stats or {}),
     }
+    values |= of_design(solution._extras.get)
     return json.dumps({name: _strict(value) for name, value in (values | usage).items()})

@@ -72,6 +72,7 @@ def _result_info(path: str) -> str:
                 summary.over_time(
                     times, ranks, norms, *map(result.optional, ("error_estimate", "error_bound"))
                 ),
+                *summary.design_lines(summary.of_design(result.optional)),
                 "settings:",
                 summary.table(settings),
                 "versions: " + ", ".join(map(" ".join, about["versions"].items())),
@@ -111,7 +112,7 @@ def export(flags: dict[str, Any]) -> None:
         raise InputError("--entry is for a .csv file")
     with results.open_result(flags["result"]) as result:
         _check_target(result, flags["result"], target)
-        index = result.index_of(flags["time"])
+        index = result.index_of(flags["time"], "gain/t" if result.gain_letter else "t")
         times = slice(None) if flags["time"] is None else slice(index, index + 1)
         written = exporting.export(result, target, kind, times, flags["entry"])
     print("wrote", *written)

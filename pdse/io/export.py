@@ -1,4 +1,4 @@
-"""A result's factors, norms and entries in other tools' formats. It needs no MPI."""
+"""A result's matrices, norms and entries in other tools' formats. It needs no MPI."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from ..arrays import Array, norms
 from ..errors import InputError
 from .atomic import output
 from .formats.petsc import write_dense
@@ -22,13 +23,35 @@ SUFFIXES = {".mat": "mat", ".npz": "npz", ".mtx": "mtx", ".csv": "csv"} | dict.f
 _MAT_LIMIT = 2**31
 
 
-def _write_table(
-    result: ResultFile, path: Path, times: slice, entries: Sequence[Sequence[int]]
-) -> None:
+def _columns(result: ResultFile, entries: Sequence[Sequence[int]]) -> dict[str, Array]:
+    if result.gain_letter:
+        columns = {"t": result.read("gain/t"), "gain_norm": norms(result.read("gain/core"))}
+        return columns | {
+            f"{result.gain_letter}_{i}_{j}": result.gain_entry(i, j) for i, j in entries
+        }
+    if result.names_in("reduced"):
+        return {"hankel_value": result.read("reduced/hankel_values")}
     columns = {name: result.read(name) for name in ("t", "norm", "rank")}
     if (bound := result.optional("error_bound")) is not None:
         columns["error_bound"] = bound
-    columns |= {f"X_{row}_{column}": result.entry(row, column) for row, column in entries}
+    return columns | {f"X_{row}_{column}": result.entry(row, column) for row, column in entries}
+
+
+def _matrices(result: ResultFile, times: slice) -> dict[str, Any]:
+    """What the result was computed for: its gains, its reduced model, or else X."""
+    if letter := result.gain_letter:
+        return {letter: result.gains(times), "t": result.read("gain/t", times)}
+    if result.names_in("reduced"):
+        return {name: result.read(f"reduced/{name}") for name in ("A", "B", "C", "hankel_values")}
+    return {
+        "left": result.read("left"),
+        "core": result.read("core", times),
+        "right": result.read("right"),
+        "t": result.read("t", times),
+    }
+
+
+def _write_table(columns: dict[str, Array], path: Path, times: slice) -> None:
     text = io.StringIO()
     rows = zip(*(column[times].tolist() for column in columns.values()), strict=True)
     csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
@@ -41,16 +64,12 @@ def export(
 ) -> list[Path]:
     """Write some of the output times, and return the files written."""
     if kind == "csv":
-        _write_table(result, path, times, entries)
+        _write_table(_columns(result, entries), path, times)
         return [path]
-    arrays: dict[str, Any] = {
-        "left": result.read("left"),
-        "core": result.read("core", times),
-        "right": result.read("right"),
-        "t": result.read("t", times),
-    }
+    arrays = _matrices(result, times)
     if kind in ("mat", "npz"):
-        arrays |= {name: result.read(name, times) for name in ("norm", "rank")}
+        if "core" in arrays:
+            arrays |= {name: result.read(name, times) for name in ("norm", "rank")}
         arrays |= {name: result.about()[name] for name in ("converged", "residual")}
         if (
             kind == "mat"
@@ -63,8 +82,9 @@ def export(
             else:
                 np.savez(file, **arrays)
         return [path]
-    # These formats have matrices only, so the cores stand one below the other.
-    arrays["core"], arrays["t"] = np.vstack(list(arrays["core"])), arrays["t"][:, None]
+    # These formats have matrices only, so those of a stack stand one below the other.
+    for name, array in arrays.items():
+        arrays[name] = np.vstack(list(array)) if array.ndim != 2 else array
     if kind == "petsc":
         with output(path) as file:
             for array in arrays.values():

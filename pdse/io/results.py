@@ -22,7 +22,7 @@ from . import checksums
 from .atomic import output
 from .hdf5_file import open_to_read
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 SCALARS = ("converged", "iterations", "residual", "time_error")
 DOCUMENTS = ("log_norms", "warnings", "settings", "versions", "stats")  # attributes in JSON
 _ADDED_IN_2 = {"stats": "null", "reason": ""}  # what format 1 is read as having
@@ -91,17 +91,17 @@ def _write_small(file: Any, small: dict[str, Any]) -> None:
             _write_array(file, name, value)
 
 
-def write(
-    path: str | os.PathLike[str], team: Team, small: dict[str, Any], factors: list[Any]
-) -> None:
-    """Rank 0 writes, and receives the factors a few megabytes at a time."""
+def write(path: str | os.PathLike[str], team: Team, contents: dict[str, Any]) -> None:
+    """Rank 0 writes, and receives what is spread over the ranks a few megabytes at a time."""
+    factors = {name: value for name, value in contents.items() if isinstance(value, Rows)}
+    small = {name: value for name, value in contents.items() if name not in factors}
     with team.together(), ExitStack() as stack:
         file = stack.enter_context(_new_file(path)) if team.is_root else None
         if file is not None:
             _write_small(file, small)
-        for name, factor in zip(("left", "right"), factors, strict=False):
+        for name, factor in factors.items():
             _write_factor(file, name, factor)
-        if file is not None and len(factors) == 1:
+        if file is not None and "right" not in factors:
             for group in (file, file[checksums.GROUP]):
                 group["right"] = group["left"]  # a second name, not a copy
 
@@ -139,6 +139,32 @@ class ResultFile:
         values["reason"] = Reason(texts["reason"]) if texts["reason"] else None
         return values | {name: json.loads(texts[name]) for name in DOCUMENTS}
 
+    def names_in(self, group: str) -> list[str]:
+        """Those of its datasets, if the file has it."""
+        return [f"{group}/{name}" for name in self._file.get(f"{checksums.GROUP}/{group}", ())]
+
+    def gains(self, times: slice) -> Array:
+        """The stack of K(t), each m x n, or of L(t), each n x m."""
+        basis, cores = self.read("gain/basis"), self.read("gain/core", times)
+        require_memory("the gains", 8 * len(cores) * len(basis) * cores.shape[2], "Give --time.")
+        gains = basis @ cores
+        return gains.swapaxes(1, 2) if self.gain_letter == "K" else gains
+
+    def gain_entry(self, row: int, column: int) -> Array:
+        """Of K or L, at all times."""
+        cores, (state, channel) = (
+            self.read("gain/core"),
+            (row, column)[:: -1 if self.gain_letter == "K" else 1],
+        )
+        if not (0 <= state < self.rows("gain/basis") and 0 <= channel < cores.shape[2]):
+            raise InputError(f"entry ({row}, {column}) is outside the gain; indices count from 0")
+        return cores[:, :, channel] @ self.read("gain/basis", slice(state, state + 1))[0]
+
+    @property
+    def gain_letter(self) -> str | None:
+        """K for a regulator's result, and L for a filter's."""
+        return {"lqr": "K", "kalman": "L"}.get(self.about()["settings"].get("gain"))
+
     def optional(self, name: str) -> Array | None:
         return self.read(name) if name in self._file else None
 
@@ -159,9 +185,9 @@ class ResultFile:
         )
         return (left @ self.read("core") @ right.T)[:, 0, 0]
 
-    def index_of(self, time: float | None) -> int:
+    def index_of(self, time: float | None, among: str = "t") -> int:
         """The index of an output time, given to six digits; by default of the last."""
-        times = self.read("t")
+        times = self.read(among)
         if time is None or time == times[-1]:
             return len(times) - 1
         nearest = int(np.argmin(np.abs(times - time))) if np.isfinite(time) else -1

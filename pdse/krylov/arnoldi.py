@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as la
@@ -22,6 +23,7 @@ from .basis import Basis, bordered, rotated
 
 # Chosen, at 500 eps: a solve has left V if more than this share of it lies outside.
 _OUTSIDE = 1e-13
+_INCLUDED = 1e-11  # chosen: the share of a vector that may lie outside V if V is to hold it
 
 
 def _leading_directions(coefficients: Array, sizes: Array) -> tuple[Array, Array]:
@@ -39,9 +41,11 @@ class Arnoldi:
         source: Array,
         initial: Array,
         errors: tuple[Array | None, Array | None] = (None, None),
+        quadratic: Array | None = None,
     ) -> None:
         self.basis, self.pencil, self.team = basis, basis.pencil, basis.team
         self.source, self.initial = source, initial  # E and Z
+        self.quadratic = quadratic  # P, which the space need not contain
         self.errors = errors  # of their rows, if they have been compressed
         self._relation: Array = np.zeros((0, 0))  # the last one,
         self._relation_of: Array | None = None  # and the products that it was made from
@@ -56,6 +60,7 @@ class Arnoldi:
         self._start = np.zeros((0, source.shape[1] + initial.shape[1]))  # [M^-1 E, Z] = U start
         self._rounding = np.zeros(0)  # | |A| |v| | for each column v of V
         self._image = source[:, :0]  # Omega M^-1 A Q
+        self._quadratic = self.products_with_quadratic(self._image)  # U^T P
 
     def begin(self) -> None:
         self._clear()
@@ -105,6 +110,7 @@ class Arnoldi:
             self.mass_gram = bordered(self.mass_gram, products[2], products[2].T)
         self._start = np.vstack([self._start, np.zeros((width, self._start.shape[1]))])
         self._image = block_vectors.hstack(self._image, parts[1])
+        self._quadratic = np.vstack([self._quadratic, self.products_with_quadratic(block)])
 
     def _rotate(self, rotation: Array) -> None:
         """Q <- Q rotation."""
@@ -112,8 +118,10 @@ class Arnoldi:
         self._products = rotated(self._products, rotation)
         if self.pencil.has_mass:
             self.mass_gram = rotated(self.mass_gram, rotation)
-        inside, outside = np.vsplit(self._start, [self.size])
-        self._start = np.vstack([inside, rotation.T @ outside])
+        self._start, self._quadratic = (
+            np.vstack([rows[: self.size], rotation.T @ rows[self.size :]])
+            for rows in (self._start, self._quadratic)
+        )
         self._image = block_vectors.combine(self._image, rotation)
 
     def _promote(self, count: int) -> None:
@@ -132,6 +140,18 @@ class Arnoldi:
         known = self._products[:, self.size : self.size + count]
         self._append(self.basis.orthonormalize(block, known)[0])
         self._promote(count)
+
+    def include(self, block: Array) -> bool:
+        """Make V hold the columns of a block. Returns whether it has had to grow for that."""
+        if block.shape[1] == 0:
+            return False
+        new, coefficients = self.basis.orthonormalize(block.copy("F"))
+        outside = column_norms(coefficients[self.size :])
+        if np.all(outside <= _INCLUDED * column_norms(coefficients)):
+            return False
+        self._append(new)
+        self.multiply()
+        return True
 
     def invert(self, pole: complex, directions: Array | None = None, weight: float = 1.0) -> None:
         """A step with a finite pole, or with a conjugate pair of them.
@@ -186,16 +206,27 @@ class Arnoldi:
         """E_m and Z_m."""
         return np.hsplit(self._start[: self.size], [self.source.shape[1]])
 
+    def products_with_quadratic(self, block: Array) -> Array:
+        """block^T P, with no columns in a linear equation."""
+        if self.quadratic is None:
+            return np.zeros((block.shape[1], 0))
+        return block_vectors.inner(self.team, block, self.quadratic)
+
+    def _with_quadratic(self, side: Projection) -> Projection:
+        if self.quadratic is None:
+            return side
+        return replace(side, quadratic=self._quadratic[: side.size])
+
     def projection(self) -> Projection:
         (T, H), (source, initial) = self.T_and_H(), self.start()
         R = gram_factor(self.mass_gram) if self.pencil.has_mass else None
-        return Projection(T, H, source, initial, self._rounding, R)
+        return self._with_quadratic(Projection(T, H, source, initial, self._rounding, R))
 
     def whole_projection(self) -> Projection:
         """On all of U, with no remainder."""
         T = self.basis.coefficients(self._products)
         source, initial = np.hsplit(self._start, [self.source.shape[1]])
-        return Projection(T, T[:0], source, initial, np.zeros(len(T)))
+        return self._with_quadratic(Projection(T, T[:0], source, initial, np.zeros(len(T))))
 
     @contextmanager
     def looking_ahead(self, steps: int) -> Iterator[None]:
@@ -231,3 +262,4 @@ class Arnoldi:
         self._products, self._start, self._rounding = state.products, state.start, state.rounding
         self.size = len(state.rounding)
         self._image = self.pencil.apply_form(self.tail) if image is None else image
+        self._quadratic = self.products_with_quadratic(self.basis.columns)

@@ -41,7 +41,13 @@ class Nodes:
 
 @np.errstate(all="ignore")
 def find_nodes(
-    A: Operator, M: Operator | None, source: Array, initial: Array, times: Array, other_rate: float
+    A: Operator,
+    M: Operator | None,
+    source: Array,
+    initial: Array,
+    quadratic: Array | None,
+    times: Array,
+    other_rate: float,
 ) -> Nodes:
     """The rows 0 = a_ii x_i, and those with a penalty.
 
@@ -66,7 +72,7 @@ def find_nodes(
         if team.any(np.any(rates[fast] < 0) or (times[0] == 0 and initial[fast].any())):
             continue
         usual = max(top_rate(~fast), other_rate, earliest)
-        if (share := _share_of(fast, A, M, source, initial, usual)) <= _NEGLIGIBLE:
+        if (share := _share_of(fast, A, M, source, initial, quadratic, usual)) <= _NEGLIGIBLE:
             rows, error = rows | fast, share
             break
     return Nodes(rows, int(team.sum(np.count_nonzero(rows))), error, top_rate(~rows))
@@ -80,7 +86,13 @@ def _gaps(team: Team, rates: Array) -> list[float]:
 
 
 def _share_of(
-    fast: Array, A: Operator, M: Operator | None, source: Array, initial: Array, usual: float
+    fast: Array,
+    A: Operator,
+    M: Operator | None,
+    source: Array,
+    initial: Array,
+    quadratic: Array | None,
+    usual: float,
 ) -> float:
     """By how much X changes if these rows are taken out, beside rates up to `usual`.
 
@@ -112,6 +124,8 @@ def _share_of(
     starts = np.clip(beside_others(initial), 1, 1 / DECAYED)
     # X_ii itself is load^2 / (2 rate), so a large load counts twice.
     shares = np.max([slowness, coupling * starts, slowness * loads, slowness * loads**2], axis=0)
+    if quadratic is not None:  # a control through the penalty makes X P large from a small X
+        shares = shares * np.maximum(beside_others(quadratic), 1)
     return team.largest(shares[fast])
 
 

@@ -25,7 +25,7 @@ _STEPS, _STEPS_BY_PRODUCTS, _FEW_ROWS = 20, 100, 64
 _SHIFT_RATIO, _MOST_SHIFTS = 30.0, 4  # chosen: each shift sees the rates near it
 _MOST_REFINED = 4  # chosen: eigenvalues, for each of which A is factored a few times
 _RITZ_TOLERANCE = 1e-6  # chosen: a Ritz value is worth confirming once its residual is so small
-_LARGEST_EXPONENT = math.log(np.finfo(float).max)
+LARGEST_EXPONENT = math.log(np.finfo(float).max)
 
 
 @dataclass(frozen=True)
@@ -215,9 +215,9 @@ def refutation(left: Growth, right: Growth, last: float, is_backward: bool) -> C
         f"{parts[1]:.3g}"
     )
     if math.isfinite(last):
-        if not rate * last > _LARGEST_EXPONENT:
+        if not rate * last > LARGEST_EXPONENT:
             return None
-        if not (rate - radius) * last > _LARGEST_EXPONENT:
+        if not (rate - radius) * last > LARGEST_EXPONENT:
             facts += ", or can be given them by changes as small as rounding"
         hint = "Time runs backwards here. " * is_backward + "Do A and B have the right sign?"
         text = f"the projected solution overflows: {facts}, for a growth of e^{rate * last:.3g}"

@@ -10,12 +10,13 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from ..arrays import Array, triangular_factor
-from ..lowrank import Factor
+from ..factor import Factor
 from ..parallel.team import Team
 from ..parallel.timing import Phase, timed
 from ..problem import Side
 from ..projected.candidate import Candidate, Solves
 from ..projected.projection import Evidence, Projection, Survey
+from ..projected.riccati.closed_loop import LoopRate, loop_rates
 from ..projected.sylvester import ProjectedSylvester
 from ..projected.terms import Terms
 from ..projected.truncation import Truncation
@@ -24,7 +25,7 @@ from ..reason import Reason
 from ..time_axis import TimeAxis
 from .growth import Growth
 from .placement import Placement
-from .probe import ProbeRates, probes, survey
+from .probe import ProbeRates, in_closed_loop, probes, survey
 from .space import Space
 from .verify import form_and_verify
 
@@ -59,6 +60,7 @@ class _SmallParts:
     original: Projection  # the same on the Arnoldi basis
     directions: Array
     R: Array  # of the factor
+    loop_rates: list[LoopRate]
 
 
 @dataclass(frozen=True)
@@ -178,7 +180,7 @@ class SpacePair:
         """On rank 0 only."""
         with timed(Phase.VERIFY):
             return self._collect_on_root(
-                lambda s: survey(s.arnoldi, s.steps, s.poles.pole is not None)
+                lambda s: survey(s.arnoldi, s.steps, s.poles.pole is not None, s.unstable)
             )
 
     def lift(self, candidate: Candidate, growths: list[Growth]) -> Lifted:
@@ -186,13 +188,13 @@ class SpacePair:
 
         def small_parts() -> list[_SmallParts]:
             equation, parts = candidate.trajectory.equation, []
-            original = equation.original or equation
+            original, loop = equation.original or equation, loop_rates(candidate)
             for side, directions in zip(self.placement.sides, candidate.directions(), strict=True):
                 # Copies, which leave behind what has been cached.
                 own, plain = (replace((one.left, one.right)[side]) for one in (equation, original))
                 rotation, rank = candidate.truncation.rotation(side)
                 R = candidate.surveys[side].R_factors[0][:, : own.size] @ rotation[:, :rank]
-                parts.append(_SmallParts(own, plain, directions, triangular_factor(R)))
+                parts.append(_SmallParts(own, plain, directions, triangular_factor(R), loop))
             return parts
 
         parts, truncation = self.world.on_root(lambda: (small_parts(), candidate.truncation))
@@ -201,19 +203,22 @@ class SpacePair:
 
         def examine(space: Space) -> Evidence:
             pencil, side = space.pencil, space.pencil.side
-            own, other, slowest = growths[side], growths[-1 - side], self.axis.slowest_rate
-            is_dissipative = pencil.is_self_adjoint or own.bound <= max(
-                abs(other.abscissa) / 2, slowest
+            space.lend()
+            own, loop = growths[side], parts[side].loop_rates
+            other = loop[0].rate if loop else growths[-1 - side].abscissa
+            harmless = max(abs(other) / 2, self.axis.slowest_rate)
+            rates = ProbeRates(
+                own.abscissa, other, last, pencil.is_self_adjoint or own.bound <= harmless
             )
-            rates = ProbeRates(own.abscissa, other.abscissa, last, is_dissipative)
             projection, directions = parts[side].projection, parts[side].directions
             probed = probes(space.arnoldi, projection, directions, rates, space.poles, times)
+            probed = in_closed_loop(probed, loop) if loop else probed
             pencil.release()  # the factor needs the memory
             with timed(Phase.VERIFY):
                 factors[side], defects = form_and_verify(
                     space.arnoldi, projection, *truncation.rotation(side)
                 )
-            return Evidence(defects, probed, own.abscissa, space.removal_error)
+            return Evidence(defects, probed, other if loop else own.abscissa, space.removal_error)
 
         evidence = self._collect_on_root(examine)
         equation = self.terms.project(parts[0].original, parts[-1].original)

@@ -25,6 +25,7 @@ from .units import Units
 # Chosen: lambda_min(M) over its least diagonal entry is about 1/4 for linear finite elements.
 _MASS_CONDITION = 4.0
 _MOST_PRODUCTS_TO_REACH = 10_000
+_SAME_MATRIX = 1e-13  # chosen: the fingerprints of a symmetric matrix and its transpose differ less
 
 
 class Pencil:
@@ -64,6 +65,16 @@ class Pencil:
             stack.callback(self._shifted.close)
             if self._mass:
                 stack.callback(self._mass.close)
+
+    def borrow_solvers(self, other: Pencil) -> bool:
+        """Use the other pencil's, if it has the same matrices. Call it before `prepare`."""
+        if not (self.is_assembled and other.is_assembled and self.has_mass == other.has_mass):
+            return False
+        mine, theirs = self.fingerprint(), other.fingerprint()
+        if is_same := bool(np.all(np.abs(mine - theirs) <= _SAME_MATRIX * mine[1])):
+            self._shifted, self._mass = other._shifted, other._mass
+            self._context, self.counts = other._context, other.counts
+        return is_same
 
     def release(self) -> None:
         """Free the factorizations, which are built again if they are needed."""

@@ -37,6 +37,8 @@ class SideRows:
     mass: Rows | Matrix | None
     source: Rows
     initial: Rows
+    quadratic: Rows | None
+    is_transposed: bool  # whether the pencil is made of the transposes of the user's matrices
     structure: Structure  # in the operator's layout
     is_partitioned: bool  # whether that layout is the user's choice
 
@@ -62,12 +64,15 @@ def spread(side: Side, given: SideMatrices, world: Team) -> SideRows:
     is_partitioned = convert.is_petsc(given.operator) and convert.is_spread(
         given.operator, world, side.operator
     )
+    P = given.quadratic
     return SideRows(
         side,
         operator,
         None if mass is None else _spread_operator(mass, world, f"mass: {side.mass}"),
         convert.to_rows(given.source, world, f"source: {side.source}").dense(),
         convert.to_rows(given.initial, world, f"initial: {side.initial}").dense(),
+        None if P is None else convert.to_rows(P, world, "quadratic: P").dense(),
+        given.is_transposed,
         Structure.of(given.operator, world, side.operator),
         is_partitioned,
     )
@@ -159,7 +164,7 @@ class Placement:
         def move(item: Rows | Matrix) -> Rows | Matrix:
             if not isinstance(item, Rows):
                 return item
-            return item.transposed(layout) if rows.side.is_transposed else item.moved(layout)
+            return item.transposed(layout) if rows.is_transposed else item.moved(layout)
 
         given = self.user_layouts[rows.side]
         return replace(
@@ -168,20 +173,21 @@ class Placement:
             mass=move(rows.mass),
             source=rows.source.moved(layout),
             initial=rows.initial.moved(layout),
+            quadratic=rows.quadratic and rows.quadratic.moved(layout),
             structure=rows.structure.mapped(
                 lambda x: Rows(self.world, given, x).moved(layout).local
             ),
         )
 
     def operator(
-        self, side: Side, item: Rows | Matrix, team: Team, name: str, sign: float = 1.0
+        self, rows: SideRows, item: Rows | Matrix, team: Team, name: str, sign: float = 1.0
     ) -> Operator:
         """sign * item, from `to_team`, as an operator of the side's team."""
-        owners = self.owners[side]
-        layout = self.layouts[side][owners.start : owners.stop + 1]
+        owners = self.owners[rows.side]
+        layout = self.layouts[rows.side][owners.start : owners.stop + 1]
         if isinstance(item, Rows):
             return Operator.of_rows(Rows(team, layout, item.local if sign > 0 else -item.local))
-        return wrap(team, layout, item, name, sign, side.is_transposed)
+        return wrap(team, layout, item, name, sign, rows.is_transposed)
 
     def to_user(self, side: Side, block: Array | None, width: int) -> Array:
         """A block of the side's team, which is None on other ranks, in the user's layout."""

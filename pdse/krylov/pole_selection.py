@@ -67,6 +67,11 @@ class Sweep:
     lowest_excess: float = 0.0  # that the worst of the pole's points has reached
     decay: float = 0.0  # the slowest rate at which the Ritz values decay
 
+    def at(self, pole: complex) -> Sweep:
+        return replace(
+            self, pole=pole, steps_on_pole=0, steps_without_progress=0, lowest_excess=1e300
+        )
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -183,11 +188,8 @@ def _keep_or_move(sweep: Sweep, points: _Points, rates: Rates) -> tuple[Sweep, A
         return sweep, served
 
     pole = _new_pole(sweep, points, rates)
-    sweep = replace(
-        sweep, pole=pole, steps_on_pole=0, steps_without_progress=0, lowest_excess=1e300
-    )
     distance = points.distance(pole)
-    return sweep, unresolved & (distance <= max(_REACH, distance[unresolved].min()))
+    return sweep.at(pole), unresolved & (distance <= max(_REACH, distance[unresolved].min()))
 
 
 def _new_pole(sweep: Sweep, points: _Points, rates: Rates) -> complex:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -37,6 +37,10 @@ class Poles(Protocol):
     def failed(self, choice: Choice, error: SolveFailed, name: str) -> Choice:
         """What to try in place of a pole whose solve has failed; or raise."""
         raise PdseError(f"a linear solve with {name} failed: {error}") from error
+
+    def with_pole(self, arnoldi: Arnoldi, pole: complex) -> Iterator[Choice]:
+        """The steps that are worth taking while another space holds this pole's factorization."""
+        return iter(())
 
     def after_step(self, arnoldi: Arnoldi) -> bool:
         """Whether the space now seems large enough, so that a test is due."""
@@ -155,6 +159,18 @@ class AdaptivePoles(Poles):
             return False
         self._failures = 0
         return not self._planned and self._plan(arnoldi).is_resolved
+
+    def with_pole(self, arnoldi: Arnoldi, pole: complex) -> Iterator[Choice]:
+        if arnoldi.size == 0:
+            yield Choice(None)
+        self._sweep = self._sweep.at(pole)
+        while True:
+            before, selection = self._sweep, self._plan(arnoldi)
+            self._planned, self._is_dense = [], False
+            if selection.is_resolved or selection.is_dense or selection.sweep.pole != pole:
+                self._sweep = before
+                return
+            yield from (one for one in selection.choices if one.pole in (None, pole))
 
     def _plan(self, arnoldi: Arnoldi) -> Selection:
         pencil = arnoldi.pencil

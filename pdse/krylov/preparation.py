@@ -26,6 +26,7 @@ class Prepared:
     source: Array
     initial: Array
     units: Units
+    quadratic: Array | None = None  # P, of a Riccati equation
     removal_error: float = 0.0  # relative, from taking Dirichlet nodes out
     # Of each row of the source's and the initial value's factor, from their compression:
     source_error: Array | None = None
@@ -79,9 +80,11 @@ class Prepared:
     def in_units(self, units: Units, resources: ExitStack) -> Prepared:
         if units.is_identity:
             return self
+        P = self.quadratic
         return replace(
             self._mapped(lambda operator, _: units.balance(operator), resources),
             source=np.ldexp(self.source, -units.equations[:, None]),
             initial=units.balance_unknowns(self.initial),
+            quadratic=None if P is None else np.ldexp(P, units.unknowns[:, None]),
             units=units,
         )

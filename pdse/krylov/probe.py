@@ -12,9 +12,11 @@ from ..linalg import block_vectors
 from ..linalg.block_vectors import combine, hstack, subtract
 from ..linalg.ksp import Singular, SolveFailed
 from ..projected.projection import Probe, Projection, Survey
+from ..projected.riccati.closed_loop import LoopRate
 from .arnoldi import Arnoldi
 from .pencil import Pencil
 from .poles import Poles
+from .unstable import UnstableModes
 
 # Chosen: the outer modes may decay so many times more slowly than the slowest Ritz value.
 _SLOWER = 16.0
@@ -35,7 +37,7 @@ class ProbeRates:
     """The rates that matter for one side's probe."""
 
     abscissa: float  # the largest real part of an eigenvalue that is known of this side
-    other: float  # the same of the other side
+    other: float  # the same of the other side, which in a Riccati equation is the closed loop
     until: float  # the last output time that the probe is for
     is_dissipative: bool  # whether the side is known to amplify nothing, at these rates
 
@@ -67,7 +69,9 @@ class ProbeRates:
         return not pole.imag and lowest < pole.real <= highest
 
 
-def survey(arnoldi: Arnoldi, steps: int, has_solved: bool) -> Survey:
+def survey(
+    arnoldi: Arnoldi, steps: int, has_solved: bool, unstable: UnstableModes | None
+) -> Survey:
     """The projection on all of U, or on a larger basis if the space has no solves or oscillates."""
     pencil, weights = arnoldi.pencil, arnoldi.pencil.units.of_unknowns
     user = None
@@ -92,7 +96,10 @@ def survey(arnoldi: Arnoldi, steps: int, has_solved: bool) -> Survey:
             factors = [gram_factor(block_vectors.inner(pencil.team, U, U))]
         if weights is not None:
             factors.insert(0, block_vectors.r_factor(pencil.team, weights * U))
-        return Survey(arnoldi.whole_projection(), factors, user)
+        whole = arnoldi.whole_projection()
+        if unstable:
+            whole = replace(whole, T=unstable.made_exact(arnoldi, whole.T))
+        return Survey(whole, factors, user, has_exact_growth=unstable is not None)
 
 
 def probes(
@@ -111,6 +118,16 @@ def probes(
             break
         found.append(_probe(arnoldi, side, directions, replace(rates, until=earlier[-1]), poles))
     return found
+
+
+def in_closed_loop(found: list[Probe], rates: list[LoopRate]) -> list[Probe]:
+    """The probes of a Riccati equation, whose outer modes have the closed loop's rates."""
+    closed = []
+    for until in sorted({p.until for p in found} | {r.until for r in rates}, reverse=True):
+        probe = [found[0], *(one for one in found if one.until >= until)][-1]
+        rate = [rates[0], *(one for one in rates if one.until >= until)][-1].rate
+        closed.append(replace(probe, rate=ProbeRates(rate, rate, until, False).outer, until=until))
+    return closed
 
 
 def _probe(
@@ -169,7 +186,8 @@ def _probe(
     amplifies = not rates.is_dissipative and bool(
         np.any(_sizes(pencil, pencil.apply_mass(response)) > _AMPLIFIES * _sizes(pencil, defects))
     )
-    return Probe(rates.outer, relation, source, start, factors, rates.until, amplifies)
+    quadratic = arnoldi.products_with_quadratic(vectors)
+    return Probe(rates.outer, relation, source, start, factors, quadratic, rates.until, amplifies)
 
 
 def _sizes(pencil: Pencil, block: Array) -> Array:

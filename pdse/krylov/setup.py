@@ -97,15 +97,16 @@ class _Summary:
 
 @contextmanager
 def open_spaces(
-    placement: Placement, sides: list[SideRows], plan: Plan
+    placement: Placement, sides: list[SideRows], plan: Plan, leader: SpacePair | None = None
 ) -> Iterator[tuple[SpacePair, list[Criterion]]]:
     """The spaces, and the test in the user's units and then in the balanced ones, if they differ.
 
     All that PETSc holds is destroyed at the end. The list is emptied, to free the user's layout.
+    If a `leader` with the same placement has the same pencil, the spaces follow its poles.
     """
     world, options, notes = placement.world, plan.options, list[str]()
     with ExitStack() as resources, world.together():
-        team = resources.enter_context(placement.team())
+        team = leader.team if leader else resources.enter_context(placement.team())
         moved = [placement.to_team(sides.pop(0)) for _ in placement.sides]
         memory = world.memory_per_rank / max(len(placement.own_sides), 1)
         matrices = _SMALL_MATRICES + _PER_OUTPUT * len(plan.axis.outputs)
@@ -142,9 +143,13 @@ def open_spaces(
                     pencil = Pencil(
                         side, one.A, one.M, units, options.petsc_options_prefix, solvers
                     )
-                    resources.enter_context(closing(pencil)).prepare()
+                    resources.callback(pencil.close)
+                    follows = leader and pencil.borrow_solvers(leader.spaces[side].pencil)
+                    pencil.prepare()
                     pencil.is_weighted &= plan.saved is None or plan.saved.is_weighted(side)
                     spaces[side] = _space(pencil, one, terms, tolerance, plan, budget)
+                    if leader and follows:
+                        leader.spaces[side].follower = spaces[side]
                     del one
         del prepared, structures
         world.meet()
@@ -168,9 +173,9 @@ def _as_given(
     side = rows.side
 
     def operator(item: object, name: str, sign: float) -> Operator:
-        return resources.enter_context(closing(placement.operator(side, item, team, name, sign)))
+        return resources.enter_context(closing(placement.operator(rows, item, team, name, sign)))
 
-    A = operator(rows.operator, side.operator, plan.axis.direction)
+    A = operator(rows.operator, side.operator, plan.axis.sign)
     M = None if rows.mass is None else operator(rows.mass, side.mass, 1.0)
     if not A.is_assembled:
         check_products(A, side.operator)
@@ -178,7 +183,8 @@ def _as_given(
         check_products(M, side.mass)
         check_products(M, side.mass, transpose=True)
     users = Units.of_user(len(rows.source.local))
-    return Prepared(side, A, M, rows.source.local, rows.initial.local, users)
+    quadratic = np.asfortranarray(rows.quadratic.local) if rows.quadratic else None
+    return Prepared(side, A, M, rows.source.local, rows.initial.local, users, quadratic)
 
 
 def _dirichlet_nodes(
@@ -190,7 +196,13 @@ def _dirichlet_nodes(
         with team.together():
             nodes = {
                 side: find_nodes(
-                    one.A, one.M, one.source, one.initial, plan.axis.elapsed, rates[-1 - side]
+                    one.A,
+                    one.M,
+                    one.source,
+                    one.initial,
+                    one.quadratic,
+                    plan.axis.elapsed,
+                    rates[-1 - side],
                 )
                 for side, one in given.items()
             }
@@ -288,6 +300,8 @@ def _terms(world: Team, summaries: list[_Summary], plan: Plan) -> tuple[Terms, l
         rtol,
         world.on_root,
     )
+    if data.quadratic_core is not None:
+        terms = replace(terms, quadratic_core=plan.axis.sign * data.quadratic_core)
     views = [terms]
     if left.has_weights or right.has_weights:
         views.insert(0, replace(terms, left=left.user, right=right.user))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .pencil import Pencil
 from .pole_selection import Choice
 from .poles import Poles
 from .preparation import Prepared
+from .unstable import UnstableModes
 
 
 @dataclass(frozen=True)
@@ -42,14 +43,20 @@ class Space:
     ) -> None:
         self.pencil, self.team, self.poles = pencil, pencil.team, poles
         self.steps = self.restarts = 0
+        self.follower: Space | None = None  # of another source, with the same solvers
+        self.unstable: UnstableModes | None = None  # of a Riccati equation, if they are known
+        self._most_steps = budget.steps
         self.removal_error, self.hints = prepared.removal_error, prepared.hints
         source, initial = np.asfortranarray(prepared.source), np.asfortranarray(prepared.initial)
         reachable = pencil.reachable_rows(source.any(axis=1) | initial.any(axis=1))
-        self._row_warnings = [*prepared.warnings, *growing_row_warnings(pencil, reachable)]
-        width = source.shape[1] + initial.shape[1]
+        # A Riccati equation's steady state must stabilize all modes, reached or not.
+        if is_steady and prepared.quadratic is not None and pencil.is_assembled:
+            reachable = reachable | ~(pencil.uncoupled_rows() & (pencil.diagonal_signs() < 0))
+        self.reachable, width = reachable, source.shape[1] + initial.shape[1]
         basis = _basis(pencil, width, budget, np.flatnonzero(~reachable))
+        self._row_warnings = [*prepared.warnings, *growing_row_warnings(pencil, reachable)]
         errors = prepared.source_error, prepared.initial_error
-        self.arnoldi = Arnoldi(basis, source, initial, errors)
+        self.arnoldi = Arnoldi(basis, source, initial, errors, prepared.quadratic)
         self.growth = GrowthFinder(self.arnoldi, reachable, is_steady)
 
     @property
@@ -67,10 +74,22 @@ class Space:
     def extend(self) -> bool:
         """Take one step. Returns whether to go on: not if the space now seems large enough."""
         for choice in self.poles.next(self.arnoldi):
+            if choice.is_new:
+                self.lend()
             if not self.arnoldi.is_invariant:
                 self._apply(choice)
         self.steps += 1
         return self.can_extend and not self.poles.after_step(self.arnoldi)
+
+    def lend(self) -> None:
+        """Let the follower use the factorization at hand, before it is given up."""
+        other, pole = self.follower, self.pencil.cheapest_shift(None)
+        if other and pole and other.can_extend:
+            for choice in other.poles.with_pole(other.arnoldi, pole):
+                other._apply(replace(choice, is_new=False))
+                other.steps += 1
+                if not other.can_extend or other.steps >= other._most_steps:
+                    break
 
     def _apply(self, choice: Choice) -> None:
         while (pole := choice.pole) is not None:

@@ -16,9 +16,11 @@ from .space import Space
 class Stability:
     sides: list[Growth]
     limit: Cause | None  # why X cannot be had, if the eigenvalues show that
+    has_grown: bool = False  # whether modes have just been added to the spaces
+    caveats: tuple[str, ...] = ()
 
     def warnings(self, slowest: float) -> list[str]:
-        return [
+        return list(self.caveats) + [
             f"{name} has a mode that grows at the rate {side.missed:.3g}, which the source and the "
             "initial value miss to within rounding. X is that for missing it exactly."
             for name, side, other in zip("AB", self.sides, reversed(self.sides), strict=False)
@@ -48,4 +50,4 @@ def examine_growth(spaces: SpacePair, estimate: ResidualEstimate) -> Stability:
         return Stability(sides, None)
     sides = spaces.collect(confirm)
     last = 1 / slowest if slowest else math.inf
-    return Stability(sides, refutation(sides[0], sides[-1], last, spaces.axis.direction < 0))
+    return Stability(sides, refutation(sides[0], sides[-1], last, spaces.axis.sign < 0))

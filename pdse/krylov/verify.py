@@ -30,6 +30,7 @@ def form_and_verify(
     noise = np.empty((len(U), size + arnoldi.source.shape[1]), order="F")
     pencil.apply(factor, out=noise[:, :rank])
     rest = combine(U[:, :size], mixing[:, rank:], out=noise[:, rank:size])
+    with_quadratic = np.vstack(list(map(arnoldi.products_with_quadratic, (factor, rest))))
     pencil.apply(rest, out=rest)
     noise[:, size:] = arnoldi.source
     source = np.vstack([side.source, np.zeros((len(side.H), side.source.shape[1]))])
@@ -54,6 +55,8 @@ def form_and_verify(
         R_factors.insert(0, r_factor(team, equations * hstack(mass_image, noise)))
         products.insert(0, unknowns * equations * products[0])
 
+    of_quadratic = rotation @ with_quadratic - (0 if side.quadratic is None else side.quadratic)
+
     def defects(R: Array, products: Array) -> Defects:
         R = np.pad(R, [(0, R.shape[1] - len(R)), (0, 0)])
         of_basis, of_tail, of_noise, of_source = np.hsplit(R, np.cumsum([size, len(side.H), size]))
@@ -70,6 +73,7 @@ def form_and_verify(
             source_inside=inside[:, size:],
             initial=initial_defects,
             initial_sizes=initial_sizes,
+            quadratic=of_quadratic,
         )
 
     return factor, list(map(defects, R_factors, products))

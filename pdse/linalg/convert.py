@@ -78,6 +78,12 @@ def comm_of(item: Matrix) -> Comm:
     return item.getComm() if is_petsc(item) else None
 
 
+def widest_comm(items: list[Matrix]) -> Comm:
+    """Of those that are distributed, if there are any."""
+    comms = [comm for comm in map(comm_of, items) if comm is not None]
+    return max(comms, key=lambda comm: comm.size, default=None)
+
+
 def layout_of(item: Matrix, team: Team) -> Array:
     """The ranks' rows as the user has spread them, or even shares of what is whole."""
     if isinstance(item, Rows):

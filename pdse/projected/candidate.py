@@ -28,7 +28,7 @@ from .criterion import Criterion, tolerance_less_rounding
 from .integrators import Integrator
 from .projection import Survey
 from .trajectory import Magnitudes, Trajectory, chunks, evaluate
-from .truncation import Truncation, compress, cut, keep_semidefinite
+from .truncation import Truncation, compress, cut, in_whole_bases, keep_semidefinite
 
 _SAMPLED_CORES = 4  # chosen: output times whose directions are probed
 
@@ -72,6 +72,7 @@ class Output:
     span: float  # of which a default time step is a fraction
     truncate: float | None
     is_bounded: bool = False  # the error bound takes the flow to be exact but for rounding
+    is_dense: bool = False  # whether the bases must serve all times
 
 
 @dataclass(frozen=True)
@@ -177,7 +178,10 @@ def form_candidate(
     else:
         kept = np.array([cut(core, (R_left, R_right), output.truncate) for core in cores])
         allowed = min(output.truncate / 100, 8 * EPS) * norms(kept)
-    truncation = compress(kept, allowed, equation.is_lyapunov, is_graded=not equation.is_diagonal)
+    if output.is_dense:
+        truncation = in_whole_bases(kept, allowed, equation.is_lyapunov)
+    else:
+        truncation = compress(kept, allowed, equation.is_lyapunov, not equation.is_diagonal)
     return Candidate(
         views, surveys, output, findings, cores, truncation, max(EPS, float(errors.max()))
     )
@@ -214,4 +218,4 @@ def _harmless_change(view: View, cores: Array, share: Array) -> Array:
     budget = np.fmax(0.7 * slack, 0.5 * magnitudes.floor)
     # The tolerance may dwarf an X that has decayed, whose leading digits users still want.
     digits = np.nan_to_num(share) * max(criterion.rtol or 1e-8, EPS) * norms(cores)
-    return np.fmin(budget / trajectory.equation.sensitivity(criterion.times), digits)
+    return np.fmin(budget / trajectory.equation.sensitivity(criterion.times, cores), digits)

@@ -19,7 +19,7 @@ from .decay import Decay
 from .modes import MARGIN
 from .projection import Survey
 from .schedule import Progress, Schedule
-from .sylvester import ProjectedSylvester
+from .sylvester import Breakdown, ProjectedSylvester
 from .trajectory import Trajectory
 from .verdict import Remedy, Verdict
 
@@ -30,6 +30,7 @@ _UNSTABLE_TESTS = 6  # for which a steady state waits for its projection to beco
 _SETBACK = 10.0  # a larger space is preferred unless its residual is so many times the last one's
 _TIGHTENING, _MOST_TIGHTENING = 4.0, 1e4  # of the aim, after a candidate has failed
 _MOST_REFITS = 4
+_SETTLED = 1e-6  # the relative change between tests of a breakdown that is the equation's own
 # A test in the eigenbases needs G to so few digits, but its residual only down to so many floors.
 _STEERING_ERROR, _MODAL_FLOORS = 1e-3, 30.0
 
@@ -44,6 +45,8 @@ class ResidualEstimate:
     is_promising: bool
     suggests_growth: bool  # beyond double precision, or without end
     next_step: int
+    breakdown: Breakdown | None = None  # of the projected equation
+    is_certain: bool = False  # whether the full equation has that breakdown too
 
 
 @dataclass(frozen=True)
@@ -70,11 +73,12 @@ class State:
     # Of the latest test:
     equation: ProjectedSylvester | None = None
     floor: float = 0.0
+    breakdown: Breakdown | None = None
     findings: Findings = field(default_factory=Findings)
 
 
 class Controller:
-    """`estimate` and `tighten` replace `state`. Nothing else changes."""
+    """`estimate`, `tighten` and `forget` replace `state`. Nothing else changes."""
 
     def __init__(self, criteria: Sequence[Criterion], schedule: Schedule, output: Output) -> None:
         """It steers by the last of the criteria, which is in the balanced units."""
@@ -166,6 +170,8 @@ class Controller:
                     settling = Settling.ASSUMED
                 is_promising, excess = settling is Settling.ASSUMED, math.inf
 
+        breakdown = trajectory.breakdown() if overflows else None
+        is_certain = breakdown is not None and self._has_settled(breakdown, equation)
         best = self.state.best
         is_setback = overflows or (best is not None and relative > _SETBACK * best.residual)
         if is_promising or not is_setback:
@@ -178,6 +184,7 @@ class Controller:
             best=best,
             equation=equation,
             floor=float(residuals.floor.max()),
+            breakdown=breakdown,
             findings=replace(
                 findings,
                 overflows=overflows,
@@ -187,8 +194,26 @@ class Controller:
         gap = self.schedule.gap(self.state.tests, max(equation.sizes))
         suggests_growth = overflows or decay is Decay.DOUBTFUL or settling is Settling.ASSUMED
         return ResidualEstimate(
-            step, equation.sizes, relative, is_promising, suggests_growth, step + gap
+            step,
+            equation.sizes,
+            relative,
+            is_promising,
+            suggests_growth,
+            step + gap,
+            breakdown,
+            is_certain,
         )
+
+    def _has_settled(self, now: Breakdown, equation: ProjectedSylvester) -> bool:
+        before = self.state.breakdown
+        if len(equation.left.H) == 0:
+            return True
+        is_same = before is not None and abs(before.value - now.value) <= _SETTLED * now.value
+        return is_same and now.is_resolved
+
+    def forget(self) -> None:
+        """The spaces have gained modes without which the earlier tests were of another solution."""
+        self.state = replace(self.state, tests=(), best=None, breakdown=None)
 
     def _trajectory(self, equation: ProjectedSylvester, tested: Trajectory | None) -> Trajectory:
         """At all output times; in the eigenbases if the test was, and if they are accurate."""

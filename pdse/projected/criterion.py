@@ -3,7 +3,8 @@
     max(|R(u)|, mean of |R| over [0, u]) <= atol + rtol scale,
     scale = max(|E S F^T|, |M X_0 N| / u, |M X(u) N| / u).
 
-For S(t), |E S F^T| is the larger of its value and its mean. The paper's test leaves out the mean of
+For S(t), |E S F^T| is the larger of its value and its mean. In a Riccati equation, the scale is
+also at least the quadratic term. The paper's test leaves out the mean of
 |R|, and takes the largest source so far.
 """
 
@@ -88,7 +89,8 @@ class Criterion:
         return min(self.rtol + float(from_atol.min()) or 1e-8, 1e-2)
 
     def scale(self, magnitudes: Magnitudes) -> Array:
-        return np.maximum(self.source_norms, ratio(magnitudes.solution, self.times))
+        terms = np.maximum(self.source_norms, magnitudes.quadratic)
+        return np.maximum(terms, ratio(magnitudes.solution, self.times))
 
     def tolerance(self, scale: Array) -> Array:
         return self.atol + (self.rtol * scale if self.rtol else np.zeros_like(scale))

@@ -34,8 +34,9 @@ from .trajectory import Trajectory, chunks
 
 # The error of an X that has decayed is relative to this share of its largest norm so far.
 DECAYED = 1e-4
-# Any factor that is no power of two: other time steps make other rounding errors.
-_OTHER_HORIZON = 1.3
+# Any factor that is no power of two: other time steps make other rounding errors. With this
+# one, the last time is six of them.
+_OTHER_HORIZON = 4 / 3
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,12 @@ def _model(survey: Survey, defects: Defects, probe: Probe, is_diagonal: bool) ->
     larger[len(T) :, :columns] = scales * probe.relation[used]
     source = np.vstack([source, scales * probe.source[used]])
     initial = np.vstack([initial, scales * probe.initial[used]])
+    if (P := inner.quadratic) is not None:  # the feedback sees the outer states too
+        P = P * (1 + EPS * random(P.shape))
+        P[:columns] += defects.quadratic
+        P = np.vstack([P, probe.quadratic[used] / scales])
     projection = Projection(
-        larger, larger[:0], source, initial, np.zeros(len(larger)), outer=len(scales)
+        larger, larger[:0], source, initial, np.zeros(len(larger)), outer=len(scales), quadratic=P
     )
     pairs = zip(survey.R_factors, probe.R_factors, strict=True)
     return _Model(projection, [la.block_diag(R, outer[:, used] / scales.T) for R, outer in pairs])
@@ -121,9 +126,7 @@ def _estimate(
     sides = zip(candidate.surveys, defects, probes, strict=True)
     models = [_model(*side, is_diagonal) for side in sides]
     left, right = models[0], models[-1]
-    equation = replace(
-        trajectory.equation, left=left.projection, right=right.projection, original=None
-    )
+    equation = trajectory.equation.for_estimate(left.projection, right.projection)
     is_finite = np.isfinite(left.projection.T).all() and np.isfinite(right.projection.T).all()
     larger = replace(trajectory, equation=equation, horizon=_OTHER_HORIZON * trajectory.horizon)
     if is_diagonal:  # the candidate's own allowance, for a somewhat longer span and a larger |T|

@@ -23,10 +23,10 @@ from .source import NODES, ORDER, WEIGHTS, Source, lagrange
 # A polynomial's values at the nodes of each half of a step, from those at the whole step's nodes.
 _FIRST_HALF, _SECOND_HALF = lagrange(NODES / 2).T, lagrange(0.5 + NODES / 2).T
 # The span is sampled at 2^3 equal steps, so the ladder has at least three levels.
-_UNIFORM_LEVELS = 3
-_UNIFORM_SAMPLES = 2**_UNIFORM_LEVELS
+UNIFORM_LEVELS = 3
+_UNIFORM_SAMPLES = 2**UNIFORM_LEVELS
 _STRIDE = 5  # equally spaced times for which joining the steps of one spacing pays
-_SLACK = 1e-13  # chosen: by this share of it, a time may be off its place in such a run
+SLACK = 1e-13  # chosen: by this share of it, a time may be off its place in such a run
 
 
 @dataclass(frozen=True)
@@ -73,14 +73,34 @@ def _series(terms: Array, points: Array) -> Array:
     return np.tensordot(powers, terms, 1)
 
 
+def even_spacing(times: Array, now: float) -> float | None:
+    """That of the equally spaced times at the start, if there are enough of them."""
+    count, spacing = _STRIDE, None
+    while count <= len(times):  # the longest run gives the spacing that drifts least
+        longer = (times[count - 1] - now) / count
+        even = now + longer * np.arange(1, count + 1)
+        if np.any(np.abs(times[:count] - even) > SLACK * even):
+            break
+        count, spacing = 2 * count, longer
+    return spacing
+
+
 class Sampling(ABC):
     """What all flows share: the times at which to look at them."""
 
-    def __init__(self, left: Projection, right: Projection, source: Source, horizon: float) -> None:
+    def __init__(
+        self,
+        left: Projection,
+        right: Projection,
+        source: Source,
+        horizon: float,
+        stiffness: float = 0.0,
+    ) -> None:
+        """`stiffness` is the fastest rate, by default |T_A| + |T_B|."""
         self.left, self.right, self.source, self.horizon = left, right, source, horizon
-        stiffness = norm_bound(left.T) + norm_bound(right.T) or 1 / horizon
+        stiffness = stiffness or norm_bound(left.T) + norm_bound(right.T) or 1 / horizon
         levels = math.ceil(math.log2(2 * horizon) + math.log2(stiffness))
-        self._levels = max(_UNIFORM_LEVELS, levels)
+        self._levels = max(UNIFORM_LEVELS, levels)
         self._shortest = math.ldexp(horizon, -self._levels)
 
     @abstractmethod
@@ -105,7 +125,7 @@ class Sampling(ABC):
 
     def lags(self) -> Array:
         """0, the doubled steps up to an eighth of the horizon, and its other multiples."""
-        graded = np.ldexp(self._shortest, np.arange(self._levels - _UNIFORM_LEVELS))
+        graded = np.ldexp(self._shortest, np.arange(self._levels - UNIFORM_LEVELS))
         return np.concatenate(
             [[0], graded, self.horizon * (np.arange(1, _UNIFORM_SAMPLES + 1) / _UNIFORM_SAMPLES)]
         )
@@ -186,17 +206,6 @@ class Flow(Sampling):
             joined = joined.then(step)
         return joined
 
-    def _stride(self, times: Array, now: float) -> Step | None:
-        """The step for the equally spaced times at the start, if there are enough of them."""
-        count, spacing = _STRIDE, None
-        while count <= len(times):  # the longest run gives the spacing that drifts least
-            longer = (times[count - 1] - now) / count
-            even = now + longer * np.arange(1, count + 1)
-            if np.any(np.abs(times[:count] - even) > _SLACK * even):
-                break
-            count, spacing = 2 * count, longer
-        return None if spacing is None else self._joined(spacing)
-
     def _advance(self, core: Array, now: float, time: float) -> Array:
         source = self.source
         for piece, start, stop in source.pieces_between(now, time):
@@ -216,11 +225,12 @@ class Flow(Sampling):
             known = {step.length: step.moments[0, 0] for step in self._ladder}
         stride: Step | None = None  # serves a run of equally spaced times
         for index, time in enumerate(times.tolist()):
-            gap, slack = time - now, _SLACK * time
+            gap, slack = time - now, SLACK * time
             if stride and abs(stride.length - gap) > slack:
                 stride = None
             if not stride and is_constant and gap > slack and index + _STRIDE <= len(times):
-                stride = self._stride(times[index:], now)
+                spacing = even_spacing(times[index:], now)
+                stride = self._joined(spacing) if spacing else None
             if time in known:
                 core, now = known[time], time
             elif stride:
@@ -232,7 +242,7 @@ class Flow(Sampling):
     def source_responses(self, R: tuple[Array, Array]) -> Iterator[tuple[float, Array, Array]]:
         left, right = self.left.source, self.right.source
         yield 0.0, R[0] @ left, R[1] @ right
-        *graded, stride = self._ladder[:-_UNIFORM_LEVELS]  # the stride is an eighth of the horizon
+        *graded, stride = self._ladder[:-UNIFORM_LEVELS]  # the stride is an eighth of the horizon
         for step in graded:
             yield step.length, R[0] @ (step.left @ left), R[1] @ (step.right @ right)
         for multiple in range(1, _UNIFORM_SAMPLES + 1):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, column_norms, tight_norm_bound
+from ..arrays import Array, column_norms, is_symmetric, tight_norm_bound
 from .modes import Modes
 from .schur import real_schur
 
@@ -25,6 +25,7 @@ class Projection:
     R: Array | None = None  # the R factor of M [V, Q]; None without a mass matrix
     eigenvectors: Array | None = None  # Y, if V is the Arnoldi basis times Y and T is diagonal
     outer: int = 0  # the last states, which act on no other
+    quadratic: Array | None = None  # P_m = V^T P, in a Riccati equation
 
     @property
     def size(self) -> int:
@@ -39,7 +40,16 @@ class Projection:
         """The projection on the first columns of V. The later ones count as part of Q."""
         T, H = np.vsplit(self.relation[:, :size], [size])
         source, initial, rounding = self.source[:size], self.initial[:size], self.rounding[:size]
-        return replace(self, T=T, H=H, source=source, initial=initial, rounding=rounding)
+        P = None if self.quadratic is None else self.quadratic[:size]
+        return replace(
+            self, T=T, H=H, source=source, initial=initial, rounding=rounding, quadratic=P
+        )
+
+    @functools.cached_property
+    def ritz(self) -> Array:
+        """The eigenvalues of T, but for those of the outer states."""
+        T = self.T[: self.size - self.outer, : self.size - self.outer]
+        return np.linalg.eigvalsh(T) if is_symmetric(T) else np.linalg.eigvals(T)
 
     @functools.cached_property
     def modes(self) -> Modes | None:
@@ -104,6 +114,7 @@ class Defects:
     # The norms, in M, of each column of:
     initial: Array  # Z - V Z_m
     initial_sizes: Array  # Z
+    quadratic: Array  # V^T P - P_m, from that factor too; no columns in a linear equation
 
 
 @dataclass(frozen=True)
@@ -113,6 +124,7 @@ class Survey:
     larger: Projection  # on a basis that starts with [V, Q]
     R_factors: list[Array]  # of that basis, in the user's units and then in any balanced ones
     in_user_units: Projection | None  # with the user's R and rounding, if they differ
+    has_exact_growth: bool = False  # whether `larger` excites the unstable modes as A does
 
     def in_coordinates_of(self, side: Projection) -> Survey:
         if side.eigenvectors is None:
@@ -131,14 +143,15 @@ class Survey:
 class Probe:
     """Outer states y' = rate y + relation x + source u, y(0) = initial, for the coordinates x in V.
 
-    They are the coordinates of the error in a block P of responses to the defects.
+    They are the coordinates of the error in a block of responses to the defects.
     """
 
     rate: float
     relation: Array
     source: Array
     initial: Array
-    R_factors: list[Array]  # of P, in the same units as a Survey's
+    R_factors: list[Array]  # of the block, in the same units as a Survey's
+    quadratic: Array  # its products with P, in a Riccati equation
     until: float = math.inf  # the last output time that it is for
     amplifies: bool = False
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
-from scipy.linalg.lapack import dtrsyl
+from scipy.linalg.lapack import dtrsyl, ztrsyl
 
-from ..arrays import Array, is_symmetric
+from ..arrays import Array, is_symmetric, norm
 
 _LEAF = 48  # chosen: a size at which LAPACK's unblocked dtrsyl still works in cache
+_WORST_CONDITION = 1e6  # chosen: of eigenvectors, whose square times eps must be well below 1
 
 
 def real_schur(matrix: Array) -> tuple[Array, Array]:
@@ -45,6 +46,33 @@ class SchurForm:
         if target.size == 0:
             return target
         return _substitute(self.left - shift * np.eye(len(self.left)), self.right, -target)
+
+
+class ShiftedLyapunov:
+    """Solves shift Y - F Y - Y F^T = target for complex shifts, well enough for an iteration."""
+
+    def __init__(self, F: Array) -> None:
+        self._values, self._vectors = np.linalg.eig(F)
+        self.abscissa = float(self._values.real.max())
+        self._triangle: Array | None = None
+        try:
+            self._inverse = np.linalg.inv(self._vectors)
+        except la.LinAlgError:
+            self._inverse = np.full_like(F, np.inf)
+        if not norm(np.abs(self._inverse)) < _WORST_CONDITION:
+            self._triangle, self._vectors = la.schur(F, output="complex")
+            self._inverse = self._vectors.conj().T
+
+    def solve(self, shifts: Array, targets: Array) -> Array:
+        """With one shift for each target of the stack."""
+        stack = self._inverse @ targets @ self._inverse.conj().T
+        if (R := self._triangle) is None:
+            stack = stack / (shifts[:, None, None] - self._values[:, None] - self._values.conj())
+        else:
+            for shift, target in zip(shifts, stack, strict=True):
+                solution, scale, _ = ztrsyl(R - shift * np.eye(len(R)), R, -target, tranb="C")
+                target[:] = solution / scale
+        return self._vectors @ stack @ self._vectors.conj().T
 
 
 def _substitute(left: Array, right: Array, target: Array) -> Array:

@@ -38,6 +38,15 @@ _USUAL_LEVELS, _HUGE_LADDER = 20, 2**30  # chosen: of the doubling, and its byte
 
 
 @dataclass(frozen=True)
+class Breakdown:
+    """Why a projected equation that is not linear has no solution at some output time."""
+
+    is_escape: bool  # in finite time; or else there is no stabilizing steady state
+    value: float  # the escape's time, or the frequency of an imaginary mode of the Hamiltonian
+    is_resolved: bool  # whether the residual is small where that shows
+
+
+@dataclass(frozen=True)
 class ProjectedSylvester:
     """G' = T_A G + G T_B^T + E_m S(u) F_m^T, G(0) = Z_m S_0 W_m^T, for X = V_A G V_B^T.
 
@@ -72,6 +81,10 @@ class ProjectedSylvester:
         right = left if self.is_lyapunov else self.right.leading(sizes[1])
         return replace(self, left=left, right=right)
 
+    def for_estimate(self, left: Projection, right: Projection) -> ProjectedSylvester:
+        """The equation on the larger models of the error estimate."""
+        return replace(self, left=left, right=right, original=None)
+
     @functools.cached_property
     def initial(self) -> Array:
         return self.left.initial @ self.initial_core @ self.right.initial.T
@@ -90,6 +103,10 @@ class ProjectedSylvester:
 
     def rhs(self, times: Array, cores: Array) -> Array:
         return self.linear_part(cores) + self.forcing(times)
+
+    def change_of_rhs(self, cores: Array, lost: Array) -> Array:
+        """rhs(cores) - rhs(cores - lost), without cancellation."""
+        return self.linear_part(lost)
 
     def _modes(self, span: float, rtol: float) -> tuple[Modes, Modes] | None:
         """Those of T_A and T_B, if they pay and give the flow to rtol."""
@@ -179,6 +196,17 @@ class ProjectedSylvester:
         )
         return Decay.UNRESOLVED if is_unresolved[0] else Decay.YES
 
+    def escape(self, flow: Sampling) -> Breakdown | None:
+        """Why the flow has become infinite, unless it has only overflowed."""
+        return None
+
+    def missing_steady_state(self) -> Breakdown | None:
+        """The same for the steady state."""
+        return None
+
+    def quadratic_norms(self, cores: Array, kind: Norm) -> Array:
+        return np.zeros(len(cores))
+
     def solution_norms(self, cores: Array, kind: Norm) -> Array:
         """|M X N|."""
         return norms(self.right.times_mass(transposed(self.left.times_mass(cores))), kind)
@@ -258,7 +286,7 @@ class ProjectedSylvester:
         from_left = rough_norms(self.right.mass, transposed(cores) * self.left.rounding, None)
         return EPS * (from_left + from_right)
 
-    def sensitivity(self, times: Array) -> Array:
+    def sensitivity(self, times: Array, cores: Array) -> Array:
         """By how much |R| can change with |G|: |A V| |N V| + |M V| |B V| + |M V| |N V| / u."""
         M, A = self.left.mass_norm, self.left.operator_norm
         N, B = self.right.mass_norm, self.right.operator_norm

@@ -12,6 +12,7 @@ from ..arrays import Array, Norm, column_norms, norm, norms, ratio, transposed, 
 from ..errors import InputError
 from ..time_axis import TimeAxis
 from .projection import Projection
+from .riccati.equation import ProjectedRiccati
 from .source import Source, TooRough, approximate
 from .sylvester import ProjectedSylvester
 
@@ -65,7 +66,7 @@ class _Fit:
         axis = self.axis
 
         def cores(elapsed: Array) -> Array:
-            return axis.direction * stacked([self.core(t) for t in axis.times_at(elapsed).tolist()])
+            return axis.sign * stacked([self.core(t) for t in axis.times_at(elapsed).tolist()])
 
         outputs = np.union1d(axis.elapsed, [axis.horizon])
         return approximate(cores, outputs, scales, self.rtol, abs(axis.start), self.depth)
@@ -78,6 +79,7 @@ class Terms:
     left: FactorPair  # the R factors of E and Z
     right: FactorPair  # those of F and W
     fit: _Fit | None = None
+    quadratic_core: Array | None = None  # of a Riccati equation
 
     @classmethod
     def fitted(
@@ -91,7 +93,7 @@ class Terms:
         run: Runner,
     ) -> Terms:
         if not callable(core):
-            return cls(Source.constant(axis.direction * core), initial_core, left, right)
+            return cls(Source.constant(axis.sign * core), initial_core, left, right)
         if np.isinf(axis.elapsed[-1]):
             raise InputError("there is no steady state for a source that depends on time")
         fit = _Fit(
@@ -109,7 +111,10 @@ class Terms:
             return self
 
     def project(self, left: Projection, right: Projection) -> ProjectedSylvester:
-        return ProjectedSylvester(left, right, self.source, self.initial_core)
+        parts = left, right, self.source, self.initial_core
+        if self.quadratic_core is None:
+            return ProjectedSylvester(*parts)
+        return ProjectedRiccati(*parts, quadratic_core=self.quadratic_core)
 
     @np.errstate(all="ignore")
     def source_norms(self, times: Array, kind: Norm, by_mean: bool) -> Array:

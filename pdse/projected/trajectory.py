@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array, Norm, symmetric_part
 from .flow import Sampling
 from .modal import ModalFlow
-from .sylvester import ProjectedSylvester
+from .sylvester import Breakdown, ProjectedSylvester
 
 # Maps some times and the stack of their cores to one number, or a row of numbers, for each.
 Functional: TypeAlias = Callable[[Array, Array], Array]
@@ -45,6 +45,7 @@ class Magnitudes:
 
     solution: Array  # max(|M X N|, |M X_0 N|)
     floor: Array  # the residual that rounding alone causes
+    quadratic: Array  # the norm of a Riccati equation's quadratic term
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,12 @@ class Trajectory:
             return self.flow.steady_state()
         return self.equation.steady_state()
 
+    def breakdown(self) -> Breakdown | None:
+        """For cores that are not all finite."""
+        if np.isfinite(self.cores[: len(self.finite_times)]).all():
+            return self.equation.missing_steady_state()
+        return self.equation.escape(self.flow)
+
     @functools.cached_property
     def steady_error(self) -> Array:
         return self.equation.steady_error(self.cores[-1])
@@ -100,16 +107,17 @@ class Trajectory:
     def magnitudes_of(self, cores: Array, is_rough: bool = False) -> Magnitudes:
         equation = self.equation
 
-        def both(_: Array, stack: Array) -> Array:
+        def measures(_: Array, stack: Array) -> Array:
             if is_rough:
                 sizes = equation.rough_solution_norms(stack)
             else:
                 sizes = equation.solution_norms(stack, self.norm)
-            return np.column_stack([sizes, equation.rounding_floor(stack)])
+            quadratic = equation.quadratic_norms(stack, self.norm)
+            return np.column_stack([sizes, equation.rounding_floor(stack), quadratic])
 
-        sizes, floor = evaluate(both, self.times, cores).T
+        sizes, floor, quadratic = evaluate(measures, self.times, cores).T
         initial = equation.solution_norms(equation.initial[None], self.norm)
-        return Magnitudes(np.maximum(sizes, initial), floor)
+        return Magnitudes(np.maximum(sizes, initial), floor, quadratic)
 
     def residual(self, _times: Array, cores: Array) -> Array:
         """The residual formula, as a Functional."""

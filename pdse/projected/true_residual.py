@@ -90,7 +90,7 @@ def _at_outputs(
         times, cores = view.criterion.times[chunk], candidate.cores[chunk]
         lost = candidate.dropped[chunk]
         # X' is taken as that of the whole core, so G' - rhs(kept) = rhs(core) - rhs(kept).
-        misfit = equation.linear_part(lost)
+        misfit = equation.change_of_rhs(cores, lost)
         # What is dropped from X(u) counts as a residual of that size over u.
         if kind == "fro":
             dropped = ratio(equation.rough_solution_norms(lost), times)

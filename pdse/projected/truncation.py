@@ -85,6 +85,13 @@ def _of_lower_rank(cores: Array, allowed: Array, symmetric: bool) -> tuple[Array
     return cores - left[:, :, small] * dropped @ right[:, small], ranks
 
 
+def in_whole_bases(cores: Array, allowed: Array, symmetric: bool) -> Truncation:
+    """The lowest ranks that change no core by more than is allowed, with no column dropped."""
+    kept, ranks = _of_lower_rank(cores, allowed, symmetric)
+    left, right = map(np.eye, cores.shape[1:])
+    return Truncation(left, right, symmetric_part(kept) if symmetric else kept, ranks)
+
+
 def compress(cores: Array, allowed: Array, symmetric: bool, is_graded: bool = True) -> Truncation:
     """The thinnest bases and lowest ranks that change no core by more than is allowed.
 

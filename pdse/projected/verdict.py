@@ -22,6 +22,7 @@ _MAIN_SHARE = 0.3
 # Chosen, at 500 eps: no solver does much better.
 _ACCURATE_SOLVE = 1e-13
 _NO_DIGIT = 0.1
+_OF_GROWTH = (Reason.AMPLIFICATION, Reason.OVERFLOW, Reason.NOT_SETTLING)
 _MOST_CANDIDATES = 8  # chosen: by then the aim is far below any rounding floor
 
 
@@ -125,7 +126,7 @@ def judge(candidate: Candidate, evidence: Sequence[Evidence], limit: Cause | Non
     is_stalled = not is_met and (is_complete or _is_stalled(facts))
     cause = _diagnose(facts, is_stalled)
     is_sound = not findings.overflows and findings.settling is not Settling.UNKNOWN
-    is_refuted = limit is not None and limit.reason in (Reason.OVERFLOW, Reason.NOT_SETTLING)
+    is_refuted = limit is not None and limit.reason in _OF_GROWTH
     remedy = None if is_met or is_refuted else _remedy(facts, is_stalled, limit)
 
     if limit and is_refuted:
@@ -142,7 +143,7 @@ def judge(candidate: Candidate, evidence: Sequence[Evidence], limit: Cause | Non
         assert limit
         reason = limit.reason
     estimate = facts.errors[0].relative
-    if reason in (Reason.AMPLIFICATION, Reason.OVERFLOW, Reason.NOT_SETTLING):
+    if reason in _OF_GROWTH:
         # What has grown from rounding errors may be any multiple of the true X.
         estimate = np.where(estimate > _NO_DIGIT, np.inf, estimate)
     return Verdict(
@@ -210,7 +211,9 @@ def _diagnose(facts: _Facts, is_stalled: bool) -> Cause | None:
     findings, truncate = facts.candidate.findings, facts.candidate.output.truncate
     balanced = facts.residuals[-1].test
     if findings.overflows:
-        return Cause(Reason.OVERFLOW, "the projected solution overflows, as X itself may")
+        return Cause(
+            Reason.OVERFLOW, "the projected solution overflows or does not exist, as may X itself"
+        )
     if findings.settling is Settling.UNKNOWN:
         return Cause(
             Reason.NOT_SETTLING,

@@ -47,7 +47,7 @@ def _identify_side(space: Space) -> schema.SideIdentity:
 def _identify(spaces: SpacePair, has_removed_nodes: bool) -> schema.Identity:
     source = spaces.terms.source
     return schema.Identity(
-        direction=spaces.axis.direction,
+        direction=spaces.axis.sign,
         has_removed_nodes=has_removed_nodes,
         source_core=source.shapes[0].tolist() if source.is_constant else None,
         initial_core=spaces.terms.initial_core.tolist(),

@@ -209,13 +209,13 @@ def test_bad_flags(model, arguments, message):
 def test_bad_problem_files(tmp_path, text, message):
     (tmp_path / "p.toml").write_text(text)
     with pytest.raises(pdse.InputError, match=f"p.toml: .*{message}"):
-        problem_file.read(str(tmp_path / "p.toml"))
+        problem_file.read(str(tmp_path / "p.toml"), "solve")
 
 
 def test_a_problem_file_can_hold_every_flag():
     solve = build_parser()._subparsers._group_actions[0].choices["solve"]
     flags = {action.dest for action in solve._actions} - {"help", "problem"}
-    assert set(problem_file.KEYS) == flags | {"petsc_options"}
+    assert set(problem_file.keys_of("solve")) == flags | {"petsc_options"}
 
 
 def test_help_loads_nothing_slow():

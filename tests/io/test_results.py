@@ -21,7 +21,7 @@ from helpers import (
     on_root,
     relative_error,
 )
-from pdse.io.results import FORMAT_VERSION
+from pdse.io.results import FORMAT_VERSION, open_result
 
 pytestmark = pytest.mark.parallel
 
@@ -83,9 +83,24 @@ def test_every_version_opens_and_can_be_saved_again(version, folder):
         assert solution.stats.tests == len(solution.history)
     assert_matches(solution, Small().exact)
     assert solution.t.tolist() == [0.01, 0.1]
+    if version >= 5:
+        assert relative_error(solution(0.05), Small().exact(0.05)) < 1e-7
     assert solution.settings["rtol"] == 1e-8
     assert solution.history[-1].iteration == solution.iterations
     assert np.all(solution.error_bound < 1e-7)
+
+
+def test_a_regulator_of_version_5_keeps_its_gains_and_its_dense_output():
+    """Of x' = x + u with the cost x^2 + 2 u^2 up to t = 1."""
+    path, root = ROOT / "tests/fixtures/result-5-lqr.h5", np.sqrt(1.5)
+
+    def exact(t):
+        return 1 / (root / np.tanh(root * (1 - t)) - 1)
+
+    assert pdse.load(path)(0.3)[0, 0] == pytest.approx(exact(0.3), rel=1e-12)
+    with open_result(path) as result:
+        times, gains = result.read("gain/t"), result.gains(slice(None))
+    assert gains.ravel() == pytest.approx(exact(times) / 2, rel=1e-9)
 
 
 def test_newer_foreign_and_damaged_files_are_refused(folder):

@@ -39,9 +39,18 @@ def evidence(residual, gain=1.0):
     """What A would show if the true residual were of that size, and were amplified so much."""
     size, nothing = np.sqrt(2) * residual, np.zeros((2, 1))
     defects = Defects(
-        np.eye(1), np.array([[0], [size]]), nothing, np.array([size]), nothing, nothing, *nothing
+        np.eye(1),
+        np.array([[0], [size]]),
+        nothing,
+        np.array([size]),
+        nothing,
+        nothing,
+        *nothing,
+        nothing[:1, :0],
     )
-    probe = Probe(-1.0, np.array([[size]]), nothing[:1], nothing[:1], [gain * np.eye(1)])
+    probe = Probe(
+        -1.0, np.array([[size]]), nothing[:1], nothing[:1], [gain * np.eye(1)], nothing[:1, :0]
+    )
     return [Evidence([defects], [probe], abscissa=-1.0, removal_error=0.0)]
 
 

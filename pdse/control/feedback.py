@@ -1,0 +1,224 @@
+"""The linear-quadratic regulator and the Kalman-Bucy filter, whose Riccati equations are dual."""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+from dataclasses import replace
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import EPS, Array, Matrix, norms, ratio, symmetric_part, triangular_factor
+from ..driver import solve
+from ..errors import InputError
+from ..linalg import block_vectors
+from ..linalg.petsc_options import prefix_of
+from ..options import Options
+from ..parallel.rows import Rows
+from ..problem import Riccati, checked_core
+from ..solution import Solution
+from ..time_axis import TimeAxis, reals
+from .gain_fit import GainFit
+from .model import Model, dual, is_model
+
+_SAVED_TIMES = 101  # chosen: enough for a plot
+
+
+class _Feedback:
+    """The thin matrix M X(t) P R^-1, for the M and the P of the Riccati equation."""
+
+    _kind: ClassVar[str]
+
+    def __init__(self, solution: Solution, model: Model, P: Rows, weight: Array) -> None:
+        self.solution, self._model = solution, model
+        left = solution._factors[0].local
+        self._thin = block_vectors.inner(model.team, left, P.local) @ weight
+        if solution._dense is None:  # one time, and so one gain
+            left = block_vectors.combine(left, solution[-1].core @ self._thin)
+        self._basis = model.apply_mass(left, transpose=self._kind == "lqr")
+        self._R = block_vectors.r_factor(model.team, self._basis)
+        self._rtol = solution.settings["rtol"] or Options.rtol
+
+    @functools.cached_property
+    def _fit(self) -> GainFit:
+        assert self.solution._dense
+        return GainFit(self.solution._dense, self._thin, self._R, self._rtol)
+
+    def _coefficients(self, t: float | None) -> Array:
+        """Of the gain in the basis. Not collective."""
+        if t is not None and (isinstance(t, bool) or not isinstance(t, Real) or math.isnan(t)):
+            raise InputError(f"t must be one real number, not {t!r}")
+        if (dense := self.solution._dense) is None:
+            if t is not None and t < (start := self.solution.settings["t_span"][0]):
+                raise InputError(f"t = {t:g} is outside the span from {start:g} to inf")
+            return np.eye(self._thin.shape[1])
+        if t is None:
+            raise InputError("over a finite span the gain depends on time: call gain(t)")
+        return self._fit.at(float(dense.elapsed(np.array([float(t)]))[0]))
+
+    def _columns(self, t: float | None) -> Array:
+        team = self._model.team
+        coefficients = team.on_root(self._coefficients, t)
+        return Rows(team, self._model.layout, self._basis @ coefficients).whole()
+
+    def _schedule(self, times: Array) -> tuple[Array, Array]:
+        """Orthonormal gains' directions as combinations of the basis, and the gains in those."""
+        stack = np.array([self._coefficients(t) for t in times.tolist()])
+        sizes = norms(self._R @ stack)
+        scaled = np.hstack(list(stack * ratio(sizes > 0, sizes)[:, None, None]))
+        scaled = triangular_factor(scaled.T).T
+        vectors, values, rows = np.linalg.svd(self._R @ scaled, full_matrices=False)
+        kept = values > self._rtol / 10
+        return scaled @ rows[kept].T / values[kept], vectors[:, kept].T @ self._R @ stack
+
+    def _with_gains(self, t: ArrayLike | None) -> Solution:
+        start, end = sorted(self.solution.settings["t_span"])
+        if t is None:
+            t = np.linspace(start, end, _SAVED_TIMES) if self.solution._dense else [math.inf]
+        times, team = reals("t", t), self._model.team
+        mixing, cores = team.on_root(self._schedule, times)
+        basis = Rows(team, self._model.layout, block_vectors.combine(self._basis, mixing))
+        extras: dict[str, Array | Rows] = {"gain/t": times, "gain/core": cores, "gain/basis": basis}
+        settings = self.solution.settings | {"gain": self._kind}
+        return replace(self.solution, settings=settings, _extras=extras)
+
+    def save(self, path: str | os.PathLike[str], t: ArrayLike | None = None) -> None:
+        """Write the solution's result file, with the gains at the times t, or at 101 of them."""
+        self._with_gains(t).save(path)
+
+    def __repr__(self) -> str:
+        start, end = sorted(self.solution.settings["t_span"])
+        states, width = self._model.layout[-1], self._thin.shape[1]
+        return f"<{type(self).__name__} {width} x {states}, t = {start:g} to {end:g}>"
+
+
+class Regulator(_Feedback):
+    """What `lqr` returns. `solution(t)` is X(t): the cost from x at t is (M x)^T X(t) (M x).
+
+    Example: `u = -regulator.gain(t) @ x`.
+    """
+
+    _kind = "lqr"
+
+    def gain(self, t: float | None = None) -> Array:
+        """K(t) = R^-1 B^T X(t) M, whole on every rank. A steady gain needs no t. Collective."""
+        return self._columns(t).T
+
+
+class Estimator(_Feedback):
+    """What `kalman` returns. `solution(t)` is X(t), the covariance of the estimate's error.
+
+    Example: `innovation = estimator.gain(t) @ (y - C @ x)`.
+    """
+
+    _kind = "kalman"
+
+    def gain(self, t: float | None = None) -> Array:
+        """L(t) = M X(t) C^T R^-1, whole on every rank. A steady gain needs no t. Collective."""
+        return self._columns(t)
+
+
+def _inverse(R: Any, width: int) -> Array:
+    R = checked_core(1.0 if R is None else R, "R", (width, width), symmetric=True)
+    # Inputs in different units make R badly scaled, but not singular.
+    scales = np.sqrt(np.abs(R).max(axis=1, initial=0))
+    scaled = R / np.outer(scales, scales) if scales.all() else 0 * R
+    sizes = np.abs(np.linalg.eigvalsh(scaled))
+    if width and not sizes.min() > 16 * width * EPS * sizes.max():
+        raise InputError("R is singular; every input or measurement needs a weight")
+    return symmetric_part(np.linalg.inv(scaled)) / np.outer(scales, scales)
+
+
+def _weighted(factor: Rows, Q: Any) -> tuple[Rows, Any]:
+    if callable(Q):
+        return factor, Q
+    width = factor.shape[1]
+    return factor, checked_core(1.0 if Q is None else Q, "Q", (width, width), symmetric=True)
+
+
+def _span(A: Any, B: Any, C: Any, t_span: Any, options: dict[str, Any]) -> tuple[float, float]:
+    """After a model, it is the second argument. Sets the options that depend on it."""
+    if is_model(A):
+        if C is not None or (B is not None and t_span is not None):
+            raise InputError("after a model, give t_span, and all else by keywords")
+        t_span = B if t_span is None else t_span
+    axis = TimeAxis.checked(t_span, options.get("t_eval"))
+    if axis.direction < 0:
+        raise InputError(f"t_span must run forwards, not from {axis.start:g} to {axis.end:g}")
+    if math.isinf(axis.end) and options.get("t_eval") is not None:
+        raise InputError("over an infinite span the gain is the steady one, so leave out t_eval")
+    if math.isfinite(axis.end):
+        options["dense_output"] = True
+    return axis.start, axis.end
+
+
+def lqr(
+    A: Matrix,
+    B: Matrix = None,
+    C: Matrix = None,
+    t_span: Any = None,
+    Q: Any = None,
+    R: Any = None,
+    terminal: Matrix = None,
+    mass: Matrix = None,
+    **options: Any,
+) -> Regulator:
+    """The feedback u = -K(t) x for M x' = A x + B u that has the least cost
+
+        integral over t_span of (C x)^T Q (C x) + u^T R u,  plus |terminal @ x(T)|^2.
+
+    Q and R are symmetric matrices or scalars, by default 1, and Q may be a function of t. With
+    T = inf the feedback is constant and stabilizing. The solution runs from T back to the start.
+
+    Example: `pdse.control.lqr(A, B, C, (0, numpy.inf), R=1e-2).gain()`.
+    """
+    start, end = _span(A, B, C, t_span, options)
+    model, inputs, outputs = Model.checked(A, B, C, mass, options.get("comm"))
+    with model.team.together():
+        weight, source, initial = _inverse(R, inputs.shape[1]), _weighted(outputs, Q), None
+        if terminal is not None:
+            prefix = prefix_of(
+                options.get("petsc_options_prefix", Options.petsc_options_prefix), "M"
+            )
+            initial = model.solve_transposed_mass(model.transposed(terminal, "terminal"), prefix)
+        is_finite = math.isfinite(end)
+        problem = Riccati(
+            model.A, source, (inputs, weight), initial if is_finite else None, model.M
+        )
+    if options.get("t_eval") is not None:
+        options["t_eval"] = reals("t_eval", options["t_eval"])[::-1]
+    span = (end, start) if is_finite else (start, end)
+    solution = solve(dual(problem, is_elapsed=True), span, **options | {"comm": model.team.comm})
+    return Regulator(solution, model, inputs, weight)
+
+
+def kalman(
+    A: Matrix,
+    G: Matrix = None,
+    C: Matrix = None,
+    t_span: Any = None,
+    Q: Any = None,
+    R: Any = None,
+    initial: Any = None,
+    mass: Matrix = None,
+    **options: Any,
+) -> Estimator:
+    """The filter M x' = A x + L(t) (y - C x) for M x' = A x + G w and y = C x + v.
+
+    Q and R are the intensities of the white noises w and v: symmetric matrices or scalars, by
+    default 1, and Q may be a function of t. `initial` is the first covariance, as for Lyapunov.
+    With an infinite span the gain is constant and stabilizing. Of a model object, B serves as G.
+
+    Example: `pdse.control.kalman(A, G, C, (0, 10), R=1e-4).gain(2.5)`.
+    """
+    span = _span(A, G, C, t_span, options)
+    model, noises, outputs = Model.checked(A, G, C, mass, options.get("comm"), "G")
+    with model.team.together():
+        weight = _inverse(R, outputs.shape[1])
+        problem = Riccati(model.A, _weighted(noises, Q), (outputs, weight), initial, model.M)
+    solution = solve(problem, span, **options | {"comm": model.team.comm})
+    return Estimator(solution, model, outputs, weight)

@@ -1,0 +1,152 @@
+"""A state-space model as users give it, and the products with its matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..arrays import Array, Matrix
+from ..errors import InputError
+from ..linalg import convert
+from ..linalg.ksp import TIGHTEST, Accuracy, LinearSolver, SolveFailed, SolverContext
+from ..linalg.operator import Operator, check_products, wrap
+from ..parallel.rows import Rows, even_layout
+from ..parallel.runtime import Comm, start_petsc
+from ..parallel.team import Team
+from ..problem import Lyapunov, checked_factor, checked_square
+
+Problem = TypeVar("Problem", bound=Lyapunov)
+
+
+def is_model(item: object) -> bool:
+    return all(hasattr(item, name) for name in "ABC")
+
+
+def _entries(item: Any, name: str) -> Matrix:
+    """The matrix behind one of pyMOR's operators, with None for its identity; or else the item."""
+    if not (hasattr(item, "source") and hasattr(item, "range")):
+        return item
+    if getattr(item, "parametric", False):
+        raise InputError(f"the model's {name} has parameters; pass its matrix for fixed values")
+    item = item.assemble()
+    if type(item).__name__ == "IdentityOperator" and name == "E":
+        return None
+    if hasattr(item, "matrix"):
+        return item.matrix
+    if name not in "BC":
+        raise InputError(f"the model's {name} is a {type(item).__name__}, which has no matrix")
+    vectors = (item.as_range_array() if name == "B" else item.as_source_array()).to_numpy()
+    is_by_columns = len(vectors) == (item.range if name == "B" else item.source).dim
+    return vectors if is_by_columns == (name == "B") else vectors.T
+
+
+def _of_object(model: Any, mass: Matrix | None) -> list[Matrix]:
+    if getattr(model, "dt", 0) or getattr(model, "sampling_time", 0):
+        raise InputError(
+            "the model is in discrete time, but pdse's equations are in continuous time"
+        )
+    A, B, C, E = (_entries(getattr(model, name, None), name) for name in "ABCE")
+    if E is not None and mass is not None:
+        raise InputError("the model has its own E, so leave out mass")
+    return [A, B, C, mass if E is None else E]
+
+
+@dataclass(frozen=True)
+class Model:
+    """Thin matrices are columns in the layout of A's rows. Every method is collective."""
+
+    team: Team
+    A: Matrix
+    M: Matrix | None
+    layout: Array
+
+    @classmethod
+    def checked(
+        cls, A: Any, B: Any, C: Any, mass: Any, comm: Comm, input_name: str = "B"
+    ) -> tuple[Model, Rows, Rows]:
+        """With B and C^T."""
+        if is_model(A):
+            A, B, C, mass = _of_object(A, mass)
+        elif B is None or C is None:
+            raise InputError(
+                f"give A, {input_name} and C, or a model with the attributes A, B and C"
+            )
+        team = Team(convert.widest_comm([A, B, C, mass]) if comm is None else comm)
+        start_petsc(team.comm)
+        with team.together():
+            A = checked_square(A, "A")
+            M = None if mass is None else checked_square(mass, "mass", like=(A, "A"))
+            layout = even_layout(convert.shape_of(A)[0], team.size)
+            if convert.is_spread(A, team, "A"):
+                layout = convert.layout_of(A, team)
+            model = cls(team, A, M, layout)
+            return model, model.columns(B, input_name), model.transposed(C, "C")
+
+    def columns(self, item: Matrix, name: str) -> Rows:
+        item = checked_factor(item, name, self.A, "A")
+        return convert.to_rows(item, self.team, name).dense().moved(self.layout)
+
+    def transposed(self, item: Matrix, name: str) -> Rows:
+        """Of a matrix with a column for each state, or of one row as a vector."""
+        is_vector = convert.is_vec(item) or getattr(item, "ndim", 2) == 1
+        if isinstance(item, list | tuple):
+            is_vector = all(np.isscalar(entry) for entry in item)
+        item, size = convert.accept(item, name), int(self.layout[-1])
+        rows, columns = convert.shape_of(item)
+        if (rows if is_vector else columns) != size:
+            hint = " Transpose it." if rows == size else ""
+            shape = f"{rows} entries" if is_vector else f"shape {rows} x {columns}"
+            raise InputError(f"{name} has {shape}, but A has {size} columns.{hint}")
+        if not (is_vector or convert.is_matrix_free(item)):
+            item = convert.to_rows(item, self.team, name).sparse().transposed(self.layout)
+        return self.columns(item, name)
+
+    @contextmanager
+    def _operator(self, item: Matrix, name: str, transpose: bool) -> Iterator[Operator]:
+        if convert.is_matrix_free(item):
+            operator = wrap(self.team, self.layout, item, name, 1.0, transpose)
+        else:
+            rows = convert.to_rows(item, self.team, name).sparse()
+            operator = Operator.of_rows(
+                rows.transposed(self.layout) if transpose else rows.moved(self.layout)
+            )
+        with closing(operator), self.team.together():
+            if not operator.is_assembled:
+                check_products(operator, name)
+            yield operator
+
+    def apply(self, block: Array) -> Array:
+        with self._operator(self.A, "A", False) as A:
+            return A.apply(block)
+
+    def apply_mass(self, block: Array, transpose: bool = False) -> Array:
+        if self.M is None:
+            return block
+        with self._operator(self.M, "mass", transpose) as M:
+            return M.apply(block)
+
+    def solve_transposed_mass(self, block: Rows, prefix: str) -> Rows:
+        if self.M is None:
+            return block
+        context = SolverContext(Accuracy(TIGHTEST), self.team.memory_per_rank / 2, lambda _: None)
+        try:
+            with (
+                self._operator(self.M, "mass", True) as M,
+                closing(LinearSolver(M, "M", prefix, context, is_mass=True)) as solver,
+                self.team.together(),
+            ):
+                return replace(block, local=solver.solve(block.local))
+        except SolveFailed as error:
+            raise InputError(f"terminal needs a solve with the mass matrix, but {error}") from error
+
+
+def dual(problem: Problem, is_elapsed: bool = False) -> Problem:
+    """The same equation with A^T and M^T in place of A and M, which are not copied."""
+    (side,) = problem._data.sides
+    sides = (replace(side, is_transposed=True),)
+    problem._data = replace(problem._data, sides=sides, is_elapsed=is_elapsed)
+    return problem

@@ -1,0 +1,80 @@
+"""The projected equation as an answer keeps it, to give G at any time of the span."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ..arrays import Array, symmetric_part
+from ..errors import InputError
+from .flow import Sampling
+from .projection import Projection
+from .riccati.equation import ProjectedRiccati
+from .source import Source
+from .sylvester import ProjectedSylvester
+from .trajectory import Trajectory
+
+_OF_SIDE = ("T", "source", "initial", "quadratic")
+
+
+@dataclass(frozen=True)
+class DenseOutput:
+    """The names of the arrays are those of a result file's group `flow`."""
+
+    arrays: Mapping[str, Array]
+
+    @classmethod
+    def of(cls, trajectory: Trajectory, start: float, end: float) -> DenseOutput:
+        equation = trajectory.equation
+        sides = {"left": equation.left} | (
+            {} if equation.is_lyapunov else {"right": equation.right}
+        )
+        arrays = {
+            f"{name}_{part}": getattr(side, part)
+            for name, side in sides.items()
+            for part in _OF_SIDE
+        }
+        arrays |= {f"source_{f.name}": getattr(equation.source, f.name) for f in fields(Source)}
+        arrays |= {
+            "initial_core": equation.initial_core,
+            "quadratic_core": getattr(equation, "quadratic_core", None),
+            "t_span": np.array([start, end]),
+            "rtol": np.array([trajectory.rtol]),
+        }
+        return cls({name: array for name, array in arrays.items() if array is not None})
+
+    def _side(self, name: str) -> Projection:
+        T, source, initial = (self.arrays[f"{name}_{part}"] for part in _OF_SIDE[:3])
+        quadratic = self.arrays.get(f"{name}_quadratic")
+        return Projection(T, T[:0], source, initial, np.zeros(len(T)), quadratic=quadratic)
+
+    @functools.cached_property
+    def flow(self) -> Sampling:
+        arrays, left = self.arrays, self._side("left")
+        source = Source(*(arrays[f"source_{field.name}"] for field in fields(Source)))
+        parts = (
+            left,
+            self._side("right") if "right_T" in arrays else left,
+            source,
+            arrays["initial_core"],
+        )
+        equation = ProjectedSylvester(*parts)
+        if "quadratic_core" in arrays:
+            equation = ProjectedRiccati(*parts, quadratic_core=arrays["quadratic_core"])
+        return equation.flow(float(np.ptp(arrays["t_span"])), float(arrays["rtol"][0]))
+
+    def elapsed(self, times: Array) -> Array:
+        start, end = self.arrays["t_span"].tolist()
+        (low, high), length = sorted((start, end)), abs(end - start)
+        slack = 4 * np.spacing(max(abs(start), abs(end)))  # a sum of time steps may overshoot
+        if len(outside := times[(times < low - slack) | (times > high + slack)]):
+            raise InputError(f"t = {outside[0]:.15g} is outside the span from {low:g} to {high:g}")
+        return np.minimum(np.abs(np.clip(times, low, high) - start), length)
+
+    def march(self, elapsed: Array) -> Iterator[Array]:
+        """G at each of the sorted times."""
+        for core in self.flow.march(elapsed):
+            yield core if "right_T" in self.arrays else symmetric_part(core)

@@ -1,0 +1,1 @@
+"""The projected Riccati equation, and the solvers that only it needs."""
