@@ -1,6 +1,6 @@
 """Design a regulator for E x' = A x + B u from a model file, and simulate the closed loop.
 
-mpiexec -n 2 python scripts/regulator.py rail_5177.mat --time 4500 --R 0.01
+mpiexec -n 2 python scripts/regulator.py rail_5177.mat --time 4500 --R 1e-4
 """
 
 import argparse
@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 import pdse
 from pdse.plot import COLOURS, legend, new_figure, save
 
-OCTAVES, STEPS = 10, 100  # the steps double in length, from the fast start to the slow end
+OCTAVES, STEPS = 9, 64  # the steps halve in length towards both ends, where u changes fast
 
 
 def simulate(
@@ -26,7 +26,8 @@ def simulate(
     A, B, C, E = (model[name] for name in "ABCE")
     t, u = 0.0, -gain(0.0) @ x
     history = [(t, C @ x, u)]
-    for stop in end * 2.0 ** np.arange(1 - OCTAVES, 1):
+    shares = 2.0 ** -np.arange(1, OCTAVES + 1)
+    for stop in end * np.unique([*shares, *1 - shares, 1]):
         times, h = np.linspace(t, stop, STEPS + 1, retstep=True)
         solve = splu(sp.csc_array(E - h / 2 * A)).solve
         response = solve(h / 2 * B.toarray())  # of the next x to the next u
@@ -54,7 +55,8 @@ def main() -> None:
     predicted = (E @ start) @ regulator.solution[-1] @ (E @ start)
     times, outputs, inputs = simulate(model, regulator.gain, start, options.time)
     _, free_outputs, _ = simulate(model, lambda _: np.zeros(B.shape[::-1]), start, options.time)
-    sizes = np.array([np.linalg.norm(regulator.gain(t), axis=1) for t in times[::5]])
+    left = options.time * np.geomspace(1e-4, 1, 60)  # the gains fall steeply at the end
+    sizes = np.array([np.linalg.norm(regulator.gain(t), axis=1) for t in options.time - left])
     if MPI.COMM_WORLD.rank > 0:
         return
     cost = trapezoid(np.sum(outputs**2, axis=1) + options.R * np.sum(inputs**2, axis=1), times)
@@ -62,8 +64,8 @@ def main() -> None:
     print(f"cost simulated {cost:.6g}, predicted {predicted:.6g}")
 
     figure, (of_gains, of_inputs, of_outputs) = new_figure(3)
-    of_gains.plot(times[::5], sizes)
-    of_gains.set(xlabel="$t$", ylabel=r"gains $\|K_{i,:}(t)\|$")
+    of_gains.semilogx(left, sizes)
+    of_gains.set(xlabel="time left, $T - t$", ylabel=r"gains $\|K_{i,:}(t)\|$")
     of_inputs.plot(times, inputs)
     of_inputs.set(xlabel="$t$", ylabel="inputs $u_i(t)$")
     for values, label, colour in ((free_outputs, "open", 1), (outputs, "closed", 0)):

@@ -50,7 +50,7 @@ def test_balanced_truncation(tmp_path):
 def test_the_closed_loop_costs_what_x_predicts(data, tmp_path):
     model, picture = data / "rail/rail_371.mat", tmp_path / "p.png"
     output = run_script(
-        "regulator.py", model, "--time", 4500, "--R", 0.01, "--output", picture, ranks=2
+        "regulator.py", model, "--time", 4500, "--R", 1e-4, "--output", picture, ranks=2
     )
     free, simulated, predicted = map(float, re.findall(r"\d[\d.e+]*", output))
     assert simulated == pytest.approx(predicted, rel=5e-5)

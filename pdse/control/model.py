@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -69,6 +70,14 @@ class Model:
         cls, A: Any, B: Any, C: Any, mass: Any, comm: Comm, input_name: str = "B"
     ) -> tuple[Model, Rows, Rows]:
         """With B and C^T."""
+        if (
+            getattr(sys.modules.get("pymor.tools.mpi"), "_event_loop_running", False)
+            and comm is None
+        ):
+            raise InputError(
+                "importing pyMOR has taken all ranks but the first into its own event loop. Set "
+                "its default pymor.tools.mpi.event_loop_settings.auto_launch to False."
+            )
         if is_model(A):
             A, B, C, mass = _of_object(A, mass)
         elif B is None or C is None:

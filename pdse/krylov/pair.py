@@ -211,7 +211,9 @@ class SpacePair:
                 own.abscissa, other, last, pencil.is_self_adjoint or own.bound <= harmless
             )
             projection, directions = parts[side].projection, parts[side].directions
-            probed = probes(space.arnoldi, projection, directions, rates, space.poles, times)
+            probed = probes(
+                space.arnoldi, projection, directions, rates, space.poles, times, space.unstable
+            )
             probed = in_closed_loop(probed, loop) if loop else probed
             pencil.release()  # the factor needs the memory
             with timed(Phase.VERIFY):

@@ -109,14 +109,17 @@ def probes(
     rates: ProbeRates,
     poles: Poles,
     times: Array,
+    unstable: UnstableModes | None,
 ) -> list[Probe]:
     """One for all output times, and more for early ones if A amplifies: it has not yet by then."""
-    found = [_probe(arnoldi, side, directions, rates, poles)]
+    found = [_probe(arnoldi, side, directions, rates, poles, unstable)]
     while found[-1].amplifies and len(found) < _MOST_PROBES:
         earlier = times[(times > 0) & (times < found[-1].until / _SLOWER)]
         if len(earlier) == 0:
             break
-        found.append(_probe(arnoldi, side, directions, replace(rates, until=earlier[-1]), poles))
+        found.append(
+            _probe(arnoldi, side, directions, replace(rates, until=earlier[-1]), poles, unstable)
+        )
     return found
 
 
@@ -131,7 +134,12 @@ def in_closed_loop(found: list[Probe], rates: list[LoopRate]) -> list[Probe]:
 
 
 def _probe(
-    arnoldi: Arnoldi, side: Projection, directions: Array, rates: ProbeRates, poles: Poles
+    arnoldi: Arnoldi,
+    side: Projection,
+    directions: Array,
+    rates: ProbeRates,
+    poles: Poles,
+    unstable: UnstableModes | None,
 ) -> Probe:
     """The response to the defects, of which that of the relation is taken in some directions."""
     pencil, U = arnoldi.pencil, arnoldi.basis.columns
@@ -172,6 +180,8 @@ def _probe(
             response = _solve(pencil, defects, rates, poles.pole)
         if response is None:
             response = _SHARE_WITHOUT_SOLVES * pencil.solve_mass(defects)
+    if unstable:  # the survey has those
+        response = unstable.removed_from(pencil, response)
     # The defect of Z is an error at once, as well as a cause of one later.
     vectors = hstack(response, initial)
     forcing = la.block_diag(

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, norm
 from ..linalg.block_vectors import r_factor
 from ..linalg.ksp import TIGHTEST, Accuracy, SolverContext
 from ..linalg.operator import Operator, check_products
@@ -229,10 +229,19 @@ def _prepare(
         units = uniform_units(one.A, one.M)
     else:
         balancer = Balancer(plan.rates.slowest, prefix_of(prefix, side.operator) + "units_", quiet)
-        units = balancer.choose(one.A, one.M, one.source, one.initial)
+        units = balancer.choose(
+            one.A, one.M, one.source, one.initial, _weighted_quadratic(one, plan.data)
+        )
     if units.has_weights:
         context.note(f"{side.operator}: badly scaled, so it is solved in balanced units")
     return one.in_units(units, resources)
+
+
+def _weighted_quadratic(one: Prepared, data: ProblemData) -> Array | None:
+    if one.quadratic is None or data.quadratic_core is None:
+        return None
+    of_source = 1.0 if callable(data.source_core) else norm(data.source_core)
+    return math.sqrt(of_source) * math.sqrt(norm(data.quadratic_core)) * one.quadratic
 
 
 def _summarize(team: Team, one: Prepared) -> _Summary:

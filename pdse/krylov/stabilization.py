@@ -20,6 +20,14 @@ from .stability import Stability
 from .unstable import Subspace, UnstableModes, unstable_subspace
 
 _DECIDED_BY_ROUNDING = math.log(1e-6 / EPS)  # chosen: the growth that lifts rounding to 1e-6
+_UNCHECKED = (
+    "A can only multiply, so it is not known whether the source excites all its unstable and "
+    "marginal modes. X is that for exciting them at least by rounding."
+)
+_INCONCLUSIVE = (
+    "the search for unstable modes of A was inconclusive, as it is for many weakly damped ones. X "
+    "solves the equation, and stabilizes unless A has an unstable mode that the source misses."
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ class _Modes:
     rounding: float = 0.0  # of an eigenvalue
     undamped: tuple[complex, ...] = ()  # which the quadratic term cannot move
     unexcited: tuple[complex, ...] | None = ()  # by E and Z, if that matters; None if not known
+    is_conclusive: bool = True  # whether the search has left no doubt that there are no others
 
 
 def _text(value: complex, rounding: float) -> str:
@@ -64,11 +73,13 @@ class Stabilization:
         settings = above, growth.slow, space.poles.may_solve
         self._subspace = found = unstable_subspace(pencil, space.reachable, *settings)
         if found.operator.size == 0:
-            return _Modes()
+            return _Modes(is_conclusive=found.is_conclusive)
         assert space.arnoldi.quadratic is not None
         assert terms.quadratic_core is not None
         feedback = space.arnoldi.quadratic @ terms.quadratic_core
-        modes = _Modes(found.error, tuple(found.missed_by(pencil, feedback)))
+        modes = _Modes(
+            found.error, tuple(found.missed_by(pencil, feedback)), (), found.is_conclusive
+        )
         rates = found.operator.diagonal()
         is_marginal = self._is_steady and rates.min() <= math.sqrt(found.error * pencil.top_rate)
         if not pencil.is_assembled:
@@ -80,7 +91,7 @@ class Stabilization:
         if not pencil.is_self_adjoint:
             with pencil.transposed() as adjoint:
                 left = unstable_subspace(adjoint, space.reachable, *settings)
-        if self._last and left.operator.shape == found.operator.shape:
+        if left.operator.shape == found.operator.shape:
             space.unstable = UnstableModes(found.vectors, left.vectors)
         return replace(modes, unexcited=tuple(left.missed_by(pencil, self._excitation(space))))
 
@@ -105,11 +116,8 @@ class Stabilization:
         if not has_grown:
             _require_no_breakdown(estimate, self._axis)
         sides = self._spaces.collect(lambda space: space.growth.known())
-        unchecked = (
-            "A can only multiply, so it is not known whether the source excites all its unstable "
-            "and marginal modes. X is that for exciting them at least by rounding."
-        )
-        caveats = (unchecked,) * (self._modes.unexcited is None)
+        caveats = (_UNCHECKED,) * (self._modes.unexcited is None)
+        caveats += (_INCONCLUSIVE,) * (self._is_steady and not self._modes.is_conclusive)
         return Stability(sides, self._limit(self._modes), has_grown, caveats)
 
     def _limit(self, modes: _Modes) -> Cause | None:
@@ -138,7 +146,8 @@ def _require_stabilizable(modes: _Modes) -> None:
                 "the system is not stabilizable: A has the eigenvalue "
                 f"{_text(value, modes.rounding)}, whose mode the quadratic term misses to within "
                 "rounding (a regulator's inputs do not reach it, or a filter's outputs do not see "
-                "it). Add an actuator or a sensor, or solve to a finite time."
+                "it). Add an actuator or a sensor, or solve to a finite time. If the mode is a "
+                "Dirichlet node, give its diagonal entry a negative sign."
             )
     for value in modes.unexcited or ():
         if abs(value.real) <= modes.rounding:

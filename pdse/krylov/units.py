@@ -138,7 +138,15 @@ class Balancer:
     prefix: str
     context: SolverContext
 
-    def choose(self, A: Operator, M: Operator | None, source: Array, initial: Array) -> Units:
+    def choose(
+        self,
+        A: Operator,
+        M: Operator | None,
+        source: Array,
+        initial: Array,
+        quadratic: Array | None,
+    ) -> Units:
+        """`quadratic` is a Riccati equation's P, scaled so that both cores count as 1."""
         team, zeros = A.team, np.zeros(len(source))
         unknowns, equations = _equilibrate(M) if M else (zeros, zeros)
         is_needed = max(_spread(team, unknowns), _spread(team, equations)) > _MASS_SPREAD
@@ -148,7 +156,14 @@ class Balancer:
             sources = np.sum(
                 [size / (team.max(size.max(initial=0)) or 1) for size in sizes], axis=0
             )
-            x = self._similarity(A, M, unknowns, equations, sources)
+            feedback = 0.0
+            if quadratic is not None:  # sqrt(|S| |Q|), which has no bound without a source
+                factors = (
+                    source * np.exp(-equations)[:, None],
+                    quadratic * np.exp(unknowns)[:, None],
+                )
+                feedback = math.prod(team.largest(np.abs(one)) for one in factors) or math.inf
+            x = self._similarity(A, M, unknowns, equations, sources, feedback)
             if x is not None:
                 unknowns, equations, is_needed = unknowns + x, equations + x, True
         if not is_needed:
@@ -158,19 +173,29 @@ class Balancer:
         return Units.of(team, *exponents)
 
     def _similarity(
-        self, A: Operator, M: Operator | None, unknowns: Array, equations: Array, sources: Array
+        self,
+        A: Operator,
+        M: Operator | None,
+        unknowns: Array,
+        equations: Array,
+        sources: Array,
+        feedback: float,
     ) -> Array | None:
         """What balances the equilibrated pencil, or None if it is balanced."""
         team, zeros = A.team, np.zeros(len(sources))
         rows, diagonal = _scaled_rows(A, unknowns, equations)
         rates, magnitudes = np.abs(diagonal), abs(rows.local)
         typical = max(team.geometric_mean(rates), self.slowest) or 1.0
+        # Feedback closes a chain of integrators to a loop, whose rate lies between its own and that
+        # of the links. Scaling the links further down would only scale the feedback up.
+        link = team.geometric_mean(magnitudes.data) if feedback else 0.0
+        least = max(self.slowest, 1e-12 * typical, math.sqrt(min(feedback, link)) * math.sqrt(link))
         if M:
             magnitudes = sp.csr_array(
                 magnitudes + typical * abs(_scaled_rows(M, unknowns, equations)[0].local)
             )
         with closing(Operator.of_rows(Rows(team, A.layout, magnitudes))) as operator:
-            harmless = np.maximum(rates, max(self.slowest, 1e-12 * typical))
+            harmless = np.maximum(rates, least)
             couplings = balancing.Couplings(operator, harmless)
             sums = np.array(couplings.sums(zeros))
             is_abrupt = team.any(np.any(np.ptp(np.log(sums), axis=0) > _IMBALANCE))

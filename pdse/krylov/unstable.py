@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
@@ -24,10 +24,13 @@ from .basis import Basis
 from .eigenvalues import BACKWARD_ERROR
 from .pencil import Pencil
 
-_FEW_ROWS = 300  # chosen: up to which the whole space is searched
+# Chosen: the rows up to which the whole space is searched at once, and if doubts are left.
+_FEW_ROWS, _DENSE_ROWS = 300, 1500
 _MOST_MODES = 500  # chosen: each is a column of X's factor
-# Chosen: the steps with one shift, those by products alone, and the rounds of them that may fail.
-_STEPS, _PRODUCTS, _PATIENCE = 8, 60, 6
+# Chosen: the steps with one shift, and those by products alone.
+_STEPS, _PRODUCTS = 6, 60
+# Chosen: the rounds of them that may find no mode, for a finite time and for a steady state.
+_PATIENCE, _STEADY_PATIENCE = 6, 16
 _SHIFT_RATIO, _MOST_SHIFTS = 30.0, 5  # chosen: each shift sees the rates near it
 _OFFSET = 0.02  # chosen: of a shift from its Ritz value, which is then the factor of convergence
 _CLUSTER = 1e-7  # chosen, above sqrt(eps): by so much of |A| rounding splits a double eigenvalue
@@ -43,6 +46,7 @@ class Subspace:
     operator: Array
     error: float  # of that relation
     gap: float  # to the other Ritz values
+    is_conclusive: bool = True  # whether all other Ritz values are clear of the wanted ones
 
     @property
     def accuracy(self) -> float:
@@ -77,6 +81,12 @@ class UnstableModes:
         defect = inner(pencil.apply(self.left, transpose=True), U) - left @ T
         return T + right @ np.linalg.lstsq(left @ right, defect, rcond=0)[0]
 
+    def removed_from(self, pencil: Pencil, block: Array) -> Array:
+        """The block's part in all other modes."""
+        weights = pencil.apply_mass(self.left, transpose=True)
+        gram, parts = (block_vectors.inner(pencil.team, weights, x) for x in (self.right, block))
+        return block - self.right @ np.linalg.lstsq(gram, parts, rcond=0)[0]
+
 
 def _hautus(operator: Array, error: float, shares: Array) -> list[complex]:
     """Where [(operator - value) / error; shares] has a singular value below 1."""
@@ -108,11 +118,16 @@ def _progress(T: Array, H: Array, above: float, error: float) -> _Progress:
     found = values[is_wanted & is_converged]
     is_near = np.abs(found[:, None] - found) <= _CLUSTER / BACKWARD_ERROR * error
     counts = len(found), int(is_near.sum(axis=1).max(initial=0))
-    order = np.argsort(-values.real)[: np.count_nonzero(is_wanted) + 1]
-    for at in order[~is_converged[order]].tolist():
-        if values[at].real + 2 * residuals[at] > above:
-            return _Progress(*counts, complex(values[at]), float(residuals[at]))
-    return _Progress(*counts, None, 0.0)
+    # Real shifts find real modes from the right. One that oscillates may hide beside any Ritz value
+    # that does, until that is resolved to its distance from the axis.
+    order = np.argsort(-values.real)
+    is_suspect = np.abs(values.imag) > np.abs(values.real)
+    is_suspect[order[: np.count_nonzero(is_wanted) + 1]] = True
+    is_doubtful = is_suspect & ~is_converged & (values.real + 2 * residuals > above)
+    if not is_doubtful.any():
+        return _Progress(*counts, None, 0.0)
+    at = order[is_doubtful[order]][0]
+    return _Progress(*counts, complex(values[at]), float(residuals[at]))
 
 
 def _schur_vectors(T: Array, H: Array, above: float, error: float) -> Subspace:
@@ -141,9 +156,9 @@ class _Search:
         self._arnoldi.begin()
         self._width = 0
 
-    def _widen(self) -> None:
+    def _widen(self, count: int) -> None:
         """A block Krylov space shows an eigenvalue at most as often as its block is wide."""
-        seeds = range(10 + self._width, 10 + max(2 * self._width, 2))
+        seeds = range(10 + self._width, 10 + self._width + count)
         self._arnoldi.include(block_vectors.hstack(*map(self._pencil.random_vector, seeds)))
         self._width += len(seeds)
 
@@ -174,6 +189,7 @@ class _Search:
 
     def _converge(self) -> _Progress:
         arnoldi, most, failures = self._arnoldi, -1, 0
+        is_thorough = self._above <= 0 and arnoldi.basis.dimension > _DENSE_ROWS
         while True:
             T, H = arnoldi.T_and_H()
             self._top = max(self._top, float(column_norms(T).max()))
@@ -185,28 +201,37 @@ class _Search:
                 )
             failures = 0 if progress.converged > most else failures + 1
             most, value = max(most, progress.converged), progress.doubtful
-            if value is None or failures >= _PATIENCE:
+            if value is None or failures >= (_STEADY_PATIENCE if is_thorough else _PATIENCE):
                 return progress
             if not self._may_solve:
                 self._steps(None, _PRODUCTS)
                 continue
             offset = _OFFSET * max(abs(value), self._slow, progress.residual)
             imaginary = abs(value.imag) if abs(value.imag) > offset else 0
-            self._steps(complex(value.real + offset, imaginary), _STEPS)
+            self._steps(
+                complex(
+                    max(value.real, 0) + offset if imaginary else value.real + offset, imaginary
+                ),
+                _STEPS,
+            )
 
     def run(self) -> Subspace:
         arnoldi, dimension = self._arnoldi, self._arnoldi.basis.dimension
-        while arnoldi.size < dimension:
-            self._widen()
-            if dimension <= _FEW_ROWS:
-                self._steps(None, dimension)
-                continue
+        is_conclusive = False
+        while dimension > _FEW_ROWS and arnoldi.size < dimension:
+            self._widen(max(self._width, 2))
             self._sweep()
-            if self._converge().multiplicity < self._width:
+            progress = self._converge()
+            if progress.multiplicity < self._width:
+                is_conclusive = progress.doubtful is None
                 break
+        while not is_conclusive and dimension <= _DENSE_ROWS and arnoldi.size < dimension:
+            self._widen(32)
         small = arnoldi.team.on_root(_schur_vectors, *arnoldi.T_and_H(), *self._wanted)
         vectors = block_vectors.combine(arnoldi.basis.columns[:, : arnoldi.size], small.vectors)
-        return Subspace(vectors, small.operator, small.error, small.gap)
+        return replace(
+            small, vectors=vectors, is_conclusive=is_conclusive or arnoldi.size == dimension
+        )
 
 
 def unstable_subspace(

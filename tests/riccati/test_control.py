@@ -58,6 +58,33 @@ def test_steady_gains_are_scipys(wrap):
     assert relative_error(L, mass @ X @ C[:1].T) < 1e-7
 
 
+PLANTS = {
+    "motor": ([[0, 1, 0], [0, -10, 1], [0, -0.02, -2]], [0, 0, 2], [1, 0, 0]),
+    "lag": ([[0, 1, 0], [0, 0, 1], [0, 0, -10]], [0, 0, 10], [1, 0, 0]),
+    "six integrators": (np.eye(6, k=1), np.eye(6)[-1], np.eye(6)[0]),
+    "leaking integrators": (np.eye(3, k=1) - 1e-8 * np.eye(3), [0, 0, 1], [1, 0, 0]),
+    "cart and pole": (
+        np.diag([1, -1, 1], 1) + np.diag([0, 0, 11], -1),
+        [0, 1, 0, -1],
+        [1, 0, 1, 0],
+    ),
+    "flexible body": (la.block_diag(np.eye(2, k=1), [[0, 1], [-1e4, -10]]), [0, 1] * 2, [1, 0] * 2),
+    "rod and body": (
+        la.block_diag(convection(60, 0).toarray(), np.eye(2, k=1)),
+        [1] * 62,
+        [1] * 62,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_plants_with_integrators(name):
+    A, B, C = (np.array(matrix, float) for matrix in PLANTS[name])
+    for R in (1e-4, 1, 1e6):
+        X = la.solve_continuous_are(A, B[:, None], np.outer(C, C), R)
+        assert relative_error(lqr(A, B, C, (0, np.inf), R=R).gain()[0], B @ X / R) < 1e-6
+
+
 class MatrixOperator:
     """As pyMOR has them."""
 

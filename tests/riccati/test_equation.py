@@ -120,6 +120,7 @@ def test_an_unstable_mode_that_the_source_barely_excites(share):
     assert_matches(solution, lambda t: modes @ inside.exact(t) @ modes.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [0, 3])
 def test_a_barely_excited_mode_beside_a_source_that_excites_all_others(speed):
     A = convection(60, speed) + 30 * sp.eye_array(60)
@@ -149,6 +150,16 @@ def test_double_and_complex_unstable_modes_in_rows_that_nothing_reaches(spin):
     P = np.random.default_rng(0).standard_normal((A.shape[0], 3))
     equation = Equation(A, 1.0 * (np.arange(A.shape[0]) < 320)[:, None], P)
     assert_right(solve_quietly(equation.problem(), (0, np.inf)), equation.exact(np.inf))
+
+
+@pytest.mark.slow
+def test_an_unstable_oscillation_that_hides_among_stable_ones():
+    rates = [(-1 - 0.3 * j, 3.0 * j) for j in range(1, 161)] + [(5.0, 100.0)]
+    equation = Equation.random(
+        sp.block_diag([sp.csr_array([[a, w], [-w, a]]) for a, w in rates], "csr")
+    )
+    equation.E[-2:] = 0
+    assert_right(pdse.solve(equation.problem(), (0, np.inf)), equation.exact(np.inf))
 
 
 def test_without_a_source_the_unstable_modes_are_mirrored():
