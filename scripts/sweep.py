@@ -258,7 +258,10 @@ def run(seed: int) -> Result:
         ).astype(float)
 
     nearby = replace(given, sides=tuple(side.perturbed(rng) for side in given.sides))
-    is_solvable = bool(sizes.max() < 1e280 and errors(nearby.exact(given.times)).max() < 1e-7)
+    # Double precision is far cheaper, and mostly enough to show it.
+    is_solvable = bool(sizes.max() < 1e280) and any(
+        errors(nearby.exact(given.times, dtype)).max() < 1e-7 for dtype in (float, np.longdouble)
+    )
     result = Result(given.name, given.options["rtol"], is_solvable, "")
     try:
         with np.errstate(all="warn", under="ignore"), warnings.catch_warnings(action="error"):

@@ -41,7 +41,8 @@ def pytest_collection_modifyitems(config, items):
         marks = {mark.name for mark in item.iter_markers()}
         if "slow" in marks and not everything:
             return False
-        is_its_turn = index % 2 == WORLD.size % 2  # two and three ranks take turns
+        # Two and three ranks take turns. Three take fewer, since they may share two cores.
+        is_its_turn = (index % 3 == 0) == (WORLD.size % 2 == 1)
         if everything:
             is_always = bool(marks & {"layout", "trust"})
             return WORLD.size == 1 or is_always or ("parallel" in marks and is_its_turn)

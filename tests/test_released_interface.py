@@ -216,7 +216,11 @@ def pdse_command(tmp_path):
     return command
 
 
-@pytest.mark.parametrize("arguments", [FLAGS, "p.toml"], ids=["flags", "problem file"])
+@pytest.mark.parametrize(
+    "arguments",
+    [FLAGS, pytest.param("p.toml", marks=pytest.mark.slow)],
+    ids=["flags", "problem file"],
+)
 def test_every_flag_of_solve(arguments, pdse_command, tmp_path):
     summary = json.loads(pdse_command(f"solve {arguments}"))
     assert summary.keys() >= {

@@ -26,9 +26,8 @@ def test_many_random_problems(first):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [0, 50])
-def test_many_random_riccati_equations(first):
-    results = list(map(riccati_sweep.run, range(first, first + 50)))
+def test_many_random_riccati_equations():
+    results = list(map(riccati_sweep.run, range(100)))
     assert [result.name for result in results if result.is_wrong or result.underestimates] == []
     counts = sweep.counts(results)
     assert counts["solvable and converged"] >= 0.9 * counts["solvable"] > 0.5 * len(results)

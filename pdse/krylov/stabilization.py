@@ -54,6 +54,7 @@ class Stabilization:
         self._last = spaces.axis.horizon if spaces.axis.has_finite_output else 0.0
         self._modes: _Modes | None = None
         self._subspace: Subspace | None = None  # on the team
+        self._restarts = -1  # of the space, when that subspace joined it
 
     def _has_none_above(self, space: Space, growth: Growth, rate: float) -> bool:
         pencil, pole = space.pencil, space.poles.pole
@@ -104,7 +105,11 @@ class Stabilization:
         return block_vectors.hstack(source, initial)
 
     def _include(self, space: Space) -> bool:
-        return self._subspace is not None and space.arnoldi.include(self._subspace.vectors)
+        """Once for each basis, which tighter solves build afresh."""
+        if self._subspace is None or self._restarts == space.restarts:
+            return False
+        self._restarts = space.restarts
+        return space.arnoldi.include(self._subspace.vectors)
 
     def examine(self, estimate: ResidualEstimate) -> Stability:
         """Raises InputError if the equation has no solution."""

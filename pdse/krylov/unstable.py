@@ -19,6 +19,7 @@ from ..arrays import EPS, Array, column_norms, norm_bound, ratio
 from ..errors import PdseError
 from ..linalg import block_vectors
 from ..linalg.ksp import SolveFailed
+from ..projected.schur import ordered_schur
 from .arnoldi import Arnoldi
 from .basis import Basis
 from .eigenvalues import BACKWARD_ERROR
@@ -135,10 +136,9 @@ def _schur_vectors(T: Array, H: Array, above: float, error: float) -> Subspace:
     values, vectors = np.linalg.eig(T)
     is_chosen = (values.real > above) & (column_norms(np.abs(H @ vectors)) <= 1e3 * error)
 
-    def is_first(real: float, imaginary: float) -> bool:
-        return bool(is_chosen[np.argmin(np.abs(values - complex(real, imaginary)))])
-
-    schur, rotation, count = la.schur(T, sort=is_first)
+    schur, rotation, count = ordered_schur(
+        T, lambda own: is_chosen[np.abs(own[:, None] - values).argmin(axis=1)]
+    )
     gap = np.abs(values[is_chosen, None] - values[~is_chosen]).min(initial=np.inf)
     residual = float(np.linalg.norm(H @ rotation[:, :count]))
     return Subspace(rotation[:, :count], schur[:count, :count], max(error, residual), float(gap))
@@ -167,8 +167,12 @@ class _Search:
         try:
             with arnoldi.team.together():
                 for _ in range(count):
-                    if not arnoldi.is_invariant:
-                        arnoldi.multiply() if shift is None else arnoldi.invert(shift)
+                    if arnoldi.is_invariant:
+                        break
+                    if shift is None:
+                        arnoldi.multiply()
+                    else:
+                        arnoldi.invert(shift)
         except SolveFailed:  # as for a shift on an eigenvalue, which the next one will avoid
             self._slow *= 1.7
             self._steps(None, count)
@@ -207,13 +211,10 @@ class _Search:
                 self._steps(None, _PRODUCTS)
                 continue
             offset = _OFFSET * max(abs(value), self._slow, progress.residual)
-            imaginary = abs(value.imag) if abs(value.imag) > offset else 0
-            self._steps(
-                complex(
-                    max(value.real, 0) + offset if imaginary else value.real + offset, imaginary
-                ),
-                _STEPS,
-            )
+            shift = complex(value.real + offset)
+            if abs(value.imag) > offset:  # then look where it would matter, right of the axis
+                shift = complex(max(value.real, 0) + offset, abs(value.imag))
+            self._steps(shift, _STEPS)
 
     def run(self) -> Subspace:
         arnoldi, dimension = self._arnoldi, self._arnoldi.basis.dimension

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
-from scipy.linalg.lapack import dtrsyl, ztrsyl
+from scipy.linalg.lapack import dgees, dtrsen, dtrsyl, ztrsyl
 
 from ..arrays import Array, is_symmetric, norm
 
@@ -20,6 +21,16 @@ def real_schur(matrix: Array) -> tuple[Array, Array]:
         return la.schur(matrix)
     values, vectors = np.linalg.eigh(matrix)
     return np.diag(values), vectors
+
+
+def ordered_schur(matrix: Array, is_first: Callable[[Array], Array]) -> tuple[Array, Array, int]:
+    """S and U with the eigenvalues first that a function picks from all, and how many those are.
+
+    SciPy's would fail if reordering moved an ill-conditioned one across the dividing line.
+    """
+    S, _, real, imaginary, U, _, _ = dgees(lambda *_: 0, matrix)
+    S, U, _, _, count, *_ = dtrsen(is_first(real + 1j * imaginary), S, U, job="N")
+    return S, U, count
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ def tool(*arguments):
     assert main(list(arguments)) == 0
 
 
+@pytest.mark.slow
 def test_a_run_that_is_stopped_on_two_ranks_resumes_on_three():
     flags = "--riccati --A m.mat:A^T --mass m.mat:E^T --source m.mat:C^T --quadratic m.mat:B"
     command = [

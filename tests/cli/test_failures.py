@@ -35,7 +35,7 @@ def sabotage(target, rank, call, action, *arguments, ranks=3):
     ("target", "rank", "action", "status"),
     [
         ("pdse.io.formats.stored:Stored.rows", 1, "OSError", 2),
-        ("pdse.linalg.ksp:LinearSolver._set_up", 1, "MemoryError", 1),
+        pytest.param("pdse.linalg.ksp:LinearSolver._set_up", 1, "MemoryError", 1, marks=SLOW),
         pytest.param("pdse.linalg.ksp:LinearSolver._set_up", 2, "SystemExit", 1, marks=SLOW),
         pytest.param("pdse.projected.flow:Flow.march", 0, "FloatingPointError", 1, marks=SLOW),
         pytest.param("pdse.parallel.rows:Rows.rows_on_root", 2, "RuntimeError", 1, marks=SLOW),
@@ -98,6 +98,7 @@ def test_stopping_ahead_of_a_limit(limit, tmp_path):
     assert (tmp_path / "c/state.npz").exists()
 
 
+@SLOW
 def test_a_full_standard_output_loses_no_result(tmp_path, exact_norm):
     command = python_command("-m", "pdse", *EXAMPLE, "-o", tmp_path / "r.h5")
     done = run(["sh", "-c", '"$@" >/dev/full', "-", *command])
@@ -140,7 +141,8 @@ def test_odd_numbers_of_ranks(ranks, exact_norm):
 
 
 @pytest.mark.parametrize(
-    ("other", "message"), [("--rtol=1e-3", "differs between ranks"), ("--rtl", "--rtl")]
+    ("other", "message"),
+    [("--rtol=1e-3", "differs between ranks"), pytest.param("--rtl", "--rtl", marks=SLOW)],
 )
 def test_ranks_with_different_arguments(other, message):
     command = [

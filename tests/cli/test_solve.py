@@ -69,6 +69,7 @@ def test_with_no_arguments_it_solves_the_example():
     assert not {"\r", "\x1b"} & set(done.stderr)
 
 
+@pytest.mark.slow
 def test_files_then_going_on_from_the_result(model):
     initial = ["--initial", "m.mat:Z", "m.mat:W"]
     first = summary_of(

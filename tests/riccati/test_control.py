@@ -179,11 +179,10 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-@pytest.mark.trust
 @pytest.mark.parametrize(
     ("name", "t", "norms"),
     [
-        ("rail/rail_371", 4500, [6.8345214e-2, 2.0236856e9, 7.0410112e-2, 2.0260414e9]),
+        slow("rail/rail_371", 4500, [6.8345214e-2, 2.0236856e9, 7.0410112e-2, 2.0260414e9]),
         slow("rail/rail_1357", 4500, [4.2796795e-2, 8.3701185e9, 4.3856076e-2, 8.3770180e9]),
         slow("rail/rail_5177", 4500, [2.5488671e-2, 3.4441185e10, 2.6007011e-2, 3.4464596e10]),
         ("convdiff", 0.01, [4.7779110, 4.1922934, 6.7128671, 7.8000577]),

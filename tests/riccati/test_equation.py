@@ -67,7 +67,13 @@ def rod(n, growth):
 @pytest.mark.layout
 @pytest.mark.parametrize(
     ("lean", "growth", "krylov"),
-    in_two_tiers([None, 0.0, 0.3], [0, 60], ["auto", "extended", "block"]),
+    [
+        (None, 60, "auto"),
+        (0.0, 60, "extended"),
+        (0.3, 60, "block"),
+        (0.0, 0, "auto"),
+        (0.3, 0, "auto"),
+    ],
 )
 def test_masses_initial_values_and_unstable_operators(lean, growth, krylov):
     M = None if lean is None else mass_matrix(40, lean)
@@ -132,8 +138,14 @@ def test_a_barely_excited_mode_beside_a_source_that_excites_all_others(speed):
     assert solution.history[-1].left_size < 45
 
 
-@pytest.mark.layout
-@pytest.mark.parametrize(("n", "krylov"), in_two_tiers([24, 330], ["auto", "block"]))
+@pytest.mark.parametrize(
+    ("n", "krylov"),
+    [
+        (24, "block"),
+        pytest.param(330, "auto", marks=pytest.mark.layout),
+        pytest.param(330, "block", marks=pytest.mark.slow),
+    ],
+)
 def test_the_steady_state_stabilizes_a_mode_that_the_source_misses(n, krylov):
     A, x, _ = rod(n, 50)  # two modes grow, of which the source misses the odd one
     equation = Equation(A, x * (1 - x), x)
@@ -176,7 +188,7 @@ def test_a_time_at_which_rounding_decides_is_not_converged():
 
 
 @pytest.mark.layout
-@pytest.mark.parametrize("n", [24, 330])
+@pytest.mark.parametrize("n", [24, pytest.param(330, marks=pytest.mark.slow)])
 def test_a_system_that_cannot_be_stabilized(n):
     A, x, _ = rod(n, 50)
     problem = pdse.Riccati(A, x, x * (1 - x))

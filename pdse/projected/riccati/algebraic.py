@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...arrays import EPS, Array, norm, norm_bound, symmetric_part
-from ..schur import SchurForm, real_schur
+from ..schur import SchurForm, ordered_schur, real_schur
 from .coefficients import Coefficients
 
 # Chosen: the most steps, and the relative change after which the next would be near rounding.
@@ -55,7 +55,7 @@ def _by_sign(hamiltonian: Array) -> Array | None:
 
 def _by_schur(hamiltonian: Array) -> Array | None:
     """Slower, but backward stable (Laub, IEEE Trans. Automat. Control 24, 1979)."""
-    _, vectors, count = la.schur(hamiltonian, sort="rhp")
+    _, vectors, count = ordered_schur(hamiltonian, lambda values: values.real > 0)
     x, y = np.vsplit(vectors[:, :count], 2)
     return np.linalg.solve(x.T, y.T) if count == len(x) else None
 

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg as la
 
 from ...arrays import EPS, Array, norm, norm_bound, norms
 from ...limits import require_memory
 from ..flow import SLACK, UNIFORM_LEVELS, Flow, Sampling, even_spacing
 from ..projection import Projection
+from ..schur import ordered_schur
 from ..source import Source
 from .coefficients import Coefficients
 from .maps import Map
@@ -48,8 +48,8 @@ class RiccatiSampling(Sampling):
         if side.ritz.real.max() * horizon > 1:
             T = side.T.copy()
             U = np.eye(len(T))
-            T[inner, inner], U[inner, inner], _ = la.schur(
-                T[inner, inner], sort=lambda real, _: real * horizon < 1
+            T[inner, inner], U[inner, inner], _ = ordered_schur(
+                T[inner, inner], lambda values: values.real * horizon < 1
             )
             T[self._inner :] = T[self._inner :] @ U
             self._vectors, self._coefficients = U, Coefficients(T, U.T @ given.P, given.W)
