@@ -97,13 +97,7 @@ def run(seed: int) -> Result:
         escapes = "escapes" in str(error)
     result = Result(given.name, given.options["rtol"], is_solvable, "")
     try:
-        with np.errstate(all="warn", under="ignore"), warnings.catch_warnings(action="error"):
-            warnings.simplefilter("ignore", pdse.PdseWarning)
-            solution = pdse.solve(
-                given.problem(), (0, given.times[-1]), given.times, **given.options
-            )
-    except pdse.NotConverged as error:
-        solution = error.solution
+        solution = sweep.best_answer(given.problem(), given.times, given.options)
     except pdse.PdseError as error:
         return replace(result, reason=f"refused: {error}")
     errors = np.full(len(given.times), np.inf if escapes and solution.converged else 0.0)

@@ -246,6 +246,16 @@ def _sizes(given: Case, exact: list[Matrix]) -> Matrix:
     )
 
 
+def best_answer(problem: pdse.Sylvester, times: Matrix, options: dict[str, Any]) -> pdse.Solution:
+    """Any warning but pdse's own is an error."""
+    try:
+        with np.errstate(all="warn", under="ignore"), warnings.catch_warnings(action="error"):
+            warnings.simplefilter("ignore", pdse.PdseWarning)
+            return pdse.solve(problem, (0, times[-1]), times, **options)
+    except pdse.NotConverged as error:
+        return error.solution
+
+
 @np.errstate(all="ignore")
 def run(seed: int) -> Result:
     given = case(seed)
@@ -264,13 +274,7 @@ def run(seed: int) -> Result:
     )
     result = Result(given.name, given.options["rtol"], is_solvable, "")
     try:
-        with np.errstate(all="warn", under="ignore"), warnings.catch_warnings(action="error"):
-            warnings.simplefilter("ignore", pdse.PdseWarning)
-            solution = pdse.solve(
-                given.problem(), (0, given.times[-1]), given.times, **given.options
-            )
-    except pdse.NotConverged as error:
-        solution = error.solution
+        solution = best_answer(given.problem(), given.times, given.options)
     except pdse.PdseError as error:
         return replace(result, reason=f"refused: {error}")
     return replace(
