@@ -4,6 +4,7 @@ python scripts/plot_scaling.py FILE docs/figures/scaling.png
 """
 
 import json
+import re
 import statistics
 import sys
 from collections import defaultdict
@@ -18,7 +19,7 @@ ON_ROOTS = ("small", "poles")
 def main(record: str, picture: str) -> None:
     tables: dict[str, dict[int, list[dict[str, float]]]] = defaultdict(lambda: defaultdict(list))
     for run in map(json.loads, Path(record).read_text().splitlines()):
-        if "simulated" in run["table"] and not run["other"]:
+        if re.fullmatch(r"The \w+, in simulated seconds", run["table"]) and not run["other"]:
             times = {"all": run["seconds"]} | {name: run["phases"][name] for name in PHASES}
             times["small equation, poles"] = sum(run["phases"][name] for name in ON_ROOTS)
             tables[run["table"].split(",")[0]][run["ranks"]].append(times)

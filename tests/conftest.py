@@ -29,6 +29,9 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run the slow tests")
     parser.addoption(
+        "--everywhere", action="store_true", help="with --all, run every parallel test on all ranks"
+    )
+    parser.addoption(
         "--share", type=Path, help="an empty folder, by which processes share the tests"
     )
 
@@ -45,7 +48,8 @@ def pytest_collection_modifyitems(config, items):
         is_its_turn = (index % 3 == 0) == (WORLD.size % 2 == 1)
         if everything:
             is_always = bool(marks & {"layout", "trust"})
-            return WORLD.size == 1 or is_always or ("parallel" in marks and is_its_turn)
+            is_due = config.getoption("--everywhere") or (is_its_turn and "slow" not in marks)
+            return WORLD.size == 1 or is_always or ("parallel" in marks and is_due)
         return WORLD.size == 1 or ("layout" in marks and is_its_turn)
 
     chosen = [item for index, item in enumerate(items) if is_chosen(index, item)]

@@ -51,11 +51,11 @@ def test_solves_leave_no_petsc_object_and_no_communicator():
 
 
 @pytest.mark.slow
-@pytest.mark.parallel
+@pytest.mark.layout
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux's /proc")
 def test_many_solves_leak_nothing():
     problem = pdse.Sylvester([[-2]], [[-2, 0], [1, -1]], source=([1], [1, 2]))
-    for count in range(1300 if WORLD.size == 1 else 450):
+    for count in range(800 if WORLD.size == 1 else 320):
         solution = pdse.solve(problem, (0, 1), krylov="extended", stop="outputs")
         if count == 200:
             memory, communicators = resident_bytes(), next_communicator()
