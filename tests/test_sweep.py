@@ -33,6 +33,13 @@ def test_many_random_riccati_equations():
     assert counts["solvable and converged"] >= 0.9 * counts["solvable"] > 0.5 * len(results)
 
 
+@pytest.mark.parametrize("seed", [200011, 200250])
+def test_steps_that_were_planned_before_unstable_modes_joined_the_basis(seed):
+    result = riccati_sweep.run(seed)
+    assert result.converged
+    assert not result.is_wrong
+
+
 def test_the_reference_on_a_chain_whose_decay_the_other_side_nearly_cancels():
     links, first = np.r_[np.ones(12), 1e6], np.eye(14)[:, :1]
     left = np.diag(links, -1) - np.eye(14), None, first, 0 * first

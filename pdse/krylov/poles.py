@@ -61,6 +61,10 @@ class Poles(Protocol):
         """Whether solves with A are possible and allowed."""
         return self.pole is not None
 
+    def replan(self) -> None:
+        """The block Q has changed by other steps than these."""
+        return
+
     def restart(self) -> None:
         """The basis has been emptied."""
         return
@@ -124,6 +128,9 @@ class AdaptivePoles(Poles):
         self._failures = 0  # in a row
         self._is_dense = False
 
+    def replan(self) -> None:
+        self._planned, self._is_dense = [], False
+
     @property
     def _has_given_up(self) -> bool:
         return self._failures >= _MOST_FAILURES
@@ -166,7 +173,7 @@ class AdaptivePoles(Poles):
         self._sweep = self._sweep.at(pole)
         while True:
             before, selection = self._sweep, self._plan(arnoldi)
-            self._planned, self._is_dense = [], False
+            self.replan()
             if selection.is_resolved or selection.is_dense or selection.sweep.pole != pole:
                 self._sweep = before
                 return

@@ -109,7 +109,9 @@ class Stabilization:
         if self._subspace is None or self._restarts == space.restarts:
             return False
         self._restarts = space.restarts
-        return space.arnoldi.include(self._subspace.vectors)
+        if has_grown := space.arnoldi.include(self._subspace.vectors):
+            space.poles.replan()
+        return has_grown
 
     def examine(self, estimate: ResidualEstimate) -> Stability:
         """Raises InputError if the equation has no solution."""

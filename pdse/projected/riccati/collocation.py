@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import bisect
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -26,6 +27,9 @@ from .flow import ESCAPE_RESOLUTION, RiccatiSampling
 
 _STAGES = 7  # chosen: odd, for one real eigenvalue; more would lose digits in `_TO_STAGES`
 _MOST_ITERATIONS = 10
+# Chosen: if Newton's iteration fails more often on one piece, rounding errors exceed the tolerance,
+# and the steps would only crawl.
+_MOST_FAILURES = 40
 _DECAYED = 1e-6  # chosen: a share of the largest Y so far, below which errors count absolutely
 _ESCAPED = 1e6  # chosen: |Y| over its size an octave of steps before, if the steps collapse
 
@@ -84,6 +88,7 @@ class CollocationFlow(RiccatiSampling):
         """`rtol` is that of each step."""
         super().__init__(side, source, coefficients, initial_core, horizon)
         self._rtol, self._steps, self._ends = rtol, list[_Step](), list[float]()
+        self._failures = Counter[int]()  # by piece
         self._core, self._now, self._length, self._peak = self._initial, 0.0, self._shortest, 0.0
 
     def _rhs(self, piece: int, times: Array, cores: Array) -> Array:
@@ -128,7 +133,8 @@ class CollocationFlow(RiccatiSampling):
             if excess <= 1:
                 break
             length = factor * taken
-            if self._now + length == self._now:
+            self._failures[piece] += math.isinf(excess)
+            if self._now + length == self._now or self._failures[piece] > _MOST_FAILURES:
                 self._core = np.full_like(self._core, np.inf)
                 return
         self._length = max(factor * taken, length if taken == rest and factor > 1 else 0)
