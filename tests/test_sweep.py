@@ -40,6 +40,10 @@ def test_steps_that_were_planned_before_unstable_modes_joined_the_basis(seed):
     assert not result.is_wrong
 
 
+def test_a_flow_that_fails_between_the_output_times():
+    assert not riccati_sweep.run(300126).is_wrong
+
+
 def test_the_reference_on_a_chain_whose_decay_the_other_side_nearly_cancels():
     links, first = np.r_[np.ones(12), 1e6], np.eye(14)[:, :1]
     left = np.diag(links, -1) - np.eye(14), None, first, 0 * first

@@ -16,6 +16,8 @@ _OVERSTATEMENT = (
     3.0  # chosen: the logarithm of the growth by which a shared rate may exceed one's own
 )
 
+_OVERFLOW = 1e3  # an exponent beyond double precision, for a flow that has failed on the way
+
 
 @dataclass(frozen=True)
 class LoopRate:
@@ -39,11 +41,13 @@ def _mean_rates(trajectory: Trajectory, equation: ProjectedRiccati, times: Array
 
     def largest(u: float) -> float:
         growth, lengths = np.interp(u, grid, integrals) - integrals[grid < u], u - grid[grid < u]
-        return float(np.max(growth / np.where(growth > 0, np.maximum(lengths, u / 2), lengths)))
+        rate = np.max(growth / np.where(growth > 0, np.maximum(lengths, u / 2), lengths))
+        return float(np.fmin(rate, _OVERFLOW / u))
 
     return np.array(list(map(largest, times)))
 
 
+@np.errstate(all="ignore")
 def loop_rates(candidate: Candidate) -> list[LoopRate]:
     """For ever earlier times; none for a linear equation.
 

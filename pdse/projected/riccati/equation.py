@@ -92,7 +92,8 @@ class ProjectedRiccati(ProjectedSylvester):
     def closed_loop_abscissa(self, time: float, core: Array) -> float:
         if np.isinf(time) and self._steady:
             return self._steady.abscissa
-        return float(np.linalg.eigvals(self.coefficients.closed_loop(core)).real.max())
+        loop = self.coefficients.closed_loop(core)
+        return float(np.linalg.eigvals(loop).real.max()) if np.isfinite(loop).all() else np.inf
 
     def escape(self, flow: Sampling) -> Breakdown | None:
         if not isinstance(flow, RiccatiSampling) or (time := flow.escape) is None:
