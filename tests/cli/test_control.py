@@ -47,6 +47,7 @@ def test_a_run_that_is_stopped_on_two_ranks_resumes_on_three():
     assert relative_error(pdse.load("r.h5")(0.3), exact) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_regulator_from_a_problem_file_to_a_picture_and_an_export(tmp_path, capsys):
     (tmp_path / "p.toml").write_text('model = "m.mat"\nR = "m.mat:R"\nQ = 4\nt_span = [0, 0.2]')
     summary = summary_of("lqr", "p.toml", "--t-count", 4, "-o", "r.h5")

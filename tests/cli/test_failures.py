@@ -56,7 +56,7 @@ def test_a_failure_on_one_rank_ends_all(target, rank, action, status, tmp_path):
 @pytest.mark.parametrize(
     ("target", "rank", "call", "saved"),
     [
-        ("pdse.io.checkpoint.folder:Checkpoint._write_piece", 1, 1, 0),
+        pytest.param("pdse.io.checkpoint.folder:Checkpoint._write_piece", 1, 1, 0, marks=SLOW),
         pytest.param(STEP, 2, 8, 7, marks=SLOW),
         pytest.param("pdse.io.checkpoint.folder:Checkpoint._write_piece", 1, 6, 5, marks=SLOW),
         pytest.param("numpy:savez", 0, 6, 5, marks=SLOW),
@@ -109,12 +109,14 @@ def test_a_full_standard_output_loses_no_result(tmp_path, exact_norm):
 @pytest.mark.parametrize(
     "target", ["pdse.cli.run:_warn_of_unused", pytest.param("pdse.cli.run:peak_memory", marks=SLOW)]
 )
+@SLOW
 def test_a_failure_after_the_solve_loses_no_result(target, tmp_path, exact_norm):
     done = sabotage(target, 1, 1, "AttributeError", *EXAMPLE, "-o", tmp_path / "r.h5", ranks=2)
     assert "injected" in the_error(done, 1)
     assert [pdse.load(tmp_path / "r.h5")[0].norm()] == exact_norm
 
 
+@SLOW
 def test_what_petsc_prints_stays_out_of_the_json(exact_norm, tmp_path):
     options = ["-pdse_B_pc_type", "jacobi", "-pdse_a_misspelt", 1, "-log_view"]
     files = ["--checkpoint", tmp_path / "c", "--output", tmp_path / "c/r.h5"]

@@ -88,6 +88,7 @@ def test_files_then_going_on_from_the_result(model):
     assert second["norm"] == pytest.approx([np.linalg.norm(SMALL.exact(t)) for t in (0.03, 1.01)])
 
 
+@pytest.mark.slow
 def test_a_problem_file_with_flags_that_override_it(model):
     (model / "p.toml").write_bytes(PROBLEM.replace("\n", "\r\n").encode())
     arguments = [

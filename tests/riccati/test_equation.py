@@ -142,7 +142,7 @@ def test_a_barely_excited_mode_beside_a_source_that_excites_all_others(speed):
     ("n", "krylov"),
     [
         (24, "block"),
-        pytest.param(330, "auto", marks=pytest.mark.layout),
+        pytest.param(330, "auto", marks=[pytest.mark.layout, pytest.mark.slow]),
         pytest.param(330, "block", marks=pytest.mark.slow),
     ],
 )
