@@ -51,14 +51,14 @@ def test_solves_leave_no_petsc_object_and_no_communicator():
 
 
 @pytest.mark.slow
-@pytest.mark.layout
+@pytest.mark.parallel
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux's /proc")
 def test_many_solves_leak_nothing():
     problem = pdse.Sylvester([[-2]], [[-2, 0], [1, -1]], source=([1], [1, 2]))
-    for count in range(800 if WORLD.size == 1 else 320):
+    for count in range(800 if WORLD.size == 1 else 450):
         solution = pdse.solve(problem, (0, 1), krylov="extended", stop="outputs")
-        if count == 200:
-            memory, communicators = resident_bytes(), next_communicator()
+        if count == 200:  # in this order, since the first count of communicators takes memory
+            communicators, memory = next_communicator(), resident_bytes()
     assert solution.converged
     assert next_communicator() == communicators
     assert resident_bytes() - memory < 2**21
