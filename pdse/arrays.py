@@ -152,3 +152,8 @@ def real_csr(matrix: Sparse) -> Sparse:
 def is_symmetric(matrix: Array) -> bool:
     """Whether the matrix equals its transpose, to rounding."""
     return norm(matrix - matrix.T) <= 32 * EPS * norm(matrix)
+
+
+def eigenvalues(matrix: Array) -> Array:
+    """Real ones, at less cost, if the matrix is symmetric to rounding."""
+    return np.linalg.eigvalsh(matrix) if is_symmetric(matrix) else np.linalg.eigvals(matrix)

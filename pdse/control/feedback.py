@@ -66,7 +66,7 @@ class _Feedback:
         return Rows(team, self._model.layout, self._basis @ coefficients).whole()
 
     def _schedule(self, times: Array) -> tuple[Array, Array]:
-        """Orthonormal gains' directions as combinations of the basis, and the gains in those."""
+        """Combinations of the basis that span the gains orthonormally, and the gains in those."""
         stack = np.array([self._coefficients(t) for t in times.tolist()])
         sizes = norms(self._R @ stack)
         scaled = np.hstack(list(stack * ratio(sizes > 0, sizes)[:, None, None]))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import EPS, Array, is_symmetric, norm_bound
+from ..arrays import EPS, Array, eigenvalues, norm_bound
 from ..errors import InputError
 from ..linalg import block_vectors
 from ..linalg.ksp import SolveFailed
@@ -47,7 +47,7 @@ class Growth:
 
 def _ritz_values(T: Array) -> tuple[Array, float]:
     """And a bound on |T|."""
-    return np.linalg.eigvalsh(T) if is_symmetric(T) else np.linalg.eigvals(T), norm_bound(T)
+    return eigenvalues(T), norm_bound(T)
 
 
 class GrowthFinder:

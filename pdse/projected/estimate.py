@@ -35,7 +35,7 @@ from .trajectory import Trajectory, chunks
 # The error of an X that has decayed is relative to this share of its largest norm so far.
 DECAYED = 1e-4
 # Any factor that is no power of two: other time steps make other rounding errors. With this
-# one, the last time is six of them.
+# one, the last output time is exactly six of the eight uniform steps, and so cheap to reach.
 _OTHER_HORIZON = 4 / 3
 
 

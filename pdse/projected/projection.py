@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, column_norms, is_symmetric, tight_norm_bound
+from ..arrays import Array, column_norms, eigenvalues, tight_norm_bound
 from .modes import Modes
 from .schur import real_schur
 
@@ -48,8 +48,8 @@ class Projection:
     @functools.cached_property
     def ritz(self) -> Array:
         """The eigenvalues of T, but for those of the outer states."""
-        T = self.T[: self.size - self.outer, : self.size - self.outer]
-        return np.linalg.eigvalsh(T) if is_symmetric(T) else np.linalg.eigvals(T)
+        inner = self.size - self.outer
+        return eigenvalues(self.T[:inner, :inner])
 
     @functools.cached_property
     def modes(self) -> Modes | None:

@@ -12,10 +12,8 @@ from ..candidate import Candidate
 from ..trajectory import Trajectory
 from .equation import ProjectedRiccati
 
-_OVERSTATEMENT = (
-    3.0  # chosen: the logarithm of the growth by which a shared rate may exceed one's own
-)
-
+# Chosen: output times share a rate while that changes their growth by less than e to this power.
+_OVERSTATEMENT = 3.0
 _OVERFLOW = 1e3  # an exponent beyond double precision, for a flow that has failed on the way
 
 
