@@ -10,6 +10,7 @@ from typing import TypeVar
 from .krylov.pair import Lifted, SpacePair
 from .krylov.stability import Stability, examine_growth
 from .krylov.stabilization import Stabilization
+from .parallel.assistance import with_assistance
 from .parallel.timing import Phase, timed
 from .projected.candidate import Candidate
 from .projected.controller import Controller
@@ -33,7 +34,7 @@ def iterate(spaces: SpacePair, controller: Controller, observer: Observer) -> Ou
 
     def root(function: Callable[..., T], *arguments: object) -> T:
         with timed(Phase.SMALL):
-            return spaces.world.on_root(function, *arguments)
+            return spaces.world.broadcast(with_assistance(spaces.world, function, *arguments))
 
     is_linear = spaces.terms.quadratic_core is None
     examine = (
@@ -57,7 +58,7 @@ def iterate(spaces: SpacePair, controller: Controller, observer: Observer) -> Ou
         with observer.checkpointing():
             surveys = spaces.survey()
             with timed(Phase.SMALL):
-                candidate = spaces.world.kept_on_root(controller.candidate, surveys)
+                candidate = with_assistance(spaces.world, controller.candidate, surveys)
             lifted = spaces.lift(candidate, stability.sides)
             verdict = root(judge, candidate, lifted.evidence, limit)
         if verdict.reason is not Reason.ITERATING:

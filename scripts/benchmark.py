@@ -102,7 +102,15 @@ def growth_tables(data: str) -> Iterator[Table]:
     yield table("Ten times the rows", "point_sources", few | {"grid": 100}, few | {"grid": 316})
     yield table("Ten times the columns", "point_sources", {"count": 5, "group": 5}, {"count": 50})
     yield table("Ten times the output times", "rail", {"outputs": 20}, {"outputs": 200})
-    yield table("500 columns and S(t) on 2,000 rows", "wide", {"columns": 500})
+    yield table("500 columns and S(t) on 2,000 rows", "wide", {"wind": 0}, {"wind": 5})
+
+
+def sharing_tables(data: str) -> Iterator[Table]:
+    job = Job("workload", path=data, workload="rail", arguments={"outputs": 200})
+    yield Table("The rail with 200 output times", on_both(job), 1e-6)
+    simulated = replace(job, is_simulated=True)
+    entries = [Entry(f"{ranks} ranks", simulated, ranks) for ranks in (1, 4, 16)]
+    yield Table("The same in simulated seconds", entries, 1e-6)
 
 
 def riccati_tables(path: str, with_pymor: bool) -> Iterator[Table]:
@@ -201,6 +209,8 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
         yield from workload_tables(options.data)
     elif case == "growth" and options.data:
         yield from growth_tables(options.data)
+    elif case == "sharing" and options.data:
+        yield from sharing_tables(options.data)
     elif case in SIMULATED and (options.rail or case != "scaling-rail"):
         yield from scaling_tables(case.removeprefix("scaling-"), options)
     elif case == "read":
@@ -287,7 +297,7 @@ def main() -> None:
         "riccati",
         "read",
     ]
-    cases += ["workloads", "growth", *SIMULATED]
+    cases += ["workloads", "growth", "sharing", *SIMULATED]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

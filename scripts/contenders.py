@@ -116,7 +116,7 @@ def workload(job: Job) -> Run:
     def run() -> Callable[[], Outcome]:
         solutions = [pdse.solve(**solve, **job.options) for solve in solves]
         details = {"columns": solutions[0].history[-1].left_size, "residual": solutions[0].residual}
-        return lambda: (sum(sketch(*solution[-1].factors()) for solution in solutions), details)
+        return lambda: (sum(sketch(*one[-1].gather().factors()) for one in solutions), details)
 
     return run
 

@@ -45,10 +45,11 @@ def rail(data: Path, samples: int = 0, outputs: int = 1) -> list[Solve]:
     return [{"problem": problem, "t_span": (0, 4500), "t_eval": t_eval}]
 
 
-def wide(_: Path, rows: int = 2000, columns: int = 500) -> list[Solve]:
-    """A rod with a random source of many columns, and S(t) = cos t."""
+def wide(_: Path, rows: int = 2000, columns: int = 500, wind: int = 0) -> list[Solve]:
+    """A rod, perhaps in a wind, with a random source of many columns and S(t) = cos t."""
     E = np.random.default_rng(0).standard_normal((rows, columns))
-    problem = pdse.Lyapunov(_second_difference(rows), source=(E, np.cos))
+    upwind = (rows + 1) * sp.diags_array([1.0, -1], offsets=[-1, 0], shape=(rows, rows))
+    problem = pdse.Lyapunov(_second_difference(rows) + wind * upwind, source=(E, np.cos))
     return [{"problem": problem, "t_span": (0, 1)}]
 
 

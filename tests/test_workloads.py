@@ -42,6 +42,13 @@ def test_a_small_space_that_will_fill_is_filled_at_once(data):
     assert solution.iterations < 20
 
 
+def test_a_few_wide_blocks_fill_the_space_without_poles():
+    A, E = convection(90, 5), np.random.default_rng(0).standard_normal((90, 20))
+    solution = pdse.solve(pdse.Lyapunov(A, source=E), (0, 0.1))
+    assert_right(solution, reference.dense(A, A.T, E @ E.T, 0.1))
+    assert solution.iterations == 2
+
+
 def in_modes(A, M, E):
     rates, vectors = la.eigh(A.toarray(), M.toarray())
     return rates[:, None] + rates, vectors.T @ E @ E.T @ vectors, vectors

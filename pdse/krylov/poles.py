@@ -210,7 +210,10 @@ class AdaptivePoles(Poles):
         self, basis: Basis, side: products.PencilTraits, T: Array, H: Array
     ) -> Selection | None:
         sweep = self._sweep
-        may_fill = basis.dimension <= products.DENSE and basis.can_hold(basis.dimension)
+        can_fill = basis.can_hold(basis.dimension)
+        if len(H) and can_fill and products.fills_at_once(side, basis.dimension):
+            return Selection((Choice(None),), False, sweep, is_dense=True)
+        may_fill = can_fill and basis.dimension <= products.DENSE
         if len(H) == 0 or (sweep.pole and (side.is_self_adjoint or not may_fill)):
             return None
         ritz = np.linalg.eigvalsh(T) if side.is_self_adjoint else np.linalg.eigvals(T)

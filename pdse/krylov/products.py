@@ -16,6 +16,7 @@ import numpy as np
 from ..arrays import Array
 
 DENSE = 400  # rows, up to which a space that will fill is filled at once
+_WIDE, _FEWEST_BLOCKS = 16, 5  # columns of a block, and the blocks that any such source needs
 _REAL_STEPS = 60  # of products, which cost as much as a factorization and its solves
 _MOST_STEPS, _MOST_COLUMNS = 400, 1000  # beyond which the small equation is the main cost
 _BLIND_STEPS = 6  # before which the Ritz values say little of oscillation
@@ -52,6 +53,11 @@ def steps_that_pay(
     if not (for_waves + for_decay <= min(worth, limit) and taken < min(1.5 * worth, limit)):
         return 0
     return max(1, int(taken / 4))
+
+
+def fills_at_once(side: PencilTraits, dimension: int) -> bool:
+    """A few wide blocks fill the space, and choosing their poles would cost more than they do."""
+    return side.width > _WIDE and dimension <= _FEWEST_BLOCKS * side.width
 
 
 def will_fill(ritz: Array, dimension: int) -> bool:

@@ -27,7 +27,7 @@ from ..errors import PdseError
 from .criterion import Criterion, tolerance_less_rounding
 from .integrators import Integrator
 from .projection import Survey
-from .trajectory import Magnitudes, Trajectory, chunks, evaluate
+from .trajectory import Magnitudes, Trajectory, evaluate
 from .truncation import Truncation, compress, cut, in_whole_bases, keep_semidefinite
 
 _SAMPLED_CORES = 4  # chosen: output times whose directions are probed
@@ -105,10 +105,8 @@ class Candidate:
     @functools.cached_property
     def dropped(self) -> Array:
         """What the truncation takes from each core."""
-        dropped = self.cores.copy()
-        for chunk in chunks(dropped):
-            dropped[chunk] -= self.truncation.expand(chunk)
-        return dropped
+        dropped = self.truncation.expand(slice(None))
+        return np.subtract(self.cores, dropped, out=dropped)
 
     def directions(self) -> list[Array]:
         """For each side, a few orthonormal combinations of V that carry most of X at all times."""

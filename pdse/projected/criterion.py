@@ -10,13 +10,14 @@ also at least the quadratic term. The paper's test leaves out the mean of
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import EPS, Array, Norm, ratio
 from .sylvester import ProjectedSylvester
-from .trajectory import Functional, Magnitudes, Trajectory, evaluate
+from .trajectory import Functional, Magnitudes, Trajectory, along, evaluate
 
 # Chosen: a residual that stalls within this many rounding floors counts as converged, unless it is
 # so large a share of the scale that the answer is worthless.
@@ -97,10 +98,7 @@ class Criterion:
 
     def apply(self, trajectory: Trajectory) -> Residuals:
         """The test on the residual formula."""
-
-        def formula(times: Array, cores: Array) -> Array:
-            return trajectory.residual(times, cores)[:, None]
-
+        formula = functools.partial(_formula, trajectory.equation, self.norm)
         at_outputs = evaluate(formula, trajectory.times, trajectory.cores)
         return self.apply_each(trajectory, formula, at_outputs, trajectory.magnitudes)[0]
 
@@ -122,14 +120,21 @@ class Criterion:
         return [Residuals(value, floor, self.tolerance(scale), scale) for value in values]
 
 
+def _formula(equation: ProjectedSylvester, kind: Norm, _times: Array, cores: Array) -> Array:
+    return equation.residual(cores, kind)[:, None]
+
+
+def _with_floor(
+    residuals: Functional, equation: ProjectedSylvester, times: Array, cores: Array
+) -> Array:
+    return np.column_stack([residuals(times, cores), equation.rounding_floor(cores)])
+
+
 def _means(trajectory: Trajectory, residuals: Functional, at_outputs: Array) -> Array:
     """(1 / u) int_0^u of the residuals and their floor, by the trapezoidal rule; 0 for u = inf."""
-
-    def with_floor(times: Array, cores: Array) -> Array:
-        return np.column_stack([residuals(times, cores), trajectory.equation.rounding_floor(cores)])
-
+    with_floor = functools.partial(_with_floor, residuals, trajectory.equation)
     grid, outputs = trajectory.flow.grid(), trajectory.finite_times
-    samples = evaluate(with_floor, grid, trajectory.flow.march(grid))
+    samples = along(with_floor, trajectory.flow, grid)
     times, first = np.unique(np.concatenate([grid, outputs]), return_index=True)
     samples = np.concatenate([samples, at_outputs])[first]
     parts = np.diff(times)[:, None] * (samples[1:] + samples[:-1]) / 2

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import EPS, Array, norm, norms
+from ..stacks import chunks
 from .candidate import Candidate
 from .envelope import convolve, envelope
 from .projection import Defects
-from .trajectory import chunks
 
 
 @np.errstate(all="ignore")

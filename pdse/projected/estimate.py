@@ -26,11 +26,12 @@ from ..arrays import (
     sketched,
     symmetric_part,
 )
+from ..stacks import chunks
 from .candidate import Candidate
 from .modes import MARGIN
 from .projection import Defects, Evidence, Probe, Projection, Survey
 from .sylvester import ProjectedSylvester
-from .trajectory import Trajectory, chunks
+from .trajectory import Trajectory
 
 # The error of an X that has decayed is relative to this share of its largest norm so far.
 DECAYED = 1e-4
@@ -188,11 +189,11 @@ def _peaks(trajectory: Trajectory) -> list[tuple[float, Array]]:
     is_monotone = equation.is_diagonal and equation.source.is_constant and not peaks[0][1].any()
     if trajectory.finite_times.any() and not is_monotone:
         grid, record, rising = trajectory.flow.grid(), norm(peaks[0][1]), None
-        for time, core in zip(grid.tolist(), trajectory.flow.march(grid), strict=True):
-            if (size := norm(core)) > record:
+        for time, (size, core) in zip(grid.tolist(), trajectory.flow.sizes(grid), strict=True):
+            if size > record:
                 record, rising = size, (time, core)
             elif rising:
-                peaks.append(rising)
+                peaks.append((rising[0], rising[1]()))
                 rising = None
     return peaks
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,6 +88,9 @@ def even_spacing(times: Array, now: float) -> float | None:
 class Sampling(ABC):
     """What all flows share: the times at which to look at them."""
 
+    # Those of G, if each time costs matrix products that another rank could as well form.
+    shared_entries = 0
+
     def __init__(
         self,
         left: Projection,
@@ -110,6 +113,11 @@ class Sampling(ABC):
     @abstractmethod
     def source_responses(self, R: tuple[Array, Array]) -> Iterator[tuple[float, Array, Array]]:
         """The `lags` u, with R_A e^{u T_A} E_m and R_B e^{u T_B} F_m but for reciprocal factors."""
+
+    def sizes(self, times: Array) -> Iterator[tuple[float, Callable[[], Array]]]:
+        """About |G| at each of the sorted times, and a function that gives G."""
+        for core in self.march(times):
+            yield norm(core), core.view
 
     def grid(self, per_octave: int = 1, uniform: int = _UNIFORM_SAMPLES) -> Array:
         """Times that are cheap to reach and resolve the layers: graded towards 0 and any jump.

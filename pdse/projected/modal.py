@@ -9,13 +9,13 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import legendre
 
-from ..arrays import EPS, Array, Sparse
+from ..arrays import EPS, Array, Sparse, norm, rough_norms
 from .flow import Sampling
 from .modes import Modes
 from .projection import Projection
@@ -97,6 +97,7 @@ class ModalFlow(Sampling):
             self._beta, self._F = B.values, B.inverse @ right.source
             self._initial = A.inverse @ initial @ B.inverse.T if self._has_initial else initial
         self._rates = self._alpha[:, None] + self._beta
+        self.shared_entries = self._rates.size if modes else 0
         self._forcings = self._forcing(source.shapes) if len(source.shapes) <= ORDER else None
 
     def _forcing(self, cores: Array) -> Array:
@@ -105,7 +106,12 @@ class ModalFlow(Sampling):
     def _restored(self, core: Array) -> Array:
         if not self._modes:
             return core
-        return (self._modes[0].vectors @ core @ self._modes[1].vectors.T).real
+        left, right = self._modes
+        return left.real_vectors @ self._in_real_vectors(core) @ right.real_vectors.T
+
+    def _in_real_vectors(self, core: Array) -> Array:
+        assert self._modes
+        return np.ascontiguousarray(self._modes[1].unpaired(self._modes[0].unpaired(core).T).T.real)
 
     def _constant(self, time: float) -> Array:
         assert self._forcings is not None
@@ -178,16 +184,23 @@ class ModalFlow(Sampling):
         entries = lagrange(within).ravel(), columns.ravel(), np.arange(0, columns.size + 1, ORDER)
         return table.ravel(), sp.csr_array(entries, shape=(len(y), table.size))
 
-    def march(self, times: Array) -> Iterator[Array]:
-        cores: Iterator[Array]
+    def _modal_cores(self, times: Array) -> Iterator[Array]:
         is_large = self._rates.size > _FEWEST_FOR_TABLE and np.isrealobj(self._rates)
         if self.source.is_constant:
-            cores = map(self._constant, times.tolist())
-        elif is_large and self._forcings is not None:
-            cores = self._by_table(times.tolist(), self._forcings)
-        else:
-            cores = self._by_entries(times.tolist())
-        return map(self._restored, cores)
+            return map(self._constant, times.tolist())
+        if is_large and self._forcings is not None:
+            return self._by_table(times.tolist(), self._forcings)
+        return self._by_entries(times.tolist())
+
+    def march(self, times: Array) -> Iterator[Array]:
+        return map(self._restored, self._modal_cores(times))
+
+    def sizes(self, times: Array) -> Iterator[tuple[float, Callable[[], Array]]]:
+        left, right = (side.real_vectors for side in self._modes) if self._modes else (None, None)
+        for core in self._modal_cores(times):
+            real = self._in_real_vectors(core) if self._modes else core
+            size = rough_norms(left, real[None], right)[0] if self._modes else norm(core)
+            yield float(size), functools.partial(self._restored, core)
 
     def steady_state(self) -> Array:
         assert self._forcings is not None

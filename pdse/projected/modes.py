@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..arrays import EPS, Array, is_symmetric, norm, symmetric_part
 
 MARGIN = 10.0  # chosen: on the first-order error of a flow
+_LARGE = 200  # chosen: rows, from which an SVD costs too much for a norm
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,12 @@ class Modes:
             return cls._bordered(T, values, Y) if outer else cls(values, Y, Y.T, 1.0, 1.0)
         try:
             values, vectors = np.linalg.eig(T)
+            if not values.imag.any():
+                values, vectors = values.real, np.ascontiguousarray(vectors.real)
             inverse = np.linalg.inv(vectors)
         except np.linalg.LinAlgError:
             return None
-        condition = float(np.linalg.norm(inverse, 2))
+        condition = _norm(inverse)
         return cls(values, vectors, inverse, condition, condition)
 
     @classmethod
@@ -49,6 +53,32 @@ class Modes:
             vectors = np.block([[Y, zero], [D, identity]])
             inverse = np.block([[Y.T, zero], [-D @ Y.T, identity]])
         return cls(np.append(values, rates), vectors, inverse, 1 + norm(D), 1.0)
+
+    @functools.cached_property
+    def real_vectors(self) -> Array:
+        """With Re v and Im v in place of v and its conjugate, which LAPACK puts next."""
+        if np.isrealobj(self.vectors):
+            return self.vectors
+        return np.where(self.values.imag < 0, -self.vectors.imag, self.vectors.real)
+
+    def unpaired(self, block: Array) -> Array:
+        """From coefficients of `vectors` to those of `real_vectors`."""
+        if not len(first := np.flatnonzero(self.values.imag > 0)):
+            return block
+        result = block.astype(complex)
+        result[first] = block[first] + block[first + 1]
+        result[first + 1] = 1j * (block[first] - block[first + 1])
+        return result
+
+
+def _norm(matrix: Array) -> float:
+    """The 2-norm; for a large matrix, by subspace iteration, from below."""
+    if len(matrix) <= _LARGE or not np.isfinite(matrix).all():
+        return float(np.linalg.norm(matrix, 2))
+    block = np.random.default_rng(0).standard_normal((len(matrix), 8))
+    for _ in range(3):
+        block = np.linalg.qr(matrix.conj().T @ np.linalg.qr(matrix @ block)[0])[0]
+    return float(np.linalg.norm(matrix @ block, 2))
 
 
 def serve_flow(left: Modes, right: Modes, span: float, rtol: float) -> bool:

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..arrays import Array, Norm, symmetric_part
+from ..stacks import chunk_length, chunks, shared
 from .flow import Sampling
 from .modal import ModalFlow
 from .sylvester import Breakdown, ProjectedSylvester
@@ -18,25 +19,31 @@ from .sylvester import Breakdown, ProjectedSylvester
 # Maps some times and the stack of their cores to one number, or a row of numbers, for each.
 Functional: TypeAlias = Callable[[Array, Array], Array]
 
-_ENTRIES = 2**17  # chosen, of a stack: enough to hide Python's overhead, and it stays in the cache
-
-
-def _stack_length(entries: int) -> int:
-    return min(max(_ENTRIES // max(entries, 1), 1), 1024)
-
-
-def chunks(cores: Array) -> list[slice]:
-    length = _stack_length(cores[0].size)
-    return [slice(start, start + length) for start in range(0, len(cores), length)]
-
 
 def evaluate(functional: Functional, times: Array, cores: Iterable[Array]) -> Array:
     remaining, values, done = iter(cores), [], 0
     for first in remaining:
-        stack = np.array([first, *itertools.islice(remaining, _stack_length(first.size) - 1)])
+        stack = np.array([first, *itertools.islice(remaining, chunk_length(first.size) - 1)])
         values.append(functional(times[done : done + len(stack)], stack))
         done += len(stack)
     return np.concatenate(values)
+
+
+def _cores(flow: Sampling, times: Array) -> list[Array]:
+    cores = np.empty((len(times), flow.left.size, flow.right.size))
+    for index, core in enumerate(flow.march(times)):
+        cores[index] = core
+    return [cores]
+
+
+def _along(functional: Functional, flow: Sampling, times: Array) -> list[Array]:
+    return [evaluate(functional, times, flow.march(times))]
+
+
+def along(functional: Functional, flow: Sampling, times: Array) -> Array:
+    """The functional at sorted times. Ranks may share them, so it must be picklable."""
+    task = functools.partial(_along, functional, flow)
+    return shared(task, flow.shared_entries, times)[0]
 
 
 @dataclass(frozen=True)
@@ -75,11 +82,15 @@ class Trajectory:
     @functools.cached_property
     def cores(self) -> Array:
         equation, finite = self.equation, self.finite_times
-        cores = np.empty((len(self.times), *equation.sizes))
-        for index, core in enumerate(self.flow.march(finite) if len(finite) else ()):
-            cores[index] = core
+        cores = np.empty((0, *equation.sizes))
+        if len(finite):
+            (cores,) = shared(
+                functools.partial(_cores, self.flow), self.flow.shared_entries, finite
+            )
         if self.has_steady_state:
-            cores[len(finite) :] = self._steady_state()
+            cores = np.concatenate(
+                [cores, [self._steady_state()] * (len(self.times) - len(finite))]
+            )
         for chunk in chunks(cores) if equation.is_lyapunov else ():
             cores[chunk] = symmetric_part(cores[chunk])
         return cores

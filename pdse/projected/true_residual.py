@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, ratio
+from ..arrays import Array, Norm, ratio
+from ..stacks import mapped
 from .candidate import Candidate, View
 from .criterion import FLOORS, Residuals
 from .projection import Defects
-from .trajectory import chunks, evaluate
+from .sylvester import ProjectedSylvester
 
 _NEGLIGIBLE = 0.03  # chosen: a share of the tolerance, of which the controller leaves 0.1 free
 
@@ -55,54 +57,57 @@ def true_residual(
     candidate: Candidate, view: View, defects: tuple[Defects, Defects]
 ) -> TrueResidual:
     criterion, trajectory = view.criterion, view.trajectory
-
-    equation = trajectory.equation
+    given = trajectory.equation, defects, criterion.norm
+    stacks = criterion.times, candidate.cores, candidate.dropped, view.magnitudes.floor
+    at_outputs, from_truncation, by_formula = mapped(
+        functools.partial(_at_outputs, *given), candidate.cores[0].size, *stacks
+    )
     negligible = _NEGLIGIBLE * criterion.tolerance(criterion.scale(view.magnitudes)).min()
-
-    def both(times: Array, cores: Array) -> Array:
-        """|R| between the outputs, or a bound that is as good; and the formula."""
-        formula, margin = (
-            trajectory.residual(times, cores),
-            equation.beyond_formula(defects, times, cores),
-        )
-        true, is_wide = formula + margin, ~(margin <= negligible)
-        if is_wide.any():
-            true[is_wide] = equation.true_residual(
-                defects, times[is_wide], cores[is_wide], criterion.norm
-            )
-        return np.column_stack([true, formula])
-
-    at_outputs, from_truncation = _at_outputs(candidate, view, defects)
-    by_formula = evaluate(trajectory.residual, criterion.times, candidate.cores)
+    between = functools.partial(_between_outputs, *given, negligible)
     test, formula = criterion.apply_each(
-        trajectory, both, np.column_stack([at_outputs, by_formula]), view.magnitudes
+        trajectory, between, np.column_stack([at_outputs, by_formula]), view.magnitudes
     )
     return TrueResidual(test, at_outputs, from_truncation, formula.value)
 
 
+def _between_outputs(
+    equation: ProjectedSylvester,
+    defects: tuple[Defects, Defects],
+    kind: Norm,
+    negligible: float,
+    times: Array,
+    cores: Array,
+) -> Array:
+    """|R|, or a bound that is as good; and the formula."""
+    formula, margin = equation.residual(cores, kind), equation.beyond_formula(defects, times, cores)
+    true, is_wide = formula + margin, ~(margin <= negligible)
+    if is_wide.any():
+        true[is_wide] = equation.true_residual(defects, times[is_wide], cores[is_wide], kind)
+    return np.column_stack([true, formula])
+
+
 def _at_outputs(
-    candidate: Candidate, view: View, defects: tuple[Defects, Defects]
-) -> tuple[Array, Array]:
-    """|R| for the truncated cores at each output time, and truncation's share of it."""
-    equation, kind = view.trajectory.equation, view.criterion.norm
-    totals, shares = [], []
-    for chunk in chunks(candidate.cores):
-        times, cores = view.criterion.times[chunk], candidate.cores[chunk]
-        lost = candidate.dropped[chunk]
-        # X' is taken as that of the whole core, so G' - rhs(kept) = rhs(core) - rhs(kept).
-        misfit = equation.change_of_rhs(cores, lost)
-        # What is dropped from X(u) counts as a residual of that size over u.
-        if kind == "fro":
-            dropped = ratio(equation.rough_solution_norms(lost), times)
-        else:
-            dropped = ratio(equation.solution_norms(lost, kind), times)
-        dropped[times == 0] = 0
-        shares.append(dropped + equation.rough_solution_norms(misfit))
-        # Where X has settled, G' = 0, and a right side that is only rounding belongs to R.
-        slopes = equation.rhs(times, cores)
-        noise = FLOORS / 2 * view.magnitudes.floor[chunk]
-        is_settled = np.isinf(times) | (equation.rough_solution_norms(slopes) <= noise)
-        misfit[is_settled] -= slopes[is_settled]
-        true = equation.true_residual(defects, times, cores - lost, kind, misfit)
-        totals.append(np.maximum(true, dropped))
-    return np.concatenate(totals), np.concatenate(shares)
+    equation: ProjectedSylvester,
+    defects: tuple[Defects, Defects],
+    kind: Norm,
+    times: Array,
+    cores: Array,
+    lost: Array,
+    floor: Array,
+) -> tuple[Array, Array, Array]:
+    """|R| for the truncated cores, truncation's share of it, and the formula for the whole ones."""
+    # X' is taken as that of the whole core, so G' - rhs(kept) = rhs(core) - rhs(kept).
+    misfit = equation.change_of_rhs(cores, lost)
+    # What is dropped from X(u) counts as a residual of that size over u.
+    if kind == "fro":
+        dropped = ratio(equation.rough_solution_norms(lost), times)
+    else:
+        dropped = ratio(equation.solution_norms(lost, kind), times)
+    dropped[times == 0] = 0
+    share = dropped + equation.rough_solution_norms(misfit)
+    # Where X has settled, G' = 0, and a right side that is only rounding belongs to R.
+    slopes = equation.rhs(times, cores)
+    is_settled = np.isinf(times) | (equation.rough_solution_norms(slopes) <= FLOORS / 2 * floor)
+    misfit[is_settled] -= slopes[is_settled]
+    true = equation.true_residual(defects, times, cores - lost, kind, misfit)
+    return np.maximum(true, dropped), share, equation.residual(cores, kind)

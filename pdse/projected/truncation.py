@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..arrays import Array, norms, ratio, sample_indices, symmetric_part, triangular_factor
-from .trajectory import chunks
+from ..stacks import mapped
 
 # Chosen: the cores that order the directions, half of them early and half evenly spaced.
 _MOST_SAMPLES, _FEWEST_SAMPLES, _SAMPLED_ENTRIES = 128, 16, 2**20
@@ -42,7 +43,12 @@ class Truncation:
 
     def expand(self, chosen: slice) -> Array:
         _, r, q = self.cores.shape
-        return self.left[:, :r] @ self.cores[chosen] @ self.right[:, :q].T
+        expand = functools.partial(_transformed, self.left[:, :r], self.right[:, :q])
+        return mapped(expand, len(self.left) * len(self.right), self.cores[chosen])[0]
+
+
+def _transformed(left: Array, right: Array, cores: Array) -> list[Array]:
+    return [left @ cores @ right.T]
 
 
 def _needed(squares: Array) -> Array:
@@ -74,7 +80,7 @@ def _dominant_directions(stack: Array, is_graded: bool) -> Array:
     return (svd if is_graded else _fast_svd)(triangle.T)[0]
 
 
-def _of_lower_rank(cores: Array, allowed: Array, symmetric: bool) -> tuple[Array, Array]:
+def _of_lower_rank(symmetric: bool, cores: Array, allowed: Array) -> tuple[Array, Array]:
     """The cores less their smallest singular triplets, and the ranks that are left."""
     if cores.size == 0:
         return cores, np.zeros(len(cores), dtype=int)
@@ -82,14 +88,23 @@ def _of_lower_rank(cores: Array, allowed: Array, symmetric: bool) -> tuple[Array
     ranks = _needed(ratio(values, allowed[:, None]) ** 2)
     small = slice(int(ranks.min()), None)
     dropped = np.where(np.arange(values.shape[1]) >= ranks[:, None], values, 0)[:, None, small]
-    return cores - left[:, :, small] * dropped @ right[:, small], ranks
+    kept = cores - left[:, :, small] * dropped @ right[:, small]
+    return symmetric_part(kept) if symmetric else kept, ranks
+
+
+def _rotated(left: Array, right: Array, cores: Array, units: Array) -> tuple[Array, Array, Array]:
+    """The cores in the new bases, and how many columns of either basis each one needs."""
+    rotated = left.T @ cores @ right
+    squares = (rotated / units) ** 2
+    return rotated, _needed(squares.sum(axis=2)), _needed(squares.sum(axis=1))
 
 
 def in_whole_bases(cores: Array, allowed: Array, symmetric: bool) -> Truncation:
     """The lowest ranks that change no core by more than is allowed, with no column dropped."""
-    kept, ranks = _of_lower_rank(cores, allowed, symmetric)
+    lower = functools.partial(_of_lower_rank, symmetric)
+    kept, ranks = mapped(lower, cores[0].size, cores, allowed)
     left, right = map(np.eye, cores.shape[1:])
-    return Truncation(left, right, symmetric_part(kept) if symmetric else kept, ranks)
+    return Truncation(left, right, kept, ranks)
 
 
 def compress(cores: Array, allowed: Array, symmetric: bool, is_graded: bool = True) -> Truncation:
@@ -114,18 +129,13 @@ def compress(cores: Array, allowed: Array, symmetric: bool, is_graded: bool = Tr
     scaled = cores[sampled] / units[sampled]
     left = _dominant_directions(scaled, is_graded)
     right = left if symmetric else _dominant_directions(scaled.swapaxes(1, 2), is_graded)
-    rotated, r, q = np.empty_like(cores), 0, 0
-    for chunk in chunks(cores):
-        squares = (np.matmul(left.T @ cores[chunk], right, out=rotated[chunk]) / units[chunk]) ** 2
-        r = max(r, int(_needed(squares.sum(axis=2)).max()))
-        q = max(q, int(_needed(squares.sum(axis=1)).max()))
+    rotate = functools.partial(_rotated, left, right)
+    rotated, rows, columns = mapped(rotate, cores[0].size, cores, units)
+    r, q = int(rows.max()), int(columns.max())
     if symmetric:
         r = q = max(r, q)
-    kept, ranks = np.empty((len(cores), r, q)), np.full(len(cores), r)
-    for chunk in chunks(cores):
-        part = rotated[chunk, :r, :q]
-        part, ranks[chunk] = _of_lower_rank(part, allowed[chunk] / math.sqrt(3), symmetric)
-        kept[chunk] = symmetric_part(part) if symmetric else part
+    lower = functools.partial(_of_lower_rank, symmetric)
+    kept, ranks = mapped(lower, r * q, rotated[:, :r, :q], allowed / math.sqrt(3))
     return Truncation(left, right, kept, ranks)
 
 
