@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from .problem import Lyapunov, Riccati, Sylvester
     from .projected.integrators import BDF, Exponential, Rosenbrock
     from .solution import Record, Solution, load
+    from .time_functions import Samples, TimeVarying
 
 __all__ = [
     "BDF",
@@ -43,9 +44,11 @@ __all__ = [
     "Record",
     "Riccati",
     "Rosenbrock",
+    "Samples",
     "Solution",
     "Stopped",
     "Sylvester",
+    "TimeVarying",
     "__version__",
     "bounds",
     "control",
@@ -61,6 +64,7 @@ _HOMES = {
     "problem": ["Lyapunov", "Riccati", "Sylvester"],
     "projected.integrators": ["BDF", "Exponential", "Rosenbrock"],
     "solution": ["Record", "Solution", "load"],
+    "time_functions": ["Samples", "TimeVarying"],
 }
 
 

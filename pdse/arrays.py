@@ -127,6 +127,12 @@ def transposed(stack: Array) -> Array:
     return stack.swapaxes(-1, -2)
 
 
+def mixed(weights: Array, stack: Array) -> Array:
+    """A combination of the stack's matrices for each row of weights, with little overhead."""
+    flat = stack.reshape(len(stack), math.prod(stack.shape[1:]))
+    return (weights @ flat).reshape(*weights.shape[:-1], *stack.shape[1:])
+
+
 def symmetric_part(stack: Array) -> Array:
     half = stack / 2
     return half + transposed(half)

@@ -27,7 +27,10 @@ LogNorms = tuple[float, float] | None
 
 def _analysis(solution: Solution) -> Analysis:
     if solution._analysis is None:
-        raise InputError("a loaded result has no projected equation; use the Solution from solve()")
+        raise InputError(
+            "a loaded result has no projected equation, nor has one of matrices that depend on "
+            "time; use the Solution from solve() for constant ones"
+        )
     return solution._analysis
 
 

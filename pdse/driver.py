@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import textwrap
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any, Concatenate, ParamSpec
 
 import numpy as np
 
-from .arrays import Array
 from .errors import InputError, NotConverged
 from .galerkin import Outcome, iterate
 from .krylov.bound import bound_error
@@ -25,19 +25,21 @@ from .parallel.failure import unwrapped
 from .parallel.runtime import start_petsc, start_slepc, threads_for_one_rank, versions
 from .parallel.team import Team
 from .parallel.timing import Phase, register_phases, timed
+from .passes import solve_in_windows
 from .problem import ProblemData, Side, Sylvester, comm_of, data_of
 from .projected.candidate import Output
 from .projected.controller import Controller
 from .projected.criterion import Criterion
 from .projected.dense import DenseOutput
 from .projected.schedule import Cautious, Economical
-from .projected.verdict import Verdict
 from .run import report
 from .run.checkpointer import Checkpointer
 from .run.deadline import Deadline
 from .run.observer import Observer
+from .run.report import Answer
 from .solution import Analysis, Record, Solution, Stats
 from .time_axis import TimeAxis
+from .time_functions import value_at, warnings_of_short_tables
 
 P = ParamSpec("P")
 
@@ -74,7 +76,8 @@ def solve(problem: Sylvester, *arguments: Any, **keywords: Any) -> Solution:
 
     The residual R must have |R| <= atol + rtol * scale, where
     scale = max(|E S F^T|, |M X0 N| / |t - t0|, |M X(t) N| / |t - t0|), and the estimated relative
-    error must be at most 100 rtol.
+    error must be at most 100 rtol. If A, B, E or F depend on time, the error leads: it must be at
+    most 5 rtol, and the mean of |R| at most atol + 100 rtol * scale.
 
     {options}
 
@@ -112,13 +115,11 @@ class _Run:
     """A solve whose spaces have been begun or restored."""
 
     plan: Plan
-    shown: Array | slice  # the user's output times among the plan's
     spaces: SpacePair
     controller: Controller
     history: list[Record]
     deadline: Deadline
     checkpointer: Checkpointer | None
-    user_options: list[str]
 
 
 def _solve(problems: list[tuple[Sylvester, Options]]) -> list[Solution]:
@@ -126,68 +127,79 @@ def _solve(problems: list[tuple[Sylvester, Options]]) -> list[Solution]:
     world = Team(comm_of(problem) if given.comm is None else given.comm)
     start_petsc(world.comm)
     register_phases()
-    solutions, runs = [], list[_Run]()
+    solutions = []
     with ExitStack() as resources, world.together():
         user_options = _enter_environment(*given.checked(), world, resources)
-        for problem, given in problems:
-            leader = runs[0].spaces if runs else None
-            runs.append(_begin(problem, given, world, user_options, leader, resources))
-        for run in runs:
-            solution, verdict = _finish(run)
-            logged = run.checkpointer.warnings if run.checkpointer else []
-            report.warn(world, solution.warnings, logged)
-            solution.warnings.extend(logged)
+        plans = [_plan(*pair, world) for pair in problems]
+        for answer, plan in zip(_answers(plans, world, resources), plans, strict=True):
+            solution = answer.solution
+            solution.warnings.extend(warnings_of_short_tables(plan.data.functions, plan.axis))
+            solution.warnings.extend(petsc_options.warning_of_unused(world, user_options))
+            report.warn(world, solution.warnings, answer.logged)
+            solution.warnings.extend(answer.logged)
             solutions.append(solution)
             if not solution.converged:
                 break
     if not solution.converged:
-        causes = "; ".join(cause.text for cause in verdict.causes)
+        assert solution.error_estimate is not None
+        causes = "; ".join(cause.text for cause in answer.causes)
         raise NotConverged(
             f"not converged after {solution.iterations} steps, with a residual of "
             f"{solution.residual:.1e} and an error estimate of "
-            f"{verdict.error_estimate.max():.1e} for rtol = {run.plan.options.rtol:g}: {causes}",
+            f"{solution.error_estimate.max():.1e} for rtol = {plan.options.rtol:g}: {causes}",
             solution,
         )
     return solutions
 
 
-def _begin(
-    problem: Sylvester,
-    given: Options,
-    world: Team,
-    user_options: list[str],
-    leader: SpacePair | None,
-    resources: ExitStack,
-) -> _Run:
+def _plan(problem: Sylvester, given: Options, world: Team) -> Plan:
     options, axis = given.checked()
-    deadline = Deadline(options.time_limit, options.stop_requested)
-    checkpointer = Checkpointer(options, world, deadline, resources) if options.checkpoint else None
-    data = data_of(problem)
-    _require_supported(data, options)
+    with timed(Phase.SETUP):
+        data = data_of(problem, functools.partial(value_at, world, axis.start))
+        _require_supported(data, options)
+        _require_equal(problem, data, world)
     axis = replace(axis, is_elapsed=data.is_elapsed)
     axis, shown = axis.densified() if options.dense_output else (axis, slice(None))
+    return Plan(problem, data, options, axis, shown)
+
+
+def _answers(plans: list[Plan], world: Team, resources: ExitStack) -> Iterator[Answer]:
+    if plans[0].data.is_varying:
+        return (solve_in_windows(plan, world, resources) for plan in plans)
+    runs = list[_Run]()
+    for plan in plans:
+        runs.append(_begin(plan, world, runs[0].spaces if runs else None, resources))
+    return map(_finish, runs)
+
+
+def _begin(plan: Plan, world: Team, leader: SpacePair | None, resources: ExitStack) -> _Run:
+    options = plan.options
+    deadline = Deadline(options.time_limit, options.stop_requested)
+    checkpointer = Checkpointer(options, world, deadline, resources) if options.checkpoint else None
     with timed(Phase.SETUP):
-        _require_equal(problem, data, world)
-        sides = [spread(side, given, world) for side, given in zip(Side, data.sides, strict=False)]
+        sides = [
+            spread(side, given, world) for side, given in zip(Side, plan.data.sides, strict=False)
+        ]
     placement = leader.placement if leader else Placement.of(sides, world)
-    report.opening(problem, placement)
-    plan = Plan(data, options, axis, checkpointer.saved_units() if checkpointer else None)
+    report.opening(plan.problem, placement)
+    plan = replace(plan, saved=checkpointer.saved_units() if checkpointer else None)
     spaces, criteria = resources.enter_context(open_spaces(placement, sides, plan, leader))
     history = checkpointer.attach(spaces) if checkpointer else None
     if history is None:
         spaces.each(lambda space: space.arnoldi.begin())
-    controller = _controller(criteria, plan, max(problem.shape))
-    return _Run(
-        plan, shown, spaces, controller, history or [], deadline, checkpointer, user_options
-    )
+    controller = _controller(criteria, plan, max(plan.problem.shape))
+    return _Run(plan, spaces, controller, history or [], deadline, checkpointer)
 
 
-def _finish(run: _Run) -> tuple[Solution, Verdict]:
+def _finish(run: _Run) -> Answer:
     spaces, options = run.spaces, run.plan.options
     with report.progress(spaces.world, options.progress, options.callback) as reporter:
         observer = Observer(spaces, run.history, run.deadline, run.checkpointer, reporter)
         outcome = iterate(spaces, run.controller, observer)
-        return _package(outcome, observer, run), outcome.verdict
+        solution = _package(outcome, observer, run)
+    return Answer(
+        solution, outcome.verdict.causes, run.checkpointer.warnings if run.checkpointer else []
+    )
 
 
 def _require_supported(data: ProblemData, options: Options) -> None:
@@ -211,7 +223,12 @@ def _enter_environment(
     resources.enter_context(petsc_options.of_one_solve(prefix, options.petsc_options or {}))
     user_options = petsc_options.options_under(prefix)
     world.require_equal(
-        options.record() | {"t_eval": zlib.crc32(axis.outputs), "a PETSc option": user_options}
+        options.record()
+        | {
+            "t_eval": zlib.crc32(axis.outputs),
+            "breakpoints": zlib.crc32(axis.breakpoints),
+            "a PETSc option": user_options,
+        }
     )
     if options.error_bound:
         start_slepc(world.comm)
@@ -225,6 +242,7 @@ def _require_equal(problem: Sylvester, data: ProblemData, world: Team) -> None:
         {
             "the problem": repr(problem),
             "which mass matrices there are": [side.mass is None for side in data.sides],
+            "what depends on time": list(data.functions),
             "source: S": None if callable(core) else core.tobytes(),
             "initial: S": data.initial_core.tobytes(),
             "quadratic: S": None if data.quadratic_core is None else data.quadratic_core.tobytes(),
@@ -251,7 +269,7 @@ def _stats(spaces: SpacePair, tests: int) -> Stats:
 
 
 def _package(outcome: Outcome, observer: Observer, run: _Run) -> Solution:
-    spaces, plan, shown = run.spaces, run.plan, run.shown
+    spaces, plan, shown = run.spaces, run.plan, run.plan.shown
     options, verdict, lifted = plan.options, outcome.verdict, outcome.lifted
     warnings = [text for side in spaces.collect(lambda space: space.warnings) for text in side]
     warnings += [*outcome.stability.warnings(plan.axis.slowest_rate), *verdict.warnings]
@@ -263,7 +281,6 @@ def _package(outcome: Outcome, observer: Observer, run: _Run) -> Solution:
             found = bound_error(spaces, outcome.candidate, lifted.evidence, log_norms)
         bound, log_norms = found.values[shown], found.log_norms
         warnings += found.warnings
-    warnings += petsc_options.warning_of_unused(spaces.world, run.user_options)
     stats = _stats(spaces, observer.tests)
     dense, span = None, (plan.axis.start, plan.axis.end)
     if options.dense_output:

@@ -13,6 +13,7 @@ MAX_FACTOR_COLUMNS = 2_000
 MAX_OUTPUT_TIMES = 100_000
 MAX_TIME_STEPS = 1_000_000
 MAX_SOURCE_PIECES = 50_000
+MAX_MATRIX_PIECES, MAX_MATRIX_TERMS = 2_000, 200  # of a function that returns a large matrix
 MAX_ROWS = 2**36  # for describing a file; solving is limited by PETSc's index type
 
 

@@ -55,6 +55,8 @@ class Form(Enum):
     PATH = auto()
     PATHS = auto()
     NUMBER_OR_PATH = auto()
+    SAMPLES = auto()  # a table, and perhaps its kind
+    TERMS = auto()  # the same after a matrix, any number of times
 
 
 class Group(StrEnum):
@@ -154,6 +156,12 @@ def _integrator(name: str, value: Any) -> Integrator:
     return value
 
 
+def _times(name: str, value: Any) -> Any:
+    from .time_axis import reals
+
+    return reals(name, () if value is None else value)
+
+
 def _log_norms(name: str, value: Any) -> tuple[float, float]:
     from .time_axis import reals
 
@@ -205,6 +213,15 @@ class Options:
             "let solution(t) give X at any time of the span",
             _switch,
             Flag(Group.TIME, Form.SWITCH),
+        ),
+    )
+    breakpoints: ArrayLike = field(
+        default=(),
+        metadata=_spec(
+            "times at which a function of t jumps, kinks or has a short pulse",
+            _times,
+            Flag(Group.TIME, Form.NUMBERS, "T"),
+            is_recorded=False,
         ),
     )
     rtol: float = field(
@@ -349,7 +366,9 @@ class Options:
             raise InputError("rtol and atol are both 0; at least one must be positive")
         if options.resume and options.checkpoint is None:
             raise InputError("resume needs the path of a checkpoint")
-        axis = TimeAxis.checked(self.t_span, self.t_eval)
+        axis = replace(
+            TimeAxis.checked(self.t_span, self.t_eval), breakpoints=values["breakpoints"]
+        )
         if options.dense_output and not (math.isfinite(axis.end) and options.integrator.is_exact):
             raise InputError("dense_output needs a finite span and the exponential integrator")
         if math.isfinite(axis.outputs[0]):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -15,11 +14,14 @@ from .errors import InputError
 from .limits import MAX_FACTOR_COLUMNS
 from .linalg import convert
 from .lowrank import LowRank
-from .parallel.failure import call_user
 from .parallel.runtime import Comm
 from .projected.terms import VaryingCore
+from .time_functions import MatrixFunction, SmallFunction, TimeVarying, if_varying, is_function
 
 SourceCore: TypeAlias = Array | VaryingCore
+
+# Takes a function, its name and the rows that it must have if it is not square, and gives a value.
+FirstValue: TypeAlias = Callable[[MatrixFunction, str, int | None], Matrix]
 
 _UNSYMMETRIC = " in a Lyapunov or Riccati equation; else use Sylvester"
 
@@ -57,6 +59,9 @@ class SideMatrices:
     initial: Matrix
     is_transposed: bool = False  # whether the pencil is made of the transposes of the first two
     quadratic: Matrix | None = None  # P, of a Riccati equation
+    # What depends on time. `operator` and `source` then hold only a matrix of the same shape.
+    varying: TimeVarying | MatrixFunction | None = None
+    moving: MatrixFunction | None = None
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,31 @@ class ProblemData:
     initial_core: Array
     quadratic_core: Array | None = None
     is_elapsed: bool = False  # whether the derivative is by |t - t0|, also if time runs backwards
+
+    @property
+    def is_varying(self) -> bool:
+        """Whether more than S depends on time."""
+        return any(side.varying is not None or side.moving is not None for side in self.sides)
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        """All that depend on time, by name."""
+        found: dict[str, Any] = {"source: S": self.source_core}
+        for side, given in zip(Side, self.sides, strict=False):
+            found[f"source: {side.source}"] = given.moving
+            if isinstance(given.varying, TimeVarying):
+                found |= given.varying._coefficients(side.operator)
+            else:
+                found[side.operator] = given.varying
+        return {name: one for name, one in found.items() if callable(one)}
+
+
+class _NeedsTime(Exception):
+    """A shape is that of a function's value."""
+
+
+def _without_time(_function: MatrixFunction, _name: str, _rows: int | None) -> Matrix:
+    raise _NeedsTime
 
 
 @dataclass(frozen=True)
@@ -81,8 +111,21 @@ def _shape_text(item: Matrix) -> str:
     return "{} x {}".format(*convert.shape_of(item))
 
 
+def _constant(item: Matrix, name: str) -> Matrix:
+    if if_varying(item):
+        raise InputError(f"{name} must be a constant matrix, and cannot depend on time")
+    return convert.accept(item, name)
+
+
+def checked_operator(item: Any, name: str, first_value: FirstValue) -> Matrix:
+    """The matrix; or for one that depends on time, a matrix with its shape and layout."""
+    if isinstance(item, TimeVarying):
+        return item.terms[0][1]
+    return checked_square(first_value(item, name, None) if is_function(item) else item, name)
+
+
 def checked_square(item: Matrix, name: str, like: tuple[Matrix, str] | None = None) -> Matrix:
-    item = convert.accept(item, name)
+    item = _constant(item, name)
     rows, columns = convert.shape_of(item)
     if rows != columns or rows == 0:
         raise InputError(f"{name} must be square and not empty, but has shape {_shape_text(item)}")
@@ -94,7 +137,7 @@ def checked_square(item: Matrix, name: str, like: tuple[Matrix, str] | None = No
 
 
 def checked_factor(item: Matrix, name: str, operator: Matrix, operator_name: str) -> Matrix:
-    item = convert.accept(item, name)
+    item = _constant(item, name)
     if convert.is_matrix_free(item):
         raise InputError(f"{name} must have entries, not be an operator that only multiplies")
     (rows, columns), size = convert.shape_of(item), convert.shape_of(operator)[0]
@@ -141,63 +184,86 @@ def checked_core(value: Any, name: str, shape: tuple[int, int], symmetric: bool)
 def _varying_core(
     function: Callable[[float], Any], name: str, shape: tuple[int, int], symmetric: bool
 ) -> VaryingCore:
-    def checked(t: float) -> Array | float:
-        value = call_user(function, t)
+    def check(value: Any, label: str) -> Array | float:
         is_scalar = isinstance(value, float | int | np.number) or getattr(value, "ndim", 1) == 0
         if not (is_scalar and shape[0] == shape[1]):
-            return checked_core(value, f"{name}({t:g})", shape, symmetric)
-        if isinstance(value, float) and math.isfinite(value):  # it comes many thousand times
-            return value
-        return checked_core(value, f"{name}({t:g})", (1, 1), symmetric).item()
+            return checked_core(value, label, shape, symmetric)
+        return checked_core(value, label, (1, 1), symmetric).item()
 
-    return checked
+    return SmallFunction(function, name, check, may_be_scalar=shape[0] == shape[1])
 
 
 class Sylvester:
     """M X' N = A X N + M X B + E S(t) F^T, with X(t0) = Z S0 W^T.
 
     A, B: square, as a PETSc.Mat, or whole on every rank as a SciPy sparse matrix, a NumPy array
-        or a LinearOperator.
+        or a LinearOperator. Or a TimeVarying, or a function of t that returns a matrix.
     source: (E, F) or (E, S, F), where S is a small matrix, a scalar, or a function of t that
-        returns either. The function is called on rank 0 only.
+        returns either. That function is called on rank 0 only. E and F may be functions of t too.
     initial: (Z, W), (Z, S0, W), or a LowRank.
     mass: (M, N), of which either may be None for the identity.
+
+    A function for A, B, E or F is called on all ranks at once. It returns a PETSc.Mat, the whole
+    matrix, or this rank's consecutive rows.
 
     Example: `pdse.Sylvester(A, B, source=(E, numpy.sin, F), mass=(M, None))`.
     """
 
     _is_lyapunov = False
+    # As pdse.control sets them: for A^T and M^T in place of A and M, and for a derivative by u.
+    _is_dual = _is_elapsed = False
 
     def __init__(
         self, A: Matrix, B: Matrix, source: Any = None, initial: Any = None, mass: Any = None
     ) -> None:
-        A, B = checked_square(A, "A"), checked_square(B, "B")
-        mass = (None, None) if mass is None else mass
+        self._operators, self._source, self._initial, self._mass = (A, B), source, initial, mass
+        try:
+            self._data: ProblemData | None = self._checked(_without_time)
+        except _NeedsTime:
+            self._data = None
+
+    def _checked(self, first_value: FirstValue) -> ProblemData:
+        A = B = checked_operator(self._operators[0], "A", first_value)
+        if not self._is_lyapunov:
+            B = checked_operator(self._operators[1], "B", first_value)
+        mass = (None, None) if self._mass is None else self._mass
         if not (isinstance(mass, tuple | list) and len(mass) == 2):
             raise InputError("mass must be a pair (M, N), with None for an identity")
         M = None if mass[0] is None else checked_square(mass[0], "mass: M", like=(A, "A"))
         N = None if mass[1] is None else checked_square(mass[1], "mass: N", like=(B, "B"))
-        forcing = self._term(source, "source", "EF", A, B)
-        start = self._term(initial, "initial", "ZW", A, B)
+        start = self._term(self._initial, "initial", "ZW", A, B)
         if callable(start.core):
             raise InputError("initial: S must be constant")
-        left = SideMatrices(A, M, forcing.left, start.left)
-        right = SideMatrices(B, N, forcing.right, start.right, is_transposed=True)
-        sides = (left,) if self._is_lyapunov else (left, right)
-        self._data = ProblemData(sides, forcing.core, start.core)
+        forcing = self._term(self._source, "source", "EF", A, B, first_value)
+        given = forcing if self._source is None else self._unpack(self._source, "source", "EF")
+        varying = list(map(if_varying, self._operators))
+        moving = list(map(if_varying, (given.left, given.right)))
+        left = SideMatrices(A, M, forcing.left, start.left, False, None, varying[0], moving[0])
+        right = SideMatrices(B, N, forcing.right, start.right, True, None, varying[1], moving[1])
+        return ProblemData(
+            (left,) if self._is_lyapunov else (left, right), forcing.core, start.core
+        )
+
+    def _operator(self, side: Side) -> Matrix:
+        given = self._operators[side]
+        return if_varying(given) or convert.accept(given, side.operator)
 
     @property
     def A(self) -> Matrix:
-        return self._data.sides[0].operator
+        return self._operator(Side.LEFT)
 
     @property
     def B(self) -> Matrix:
-        return self._data.sides[-1].operator
+        return self._operator(Side.RIGHT)
 
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of X."""
-        return convert.shape_of(self.A)[0], convert.shape_of(self.B)[0]
+        try:
+            A, B = (checked_operator(item, "", _without_time) for item in self._operators)
+        except _NeedsTime:
+            raise InputError("the shape of a function's matrix is known only to a solve") from None
+        return convert.shape_of(A)[0], convert.shape_of(B)[0]
 
     def _unpack(self, given: Any, role: str, letters: str) -> _Term:
         """The three parts as they were given, with None for a core that was not."""
@@ -208,13 +274,29 @@ class Sylvester:
             raise InputError(f"{role} must be a tuple ({left}, {right}) or ({left}, S, {right})")
         return _Term(given[0], given[1] if len(given) == 3 else None, given[-1])
 
-    def _term(self, given: Any, role: str, letters: str, A: Matrix, B: Matrix) -> _Term:
+    def _term(
+        self,
+        given: Any,
+        role: str,
+        letters: str,
+        A: Matrix,
+        B: Matrix,
+        first_value: FirstValue | None = None,
+    ) -> _Term:
+        """Only with `first_value` may the factors be functions."""
+
+        def factor(item: Any, letter: str, operator: Matrix, operator_name: str) -> Matrix:
+            name = f"{role}: {letter}"
+            if first_value and is_function(item):
+                item = first_value(item, name, convert.shape_of(operator)[0])
+            return checked_factor(item, name, operator, operator_name)
+
         if given is None:
             left, right = (np.zeros((convert.shape_of(item)[0], 0)) for item in (A, B))
             return _Term(left, np.zeros((0, 0)), right)
         parts, symmetric = self._unpack(given, role, letters), self._is_lyapunov
-        left = checked_factor(parts.left, f"{role}: {letters[0]}", A, "A")
-        right = left if symmetric else checked_factor(parts.right, f"{role}: {letters[1]}", B, "B")
+        left = factor(parts.left, letters[0], A, "A")
+        right = left if symmetric else factor(parts.right, letters[1], B, "B")
         core, shape = parts.core, (convert.shape_of(left)[1], convert.shape_of(right)[1])
         if core is None and shape[0] != shape[1]:
             raise InputError(
@@ -227,7 +309,9 @@ class Sylvester:
         )
 
     def __repr__(self) -> str:
-        data, parts = self._data, ["{} x {}".format(*self.shape)]
+        if (data := self._data) is None:
+            return f"<{type(self).__name__} with matrices that are functions of time>"
+        parts = ["{} x {}".format(*self.shape)] + ["time-varying"] * data.is_varying
         if width := convert.shape_of(data.sides[0].source)[1]:
             varying = "time-dependent " if callable(data.source_core) else ""
             parts.append(f"{varying}source of width {width}")
@@ -296,25 +380,46 @@ class Riccati(Lyapunov):
         initial: Any = None,
         mass: Any = None,
     ) -> None:
-        super().__init__(A, source, initial, mass)
         if quadratic is None:
             raise InputError("quadratic: give P or (P, S); without it, the equation is Lyapunov's")
-        term = self._term(quadratic, "quadratic", "PP", self.A, self.A)
+        self._quadratic = quadratic
+        super().__init__(A, source, initial, mass)
+
+    def _checked(self, first_value: FirstValue) -> ProblemData:
+        data = super()._checked(first_value)
+        (side,) = data.sides
+        term = self._term(self._quadratic, "quadratic", "PP", side.operator, side.operator)
         if callable(term.core):
             raise InputError("quadratic: S must be constant")
-        side = replace(self._data.sides[0], quadratic=term.left)
-        self._data = replace(self._data, sides=(side,), quadratic_core=term.core)
+        return replace(data, sides=(replace(side, quadratic=term.left),), quadratic_core=term.core)
 
 
-def data_of(problem: object) -> ProblemData:
+def data_of(problem: object, first_value: FirstValue = _without_time) -> ProblemData:
     if not isinstance(problem, Sylvester):
         raise InputError(
             f"problem must be a pdse.Sylvester, pdse.Lyapunov or pdse.Riccati, not {problem!r}"
         )
-    return problem._data
+    data = problem._data or problem._checked(first_value)
+    if not problem._is_dual:
+        return data
+    sides = (replace(data.sides[0], is_transposed=True),)
+    return replace(data, sides=sides, is_elapsed=problem._is_elapsed)
 
 
 def comm_of(problem: object) -> Comm:
     """The widest communicator of the problem's distributed matrices, if there are any."""
-    sides = problem._data.sides if isinstance(problem, Sylvester) else ()
-    return convert.widest_comm([matrix for side in sides for matrix in vars(side).values()])
+    if not isinstance(problem, Sylvester):
+        return None
+    if problem._data is None:
+        return convert.widest_comm(matrices_in(list(vars(problem).values())))
+    return convert.widest_comm(matrices_in([list(vars(s).values()) for s in problem._data.sides]))
+
+
+def matrices_in(item: Any) -> list[Matrix]:
+    if isinstance(item, TimeVarying):
+        return [matrix for _, matrix in item.terms]
+    if isinstance(item, LowRank):
+        return [item._left.as_input(), item._right.as_input()]
+    if isinstance(item, tuple | list):
+        return [matrix for part in item for matrix in matrices_in(part)]
+    return [item]

@@ -19,6 +19,7 @@ from .parallel.team import Team
 from .projected.dense import DenseOutput
 from .projected.sylvester import ProjectedSylvester
 from .projected.truncation import cut
+from .projected.varying.dense import WindowedOutput
 from .reason import Reason
 from .time_axis import reals
 
@@ -104,7 +105,7 @@ class Solution:
     _cores: Array
     _ranks: Array
     _analysis: Analysis | None = field(default=None)
-    _dense: DenseOutput | None = None
+    _dense: DenseOutput | WindowedOutput | None = None
     _extras: Mapping[str, Array | Rows] = field(default_factory=dict)  # gains, or a reduced model
 
     def __call__(self, t: Any) -> Any:
@@ -205,7 +206,7 @@ def load(path: str | os.PathLike[str], comm: Any = None) -> Solution:
             _factors=(factors[0], factors[-1]),
             _cores=file.read("core"),
             _ranks=file.read("rank"),
-            _dense=DenseOutput(flow) if flow else None,
+            _dense=(WindowedOutput if "windows" in flow else DenseOutput)(flow) if flow else None,
             _extras=extras,
             **about,
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +39,7 @@ class TimeAxis:
     end: float  # may be infinite, or before the start
     outputs: Array
     is_elapsed: bool = False  # whether the equation is stated in u, as a regulator's is
+    breakpoints: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def checked(cls, t_span: ArrayLike, t_eval: ArrayLike | None) -> TimeAxis:
@@ -88,6 +89,11 @@ class TimeAxis:
     def elapsed(self) -> Array:
         """u at each output time."""
         return np.abs(self.outputs - self.start)
+
+    def inside(self, times: Array) -> Array:
+        """u at those of the times that lie between the start and the horizon."""
+        elapsed = self.direction * (times - self.start)
+        return np.unique(elapsed[(elapsed > 0) & (elapsed < self.horizon)])
 
     def times_at(self, elapsed: Array) -> Array:
         """t for each u, which rounding does not carry outside the span."""

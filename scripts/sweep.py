@@ -215,6 +215,7 @@ class Result:
     has_warned: bool = False
     errors: Matrix = ()
     estimates: Matrix = ()
+    margin: float = 1000  # of the error over rtol
 
     @property
     def converged(self) -> bool:
@@ -222,7 +223,7 @@ class Result:
 
     @property
     def is_wrong(self) -> bool:
-        allowed = max(1000 * self.rtol, 1e-4 if self.has_warned else 0)
+        allowed = max(self.margin * self.rtol, 1e-4 if self.has_warned else 0)
         return self.converged and not np.all(self.errors <= allowed)
 
     @property
@@ -257,8 +258,8 @@ def best_answer(problem: pdse.Sylvester, times: Matrix, options: dict[str, Any])
 
 
 @np.errstate(all="ignore")
-def run(seed: int) -> Result:
-    given = case(seed)
+def run(seed: int, make: Callable[[int], Case] = case) -> Result:
+    given = make(seed)
     exact, rng = given.exact(given.times), np.random.default_rng(0)
     sizes = np.maximum(_sizes(given, exact), 1e-300)
 

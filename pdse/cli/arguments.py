@@ -22,6 +22,7 @@ _EXAMPLES = {
         "mpiexec -n 4 pdse solve --A A.mtx --B B.mtx --source E.mtx F.mtx --t-span 0 1",
         "pdse solve --lyapunov --A rail.mat:A --mass rail.mat:E --source rail.mat:B \\",
         "    --t-span 0 4500 --t-count 50 --output rail.h5",
+        "pdse solve --lyapunov --A A0.mtx --A-term A1.mtx wind.csv --source E.mtx --t-span 0 1",
         "pdse solve problem.toml --rtol 1e-10 -- -pdse_a_pc_type hypre -log_view",
     ],
     "lqr": ["pdse lqr --model rail.mat --R 1e-2 --t-span 0 4500 --output lqr.h5"],
@@ -54,6 +55,8 @@ _FORMS: dict[Form, dict[str, Any]] = {
     Form.WORD: {},
     Form.PATH: {},
     Form.PATHS: {"nargs": "+"},
+    Form.SAMPLES: {"nargs": "+"},
+    Form.TERMS: {"nargs": "+", "action": "append"},
     Form.NUMBER_OR_PATH: {"type": number_or_path},
 }
 PANELS = ("residual", "norm", "singular", "entries", "gains", "hankel")

@@ -14,6 +14,7 @@ from ..io import formats
 from ..io.matrices import read_rows
 from ..parallel.team import Team
 from ..solution import Solution
+from . import tables
 from .equation import earlier_result
 
 
@@ -29,7 +30,7 @@ def _with_model(flags: dict[str, Any], team: Team) -> dict[str, Any]:
         named = {key: f"{path}:{variable}" for key, variable in names.items()}
         mass = [f"{path}:E"] if "E" in team.on_root(_variables, path) else ["none"]
         flags = named | {"mass": mass} | flags
-    if not flags.keys() >= names.keys():
+    if not flags.keys() >= names.keys() - ({"A"} if "A_term" in flags else set()):
         raise InputError(f"give --{', --'.join(names)} or --model, or a problem file that does")
     for key in ("mass", "initial"):
         if len(flags.get(key, [None])) != 1:
@@ -41,7 +42,8 @@ def prepare(flags: dict[str, Any], team: Team) -> Callable[..., Solution]:
     """Read the files, and return what takes the options and gives the result to be saved."""
     flags = _with_model(flags, team)
     read = functools.cache(lambda name: read_rows(name, team))
-    A, B, C = (read(flags[key]) for key in ("A", "B", "G", "C") if key in flags)
+    A = tables.operator("A", flags, read, team)
+    B, C = (read(flags[key]) for key in ("B", "G", "C") if key in flags)
     (mass,) = flags.get("mass", ["none"])
     keywords: dict[str, Any] = {"mass": None if mass == "none" else read(mass)}
     for key in sorted(flags.keys() & {"Q", "R", "order", "tolerance"}):

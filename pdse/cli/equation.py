@@ -20,6 +20,7 @@ from ..parallel.team import Team
 from ..problem import Lyapunov, Riccati, Sylvester
 from ..projected.integrators import BDF, Exponential, Integrator, Rosenbrock
 from ..solution import load
+from . import tables
 from .flags import OF_OPTIONS
 
 _PAIRS = {"source": "E F", "initial": "Z W", "mass": "M N"}
@@ -77,6 +78,7 @@ def check_files(flags: dict[str, Any]) -> None:
     names += [
         name for key in _PAIRS for name in flags.get(key, []) if (key, name) != ("mass", "none")
     ]
+    names += tables.files(flags)
     output = flags.get("output")
     if output is not None:
         target, folder = (os.path.realpath(path) for path in (output, flags.get("checkpoint", "")))
@@ -104,14 +106,17 @@ def earlier_result(names: list[str], team: Team) -> LowRank | None:
 def _from_files(flags: dict[str, Any], team: Team) -> Sylvester:
     is_riccati, given = flags.get("riccati", False), dict(flags)
     is_lyapunov = flags.get("lyapunov", False) or is_riccati
-    if "A" not in flags or ("B" in flags) == is_lyapunov:
+    if not flags.keys() & {"A", "A_term"} or bool(flags.keys() & {"B", "B_term"}) == is_lyapunov:
         raise InputError(
             "give --A and --B, or --A and --lyapunov or --riccati, or a problem file that does"
         )
     if ("quadratic" in flags) != is_riccati or ("quadratic_core" in flags and not is_riccati):
         raise InputError("--riccati needs --quadratic, and --quadratic and its core need --riccati")
-    if "source_core" in flags and "source" not in flags:
-        raise InputError("--source-core needs --source")
+    if "source_core" in flags and "source_samples" in flags:
+        raise InputError("give S by --source-core or by --source-samples, not by both")
+    for key in sorted(flags.keys() & {"source_core", "source_samples"}):
+        if "source" not in flags:
+            raise InputError(f"--{key.replace('_', '-')} needs --source")
     parts: dict[str, Any] = {}
     if (earlier := earlier_result(flags.get("initial", []), team)) is not None:
         parts["initial"] = earlier
@@ -124,19 +129,26 @@ def _from_files(flags: dict[str, Any], team: Team) -> Sylvester:
             raise InputError(f"--{key} takes {wanted}, but got {len(flags[key])}")
 
     read = functools.cache(lambda name: read_rows(name, team))
-    A = read(flags["A"])
+    A = tables.operator("A", flags, read, team)
     for key in pairs:
         matrices: list[Any] = [
             None if (key, name) == ("mass", "none") else read(name) for name in flags[key]
         ]
         if key == "source" and "source_core" in flags:
             matrices.insert(1, read(flags["source_core"]).whole())
+        if key == "source" and "source_samples" in flags:
+            shape = matrices[0].shape[1], matrices[-1].shape[1]
+            matrices.insert(1, tables.source_core(flags["source_samples"], shape, team))
         parts[key] = tuple(matrices) if len(matrices) > 1 else matrices[0]
     if is_riccati:
         core = flags.get("quadratic_core", 1.0)
         core = read(core).whole() if isinstance(core, str) else core
         return Riccati(A, quadratic=(read(flags["quadratic"]), core), **parts)
-    return Lyapunov(A, **parts) if is_lyapunov else Sylvester(A, read(flags["B"]), **parts)
+    return (
+        Lyapunov(A, **parts)
+        if is_lyapunov
+        else Sylvester(A, tables.operator("B", flags, read, team), **parts)
+    )
 
 
 def problem(flags: dict[str, Any], team: Team) -> Sylvester:

@@ -15,6 +15,7 @@ _LINEAR = ("solve", "example", "reduce")
 # The commands of the options that not all have.
 _COMMANDS_OF = {
     "t_eval": ("solve", "example", *_FEEDBACK),
+    "breakpoints": ("solve", *_FEEDBACK),
     "dense_output": ("solve", "example"),
     "error_bound": _LINEAR,
     "log_norms": _LINEAR,
@@ -67,6 +68,13 @@ def _of_options() -> list[Argument]:
 
 _FILE, _FILES = (Flag(Group.EQUATION, form, "FILE") for form in (Form.PATH, Form.PATHS))
 
+_TERMS = Flag(Group.EQUATION, Form.TERMS, ("FILE TABLE", "KIND"))
+_A_TERM = Argument(
+    "A_term",
+    _TERMS,
+    "add a(t) times this matrix to A, with a from the rows t, a of the table; KIND is linear "
+    "(the default) or previous; may be repeated",
+)
 _SWITCH = Flag(Group.EQUATION, Form.SWITCH)
 _WEIGHT = Flag(Group.EQUATION, Form.NUMBER_OR_PATH, "NUMBER_OR_FILE")
 
@@ -81,8 +89,15 @@ ARGUMENTS = [
         _SOLVE,
         Argument("A", _FILE),
         Argument("B", _FILE),
+        _A_TERM,
+        Argument("B_term", _TERMS, "the same for B"),
         Argument("source", _FILES, "E and F"),
         Argument("source_core", _FILE, "a small matrix S, for a source E S F^T"),
+        Argument(
+            "source_samples",
+            Flag(Group.EQUATION, Form.SAMPLES, ("TABLE", "KIND")),
+            "S(t) from rows of t and a number, S's diagonal, or all its entries row by row",
+        ),
         Argument("initial", _FILES, "Z and W, or a result to go on from"),
         Argument("mass", _FILES, "M and N; the word none is the identity"),
         Argument("lyapunov", _SWITCH, "B = A^T, N = M^T, F = E and W = Z"),
@@ -95,6 +110,7 @@ ARGUMENTS = [
         Argument("model", _FILE, "with the variables A, B, C and perhaps E"),
         Argument("A", _FILE),
     ),
+    *_of(_FEEDBACK, _A_TERM),
     Argument("B", _FILE, commands=("lqr", "reduce")),
     Argument("G", _FILE, "through which the noise enters", commands=("kalman",)),
     *_of(

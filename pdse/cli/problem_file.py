@@ -39,6 +39,8 @@ _TYPES = {
     Form.PATH: str,
     Form.PATHS: Files,
     Form.NUMBER_OR_PATH: float | str,
+    Form.SAMPLES: Files,
+    Form.TERMS: list[list[str]],
 }
 
 
@@ -117,4 +119,8 @@ def read(path: str, command: str) -> dict[str, Any]:
             flags[argument.name] = beside(names)
         elif form is Form.PATHS and names is not None:
             flags[argument.name] = list(map(beside, names))
+        elif form is Form.SAMPLES and names is not None:
+            flags[argument.name] = [*map(beside, names[:1]), *names[1:]]
+        elif form is Form.TERMS and names is not None:
+            flags[argument.name] = [[*map(beside, term[:2]), *term[2:]] for term in names]
     return flags

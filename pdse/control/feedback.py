@@ -20,6 +20,8 @@ from ..linalg.petsc_options import prefix_of
 from ..options import Options
 from ..parallel.rows import Rows
 from ..problem import Riccati, checked_core
+from ..projected.dense import DenseOutput
+from ..projected.varying.dense import WindowedOutput
 from ..solution import Solution
 from ..time_axis import TimeAxis, reals
 from .gain_fit import GainFit
@@ -45,7 +47,7 @@ class _Feedback:
 
     @functools.cached_property
     def _fit(self) -> GainFit:
-        assert self.solution._dense
+        assert isinstance(self.solution._dense, DenseOutput)
         return GainFit(self.solution._dense, self._thin, self._R, self._rtol)
 
     def _coefficients(self, t: float | None) -> Array:
@@ -58,7 +60,10 @@ class _Feedback:
             return np.eye(self._thin.shape[1])
         if t is None:
             raise InputError("over a finite span the gain depends on time: call gain(t)")
-        return self._fit.at(float(dense.elapsed(np.array([float(t)]))[0]))
+        elapsed = float(dense.elapsed(np.array([float(t)]))[0])
+        if isinstance(dense, WindowedOutput):
+            return dense.times(elapsed, self._thin)
+        return self._fit.at(elapsed)
 
     def _columns(self, t: float | None) -> Array:
         team = self._model.team
@@ -172,12 +177,13 @@ def lqr(
         integral over t_span of (C x)^T Q (C x) + u^T R u,  plus |terminal @ x(T)|^2.
 
     Q and R are symmetric matrices or scalars, by default 1, and Q may be a function of t. With
-    T = inf the feedback is constant and stabilizing. The solution runs from T back to the start.
+    T = inf the feedback is constant and stabilizing; otherwise A may depend on time. The
+    solution runs from T back to the start.
 
     Example: `pdse.control.lqr(A, B, C, (0, numpy.inf), R=1e-2).gain()`.
     """
     start, end = _span(A, B, C, t_span, options)
-    model, inputs, outputs = Model.checked(A, B, C, mass, options.get("comm"))
+    model, inputs, outputs = Model.checked(A, B, C, mass, options.get("comm"), start=end)
     with model.team.together():
         weight, source, initial = _inverse(R, inputs.shape[1]), _weighted(outputs, Q), None
         if terminal is not None:
@@ -187,7 +193,11 @@ def lqr(
             initial = model.solve_transposed_mass(model.transposed(terminal, "terminal"), prefix)
         is_finite = math.isfinite(end)
         problem = Riccati(
-            model.A, source, (inputs, weight), initial if is_finite else None, model.M
+            model.varying or model.A,
+            source,
+            (inputs, weight),
+            initial if is_finite else None,
+            model.M,
         )
     if options.get("t_eval") is not None:
         options["t_eval"] = reals("t_eval", options["t_eval"])[::-1]
@@ -216,9 +226,11 @@ def kalman(
     Example: `pdse.control.kalman(A, G, C, (0, 10), R=1e-4).gain(2.5)`.
     """
     span = _span(A, G, C, t_span, options)
-    model, noises, outputs = Model.checked(A, G, C, mass, options.get("comm"), "G")
+    model, noises, outputs = Model.checked(A, G, C, mass, options.get("comm"), "G", span[0])
     with model.team.together():
         weight = _inverse(R, outputs.shape[1])
-        problem = Riccati(model.A, _weighted(noises, Q), (outputs, weight), initial, model.M)
+        problem = Riccati(
+            model.varying or model.A, _weighted(noises, Q), (outputs, weight), initial, model.M
+        )
     solution = solve(problem, span, **options | {"comm": model.team.comm})
     return Estimator(solution, model, outputs, weight)

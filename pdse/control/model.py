@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -18,7 +19,8 @@ from ..linalg.operator import Operator, check_products, wrap
 from ..parallel.rows import Rows, even_layout
 from ..parallel.runtime import Comm, start_petsc
 from ..parallel.team import Team
-from ..problem import Lyapunov, checked_factor, checked_square
+from ..problem import Lyapunov, checked_factor, checked_operator, checked_square, matrices_in
+from ..time_functions import if_varying, value_at
 
 Problem = TypeVar("Problem", bound=Lyapunov)
 
@@ -64,12 +66,20 @@ class Model:
     A: Matrix
     M: Matrix | None
     layout: Array
+    varying: Any = None  # A(t), of which `A` has only the shape and the layout
 
     @classmethod
     def checked(
-        cls, A: Any, B: Any, C: Any, mass: Any, comm: Comm, input_name: str = "B"
+        cls,
+        A: Any,
+        B: Any,
+        C: Any,
+        mass: Any,
+        comm: Comm,
+        input_name: str = "B",
+        start: float | None = None,
     ) -> tuple[Model, Rows, Rows]:
-        """With B and C^T."""
+        """With B and C^T. Given the time at which a solve will `start`, A may depend on time."""
         if (
             getattr(sys.modules.get("pymor.tools.mpi"), "_event_loop_running", False)
             and comm is None
@@ -84,15 +94,19 @@ class Model:
             raise InputError(
                 f"give A, {input_name} and C, or a model with the attributes A, B and C"
             )
-        team = Team(convert.widest_comm([A, B, C, mass]) if comm is None else comm)
+        team = Team(convert.widest_comm(matrices_in([A, B, C, mass])) if comm is None else comm)
         start_petsc(team.comm)
         with team.together():
-            A = checked_square(A, "A")
+            varying = if_varying(A)
+            if start is None:
+                A = checked_square(A, "A")
+            else:
+                A = checked_operator(A, "A", functools.partial(value_at, team, start))
             M = None if mass is None else checked_square(mass, "mass", like=(A, "A"))
             layout = even_layout(convert.shape_of(A)[0], team.size)
             if convert.is_spread(A, team, "A"):
                 layout = convert.layout_of(A, team)
-            model = cls(team, A, M, layout)
+            model = cls(team, A, M, layout, varying)
             return model, model.columns(B, input_name), model.transposed(C, "C")
 
     def columns(self, item: Matrix, name: str) -> Rows:
@@ -155,7 +169,5 @@ class Model:
 
 def dual(problem: Problem, is_elapsed: bool = False) -> Problem:
     """The same equation with A^T and M^T in place of A and M, which are not copied."""
-    (side,) = problem._data.sides
-    sides = (replace(side, is_transposed=True),)
-    problem._data = replace(problem._data, sides=sides, is_elapsed=is_elapsed)
+    problem._is_dual, problem._is_elapsed = True, is_elapsed
     return problem

@@ -39,9 +39,9 @@ class Spec:
         return stored.transposed() if self.is_transposed else stored
 
 
-def _read_whole(spec: Spec) -> Matrix:
+def _read_whole(spec: Spec, has_times: bool) -> Matrix:
     """The matrix, or None if every rank can read its own part."""
-    with formats.opened(spec.path, spec.text) as contents:
+    with formats.opened(spec.path, spec.text, has_times) as contents:
         stored = spec.within(contents)
         require_index_range("a {:,} x {:,} matrix".format(*stored.shape), max(stored.shape))
         return None if contents.is_sliced else stored.rows(slice(0, stored.shape[0]))
@@ -57,12 +57,12 @@ def _read_slices(spec: Spec, team: Team) -> Rows:
     return rows.transposed() if is_by_columns else rows
 
 
-def read_rows(text: str | os.PathLike[str], team: Team) -> Rows:
+def read_rows(text: str | os.PathLike[str], team: Team, has_times: bool = False) -> Rows:
     start_petsc(team.comm)
     with team.together():
         spec = Spec.parse(text)
         team.require_equal({"the name of a matrix file": spec.text})
-        whole = _read_whole(spec) if team.is_root else None
+        whole = _read_whole(spec, has_times) if team.is_root else None
         size, nothing = team.broadcast((0, None) if whole is None else (whole.shape[0], whole[:0]))
         if nothing is None:
             rows = _read_slices(spec, team)

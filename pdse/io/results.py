@@ -22,7 +22,7 @@ from . import checksums
 from .atomic import output
 from .hdf5_file import open_to_read
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 SCALARS = ("converged", "iterations", "residual", "time_error")
 DOCUMENTS = ("log_norms", "warnings", "settings", "versions", "stats")  # attributes in JSON
 _ADDED_IN_2 = {"stats": "null", "reason": ""}  # what format 1 is read as having

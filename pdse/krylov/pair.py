@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 
@@ -26,11 +24,9 @@ from ..time_axis import TimeAxis
 from .growth import Growth
 from .placement import Placement
 from .probe import ProbeRates, in_closed_loop, probes, survey
+from .sides import Sides
 from .space import Space
 from .verify import form_and_verify
-
-T = TypeVar("T")
-log = logging.getLogger("pdse")
 
 
 class StepObserver(Protocol):
@@ -72,11 +68,8 @@ class _Status:
     notes: list[str]
 
 
-class SpacePair:
-    """Every method is collective over the world. Only small matrices pass between the teams.
-
-    A Lyapunov equation has a single space, which serves as both.
-    """
+class SpacePair(Sides[Space]):
+    """Only small matrices pass between the teams."""
 
     def __init__(
         self,
@@ -88,25 +81,10 @@ class SpacePair:
         max_steps: int,
         notes: list[str],
     ) -> None:
-        """`spaces` are this rank's. They append their lines for the log to `notes`."""
-        self.placement, self.world, self.team = placement, placement.world, team
-        self.spaces, self.terms, self.axis, self._max_steps = spaces, terms, axis, max_steps
-        self._notes, self._logged = notes, set[str]()
+        super().__init__(placement, team, spaces, notes)
+        self.terms, self.axis, self._max_steps = terms, axis, max_steps
         self.steps = 0  # of the side that is ahead
         self.solves = Solves()
-
-    def each(self, function: Callable[[Space], T]) -> dict[Side, T]:
-        """Run a function on this rank's spaces, while the other team runs it on its own."""
-        with self.team.together():
-            return {side: function(space) for side, space in self.spaces.items()}
-
-    def collect(self, function: Callable[[Space], T]) -> list[T]:
-        """The function's value for each space, as its team's first rank finds it, on every rank."""
-        return self.placement.share(self.each(function))
-
-    def _collect_on_root(self, function: Callable[[Space], T]) -> list[T]:
-        """The same on rank 0, and an empty list elsewhere."""
-        return self.placement.gather(self.each(function))
 
     def extend(self, target: int, observer: StepObserver) -> Cause | None:
         """Take steps up to the target. Returns what forbids further ones, if anything does.
@@ -116,7 +94,7 @@ class SpacePair:
         while True:
             has_arrived = self._extend_until_pause(min(target, self._max_steps), observer)
             statuses = self.collect(self._status)
-            self._log([note for status in statuses for note in status.notes])
+            self.log([status.notes for status in statuses])
             if observer.after_pause(has_arrived) or has_arrived:
                 break
         can_restart = 2 * self.steps <= self._max_steps  # or the answer at hand would be lost
@@ -150,14 +128,7 @@ class SpacePair:
         counts = space.pencil.counts
         solves = Solves(counts.worst_residual, counts.are_exact, space.pencil.can_tighten)
         is_invariant = space.arnoldi.is_invariant
-        return _Status(is_invariant, space.is_full, solves, space.poles.decay, self._notes[:])
-
-    def _log(self, notes: list[str]) -> None:
-        self._notes.clear()
-        for note in notes:
-            if self.world.is_root and note not in self._logged:
-                self._logged.add(note)
-                log.info("%s", note)
+        return _Status(is_invariant, space.is_full, solves, space.poles.decay, self.notes[:])
 
     def _limit(self, statuses: list[_Status]) -> Cause | None:
         if all(status.is_invariant for status in statuses):
@@ -173,13 +144,13 @@ class SpacePair:
 
     def project(self) -> ProjectedSylvester:
         """On rank 0 only."""
-        sides = self._collect_on_root(lambda one: one.team.kept_on_root(one.arnoldi.projection))
+        sides = self.collect_on_root(lambda one: one.team.kept_on_root(one.arnoldi.projection))
         return self.world.kept_on_root(lambda: self.terms.project(sides[0], sides[-1]))
 
     def survey(self) -> list[Survey]:
         """On rank 0 only."""
         with timed(Phase.VERIFY):
-            return self._collect_on_root(
+            return self.collect_on_root(
                 lambda s: survey(s.arnoldi, s.steps, s.poles.pole is not None, s.unstable)
             )
 
@@ -222,7 +193,7 @@ class SpacePair:
                 )
             return Evidence(defects, probed, other if loop else own.abscissa, space.removal_error)
 
-        evidence = self._collect_on_root(examine)
+        evidence = self.collect_on_root(examine)
         equation = self.terms.project(parts[0].original, parts[-1].original)
         return Lifted(equation, truncation, factors, [one.R for one in parts], evidence)
 

@@ -28,6 +28,11 @@ _MOST_PRODUCTS_TO_REACH = 10_000
 _SAME_MATRIX = 1e-13  # chosen: the fingerprints of a symmetric matrix and its transpose differ less
 
 
+def row_bounds(A: Operator, M: Operator | None) -> Array:
+    """The right ends of Gershgorin's discs for the symmetric part of M^-1 A."""
+    return _MASS_CONDITION * disc_ends(A) / M.diagonal() if M else disc_ends(A)
+
+
 class Pencil:
     """M^-1 A, never formed, in the inner product <x, y> = x^T Omega y.
 
@@ -269,8 +274,7 @@ class Pencil:
 
     @functools.cached_property
     def _row_bounds(self) -> Array:
-        ends = disc_ends(self._A)
-        return _MASS_CONDITION * ends / self._M.diagonal() if self._M else ends
+        return row_bounds(self._A, self._M)
 
     def log_norm_bound(self, rows: Array) -> float:
         """Gershgorin's, on some rows, and at least 0. With M it is a bound only where it is 0."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -41,11 +41,14 @@ class SideRows:
     is_transposed: bool  # whether the pencil is made of the transposes of the user's matrices
     structure: Structure  # in the operator's layout
     is_partitioned: bool  # whether that layout is the user's choice
+    further: tuple[Rows | Matrix, ...] = ()  # terms of an operator that depends on time
 
     @property
     def shells(self) -> list[Matrix]:
         """PETSc's shell matrices, which cannot move to other ranks."""
-        return [item for item in (self.operator, self.mass) if convert.is_petsc(item)]
+        return [
+            item for item in (self.operator, self.mass, *self.further) if convert.is_petsc(item)
+        ]
 
 
 def _spread_operator(item: Matrix, world: Team, name: str) -> Rows | Matrix:
@@ -58,7 +61,9 @@ def _spread_operator(item: Matrix, world: Team, name: str) -> Rows | Matrix:
     return item
 
 
-def spread(side: Side, given: SideMatrices, world: Team) -> SideRows:
+def spread(
+    side: Side, given: SideMatrices, world: Team, further: Sequence[Matrix] = ()
+) -> SideRows:
     """The side's matrices with their entries checked, in the user's layout."""
     operator, mass = _spread_operator(given.operator, world, side.operator), given.mass
     is_partitioned = convert.is_petsc(given.operator) and convert.is_spread(
@@ -75,6 +80,10 @@ def spread(side: Side, given: SideMatrices, world: Team) -> SideRows:
         given.is_transposed,
         Structure.of(given.operator, world, side.operator),
         is_partitioned,
+        tuple(
+            _spread_operator(item, world, f"{side.operator}: term {k + 1}")
+            for k, item in enumerate(further)
+        ),
     )
 
 
@@ -94,7 +103,7 @@ def _work(rows: SideRows, world: Team) -> float:
 
 def _team_layout(rows: SideRows, owners: range, world: Team) -> Array:
     fixed = [convert.layout_of(shell, world) for shell in rows.shells]
-    if len(fixed) == 2 and not np.array_equal(fixed[0], fixed[1]):
+    if not all(np.array_equal(fixed[0], layout) for layout in fixed):
         raise InputError(
             f"the shell matrices {rows.side.operator} and {rows.side.mass} have different layouts"
         )
@@ -171,6 +180,7 @@ class Placement:
             rows,
             operator=move(rows.operator),
             mass=move(rows.mass),
+            further=tuple(map(move, rows.further)),
             source=rows.source.moved(layout),
             initial=rows.initial.moved(layout),
             quadratic=rows.quadratic and rows.quadratic.moved(layout),

@@ -18,10 +18,11 @@ from ..linalg.petsc_options import prefix_of
 from ..options import Krylov, Options, Stop
 from ..parallel.team import Team
 from ..parallel.timing import Phase, timed
-from ..problem import ProblemData, Side
+from ..problem import ProblemData, Side, Sylvester
 from ..projected.criterion import Criterion
 from ..projected.terms import FactorPair, Terms
 from ..time_axis import TimeAxis
+from ..time_functions import kinks_of
 from .compression import Compressed, compress
 from .dirichlet import Nodes, find_nodes, penalty_hints
 from .pair import SpacePair
@@ -34,10 +35,10 @@ from .space import Budget, Space
 from .units import Balancer, Units, uniform_units
 
 # Chosen: the shares of a rank's memory. The rest is for the matrices and the answer's factors.
-_FOR_FACTORIZATION, _FOR_BASIS = 1 / 2, 1 / 4
+FOR_FACTORIZATION, FOR_BASIS = 1 / 2, 1 / 4
 # Counted, roughly: the k x k matrices that rank 0 holds, and those for each output time.
 _SMALL_MATRICES, _PER_OUTPUT = 200, 6
-_TIGHT = 1e-12  # chosen: the tolerance of iterative solves that must serve any rtol
+TIGHT = 1e-12  # chosen: the tolerance of iterative solves that must serve any rtol
 
 
 class SavedUnits(Protocol):
@@ -57,10 +58,12 @@ class SavedUnits(Protocol):
 class Plan:
     """What the spaces are built for."""
 
+    problem: Sylvester
     data: ProblemData
     options: Options
     axis: TimeAxis
-    saved: SavedUnits | None
+    shown: Array | slice  # the user's output times among those of the axis
+    saved: SavedUnits | None = None
 
     @property
     def rates(self) -> Rates:
@@ -111,22 +114,22 @@ def open_spaces(
         memory = world.memory_per_rank / max(len(placement.own_sides), 1)
         matrices = _SMALL_MATRICES + _PER_OUTPUT * len(plan.axis.outputs)
         columns = math.sqrt(world.memory_of_root / (8 * matrices))
-        budget = Budget(options.max_iterations, _FOR_BASIS * memory, columns)
+        budget = Budget(options.max_iterations, FOR_BASIS * memory, columns)
 
         def context(accuracy: Accuracy) -> SolverContext:
-            return SolverContext(accuracy, _FOR_FACTORIZATION * memory, notes.append)
+            return SolverContext(accuracy, FOR_FACTORIZATION * memory, notes.append)
 
         with timed(Phase.SETUP):
             with team.together():
                 prepared = {
-                    side: _as_given(placement, moved[side], team, plan, resources)
+                    side: as_given(placement, moved[side], team, plan, resources)
                     for side in placement.own_sides
                 }
-            nodes = _dirichlet_nodes(placement, team, prepared, plan)
+            nodes = dirichlet_nodes(placement, team, prepared, plan)
             with team.together():
                 for side, one in prepared.items():
-                    prepared[side] = _prepare(
-                        one, nodes[side], plan, context(Accuracy(_TIGHT)), resources
+                    prepared[side] = prepare(
+                        one, nodes[side], plan, context(Accuracy(TIGHT)), resources
                     )
             structures = [rows.structure for rows in moved]
             del moved
@@ -162,32 +165,43 @@ def open_spaces(
 def _accuracy(tolerance: float, options: Options) -> Accuracy:
     """Of iterative solves, at first. A checkpoint may be resumed with a tighter rtol."""
     if options.checkpoint:
-        return Accuracy(_TIGHT)
+        return Accuracy(TIGHT)
     return Accuracy(min(max(tolerance / 100, TIGHTEST), 1e-6), may_relax=True)
 
 
-def _as_given(
+def checked_operator(
+    placement: Placement,
+    rows: SideRows,
+    item: object,
+    team: Team,
+    name: str,
+    sign: float,
+    resources: ExitStack,
+) -> Operator:
+    operator = resources.enter_context(closing(placement.operator(rows, item, team, name, sign)))
+    if not operator.is_assembled:
+        check_products(operator, name)
+    return operator
+
+
+def as_given(
     placement: Placement, rows: SideRows, team: Team, plan: Plan, resources: ExitStack
 ) -> Prepared:
     """Backwards in time, the pencil is (-A, M)."""
-    side = rows.side
-
-    def operator(item: object, name: str, sign: float) -> Operator:
-        return resources.enter_context(closing(placement.operator(rows, item, team, name, sign)))
-
-    A = operator(rows.operator, side.operator, plan.axis.sign)
-    M = None if rows.mass is None else operator(rows.mass, side.mass, 1.0)
-    if not A.is_assembled:
-        check_products(A, side.operator)
-    if M and not M.is_assembled:
-        check_products(M, side.mass)
-        check_products(M, side.mass, transpose=True)
+    side, M = rows.side, None
+    A = checked_operator(
+        placement, rows, rows.operator, team, side.operator, plan.axis.sign, resources
+    )
+    if rows.mass is not None:
+        M = checked_operator(placement, rows, rows.mass, team, side.mass, 1.0, resources)
+        if not M.is_assembled:
+            check_products(M, side.mass, transpose=True)
     users = Units.of_user(len(rows.source.local))
     quadratic = np.asfortranarray(rows.quadratic.local) if rows.quadratic else None
     return Prepared(side, A, M, rows.source.local, rows.initial.local, users, quadratic)
 
 
-def _dirichlet_nodes(
+def dirichlet_nodes(
     placement: Placement, team: Team, given: dict[Side, Prepared], plan: Plan
 ) -> dict[Side, Nodes]:
     """A penalty must also be fast beside the other side, less that side's own penalties."""
@@ -213,7 +227,7 @@ def _dirichlet_nodes(
         rates = tops
 
 
-def _prepare(
+def prepare(
     one: Prepared, nodes: Nodes, plan: Plan, context: SolverContext, resources: ExitStack
 ) -> Prepared:
     if not one.is_assembled:
@@ -307,6 +321,7 @@ def _terms(world: Team, summaries: list[_Summary], plan: Plan) -> tuple[Terms, l
         right.balanced,
         plan.axis,
         rtol,
+        kinks_of(data.source_core),
         world.on_root,
     )
     if data.quadratic_core is not None:

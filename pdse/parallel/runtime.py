@@ -92,6 +92,12 @@ def loaded_petsc() -> Any:
     return module if module and module.Sys.isInitialized() else None
 
 
+def free_garbage(comm: Comm) -> None:
+    """Destroy the PETSc objects that all ranks have let go of. Collective."""
+    if petsc := loaded_petsc():
+        petsc.garbage_cleanup(comm)
+
+
 def _own_options(arguments: Sequence[str]) -> list[str]:
     """The -pdse_* and -log_view options among a program's arguments, with their values."""
     chosen: list[str] = []

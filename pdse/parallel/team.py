@@ -30,7 +30,7 @@ from ..errors import InputError
 from ..limits import node_memory, usable_cores
 from .failure import Carrier, Report
 from .launch import check_launch, launched_on_node
-from .runtime import MPI, Comm, loaded_petsc, pkl5
+from .runtime import MPI, Comm, free_garbage, pkl5
 
 T = TypeVar("T")
 
@@ -323,8 +323,7 @@ class Team:
         try:
             yield Team(comm)
         finally:
-            if petsc := loaded_petsc():
-                petsc.garbage_cleanup(comm)
+            free_garbage(comm)
             comm.Free()
 
     @functools.cached_property

@@ -20,6 +20,15 @@ from .trajectory import Trajectory
 _OF_SIDE = ("T", "source", "initial", "quadratic")
 
 
+def elapsed_in(t_span: Array, times: Array) -> Array:
+    start, end = t_span.tolist()
+    (low, high), length = sorted((start, end)), abs(end - start)
+    slack = 4 * np.spacing(max(abs(start), abs(end)))  # a sum of time steps may overshoot
+    if len(outside := times[(times < low - slack) | (times > high + slack)]):
+        raise InputError(f"t = {outside[0]:.15g} is outside the span from {low:g} to {high:g}")
+    return np.minimum(np.abs(np.clip(times, low, high) - start), length)
+
+
 @dataclass(frozen=True)
 class DenseOutput:
     """The names of the arrays are those of a result file's group `flow`."""
@@ -67,12 +76,7 @@ class DenseOutput:
         return equation.flow(float(np.ptp(arrays["t_span"])), float(arrays["rtol"][0]))
 
     def elapsed(self, times: Array) -> Array:
-        start, end = self.arrays["t_span"].tolist()
-        (low, high), length = sorted((start, end)), abs(end - start)
-        slack = 4 * np.spacing(max(abs(start), abs(end)))  # a sum of time steps may overshoot
-        if len(outside := times[(times < low - slack) | (times > high + slack)]):
-            raise InputError(f"t = {outside[0]:.15g} is outside the span from {low:g} to {high:g}")
-        return np.minimum(np.abs(np.clip(times, low, high) - start), length)
+        return elapsed_in(self.arrays["t_span"], times)
 
     def march(self, elapsed: Array) -> Iterator[Array]:
         """G at each of the sorted times."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -59,37 +60,129 @@ class SchurForm:
         return _substitute(self.left - shift * np.eye(len(self.left)), self.right, -target)
 
 
-class ShiftedLyapunov:
-    """Solves shift Y - F Y - Y F^T = target for complex shifts, well enough for an iteration."""
+@dataclass(frozen=True)
+class _Pairs:
+    """A unitary Q with blocks of order 1 and 2: (Q x)_i = own_i x_i + other_i x_partner(i)."""
+
+    partners: Array
+    own: Array
+    other: Array
+
+    @classmethod
+    def of(cls, first: Array, blocks: Array, size: int) -> _Pairs:
+        """The identity, but for these blocks, which start at the rows `first`."""
+        partners, own, other = np.arange(size), np.ones(size, complex), np.zeros(size, complex)
+        for row in (0, 1):
+            partners[first + row] = first + 1 - row
+            own[first + row], other[first + row] = blocks[:, row, row], blocks[:, row, 1 - row]
+        return cls(partners, own, other)
+
+    @functools.cached_property
+    def inverse(self) -> _Pairs:
+        return _Pairs(self.partners, self.own.conj(), self.other[self.partners].conj())
+
+    @functools.cached_property
+    def is_identity(self) -> bool:
+        return not self.other.any()
+
+    def mix(self, matrix: Array, axis: int) -> None:
+        """Q matrix for the axis 0, and matrix Q^T for 1, in place."""
+        if not self.is_identity:
+            own, other = (
+                (self.own, self.other) if axis else (self.own[:, None], self.other[:, None])
+            )
+            swapped = matrix.take(self.partners, axis)
+            swapped *= other
+            matrix *= own
+            matrix += swapped
+
+
+class Spectral:
+    """F = U S U^-1 with a real U, where S has blocks of order 1 and 2 on its diagonal.
+
+    If eigenvectors would be too ill-conditioned, it is the real Schur form.
+    """
 
     def __init__(self, F: Array) -> None:
-        self._values, self._vectors = np.linalg.eig(F)
-        self.abscissa = float(self._values.real.max())
-        self._triangle: Array | None = None
+        if is_symmetric(F):
+            self.values, self.U = np.linalg.eigh(F)
+            self.inverse, self.is_diagonal = self.U.T, True
+            return
+        self.values, vectors = np.linalg.eig(F)
+        # LAPACK puts the conjugate of v next. Re v and Im v stand in for the two.
+        self.U = np.where(self.values.imag < 0, -vectors.imag, vectors.real)
         try:
-            self._inverse = np.linalg.inv(self._vectors)
+            self.inverse = np.linalg.inv(self.U)
         except la.LinAlgError:
-            self._inverse = np.full_like(F, np.inf)
-        if not norm(np.abs(self._inverse)) < _WORST_CONDITION:
-            self._triangle, self._vectors = la.schur(F, output="complex")
-            self._inverse = self._vectors.conj().T
+            self.inverse = np.full_like(F, np.inf)
+        self.is_diagonal = norm(self.inverse) < _WORST_CONDITION
+        if not self.is_diagonal:
+            self._S, self.U = la.schur(F)
+            self.inverse = self.U.T
 
-    def solve(self, shifts: Array, targets: Array) -> Array:
+    @functools.cached_property
+    def triangular(self) -> tuple[Array, _Pairs]:
+        """R and a unitary Q, of blocks like those of S, with S = Q R Q^H."""
+        if self.is_diagonal:
+            first = np.flatnonzero(self.values.imag > 0)
+            blocks = np.broadcast_to(np.array([[1, 1], [1j, -1j]]) / np.sqrt(2), (len(first), 2, 2))
+            return np.diag(self.values + 0j), _Pairs.of(first, blocks, len(self.U))
+        R, Q = la.rsf2csf(self._S, np.eye(len(self._S)))
+        rows = np.flatnonzero(np.diag(Q, -1))[:, None] + np.arange(2)
+        return R, _Pairs.of(rows[:, 0], Q[rows[:, :, None], rows[:, None, :]], len(R))
+
+
+@dataclass(frozen=True)
+class ShiftedSylvester:
+    """Solves shift Y - F Y - Y G^T = target for complex shifts, well enough for an iteration.
+
+    The large products are real: they come before the stages are mixed, and after.
+    """
+
+    left: Spectral
+    right: Spectral
+
+    @property
+    def abscissa(self) -> float:
+        return float(self.left.values.real.max() + self.right.values.real.max())
+
+    def to_modes(self, stack: Array) -> Array:
+        return self.left.inverse @ stack @ self.right.inverse.T
+
+    def from_modes(self, stack: Array) -> Array:
+        return self.left.U @ np.ascontiguousarray(stack) @ self.right.U.T
+
+    def decayed(self, matrix: Array, time: float) -> Array:
+        """With each mode as small as it would become in this time, if the modes are known."""
+        if not (self.left.is_diagonal and self.right.is_diagonal):
+            return matrix
+        rates = self.left.values.real[:, None] + self.right.values.real
+        return self.from_modes(np.exp(np.minimum(time * rates, 0)) * self.to_modes(matrix))
+
+    def solve_in_modes(self, shifts: Array, targets: Array) -> Array:
         """With one shift for each target of the stack."""
-        stack = self._inverse @ targets @ self._inverse.conj().T
-        if (R := self._triangle) is None:
-            stack = stack / (shifts[:, None, None] - self._values[:, None] - self._values.conj())
-        else:
-            for shift, target in zip(shifts, stack, strict=True):
-                solution, scale, _ = ztrsyl(R - shift * np.eye(len(R)), R, -target, tranb="C")
-                target[:] = solution / scale
-        return self._vectors @ stack @ self._vectors.conj().T
+        left, right = self.left, self.right
+        stack = targets.astype(complex)
+        (R, Q), (S, W) = left.triangular, right.triangular
+        for shift, matrix in zip(shifts, stack, strict=True):  # one at a time stays in the cache
+            Q.inverse.mix(matrix, 0)
+            W.inverse.mix(matrix, 1)
+            if left.is_diagonal and right.is_diagonal:
+                matrix /= (shift - left.values)[:, None] - right.values
+            else:
+                matrix[:] = _substitute(R - shift * np.eye(len(R)), S, -matrix)
+            Q.mix(matrix, 0)
+            W.mix(matrix, 1)
+        return stack
 
 
 def _substitute(left: Array, right: Array, target: Array) -> Array:
     """Y with left Y + Y right^T = target, by recursive halving (Jonsson and Kagstrom, 2002)."""
     if max(target.shape) <= _LEAF:
-        solution, scale, _ = dtrsyl(left, right, target, tranb="T")
+        if np.iscomplexobj(target):
+            solution, scale, _ = ztrsyl(left, right.conj(), target, tranb="C")
+        else:
+            solution, scale, _ = dtrsyl(left, right, target, tranb="T")
         return solution / scale
     if len(left) < len(right):
         return _substitute(right, left, target.T).T

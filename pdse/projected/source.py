@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.linalg as la
 from numpy.polynomial import legendre
 
-from ..arrays import EPS, Array, Norm, norm, norms
+from ..arrays import EPS, Array, Norm, norm, norms, sample_indices
 from ..errors import InputError
 from ..limits import MAX_SOURCE_PIECES
 
@@ -17,6 +19,9 @@ ORDER = 8  # derived: on a step with tau |T| <= 1/2, so many Gauss points are ex
 # Chosen: a piece must also match S at so many equally spaced times, and so misses no pulse longer
 # than the span over their number.
 _PROBES = 2**14
+_MOST_SEARCHED = (
+    200  # chosen: breakpoints, beside each of which a pulse of any length is looked for
+)
 _SKETCH = 4
 # Chosen, as shares of rtol: the error of the fit, and the length of a piece that holds a jump.
 _FIT_SHARE, _JUMP_SHARE = 1e-2, 1e-5
@@ -25,7 +30,7 @@ _LEBESGUE = 4.6  # derived: a polynomial is at most so many times its largest va
 
 
 class TooRough(InputError):
-    """S(t) needs too many pieces."""
+    """A function of time needs too many pieces."""
 
 
 def gauss(count: int) -> tuple[Array, Array]:
@@ -74,12 +79,12 @@ class Source:
     def is_constant(self) -> bool:
         return len(self.values) == 0
 
-    def _pieces_at(self, times: Array) -> Array:
+    def pieces_at(self, times: Array) -> Array:
         return np.minimum(np.searchsorted(self.edges, times, side="right"), len(self.errors)) - 1
 
     def pieces_between(self, start: float, end: float) -> Iterator[tuple[int, float, float]]:
         """Each piece with its part of the interval. The last one goes on beyond its edge."""
-        piece = int(self._pieces_at(np.array(start)))
+        piece = int(self.pieces_at(np.array(start)))
         while start < end:
             stop = min(end, self.edges[piece + 1]) if piece + 1 < len(self.errors) else end
             yield piece, start, float(stop)
@@ -95,7 +100,7 @@ class Source:
         """The stack of S(u) at the times."""
         if self.is_constant:
             return np.broadcast_to(self.shapes, (len(times), *self.shapes.shape[1:]))
-        pieces = self._pieces_at(times)
+        pieces = self.pieces_at(times)
         start, stop = self.edges[pieces], self.edges[pieces + 1]
         weights = lagrange(np.clip((times - start) / (stop - start), 0, 1))
         return np.tensordot((weights[:, None] @ self.values[pieces])[:, 0], self.shapes, 1)
@@ -137,7 +142,30 @@ class Source:
         return np.maximum(means, present)
 
     def error_until(self, times: Array) -> Array:
-        return np.cumsum(self.errors)[self._pieces_at(times)]
+        return np.cumsum(self.errors)[self.pieces_at(times)]
+
+
+@dataclass(frozen=True)
+class Probing:
+    """Where a function is looked at, beyond the pieces' own points. Times are elapsed ones."""
+
+    name: str = "source: S(t)"
+    count: int = _PROBES
+    per_octave: float = 4  # towards the start
+    kinks: Array = field(default_factory=lambda: np.zeros(0))  # or jumps: the pieces end there
+    breakpoints: Array = field(default_factory=lambda: np.zeros(0))  # the same, or short pulses
+    noise: float = 0.0  # of the function's values
+    most_pieces: int = MAX_SOURCE_PIECES
+    joined_from: int = _MANY_PIECES
+
+    def times(self, outputs: Array) -> Array:
+        span, even = float(outputs[-1]), np.linspace(0, outputs[-1], self.count + 1)
+        first = np.log2(self.count) - 2
+        graded = span * 2.0 ** -np.arange(first, 40, 1 / self.per_octave)
+        if len(outputs) > self.count:
+            outputs = outputs[sample_indices(len(outputs), self.count, np.linspace)]
+        near = self.breakpoints[:_MOST_SEARCHED, None] + np.append(graded, -graded)
+        return np.unique(np.concatenate([even, graded, outputs, np.clip(near.ravel(), 0, span)]))
 
 
 @dataclass(frozen=True)
@@ -165,6 +193,7 @@ def approximate(
     rtol: float,
     offset: float,
     depth: float,
+    probing: Probing,
 ) -> Source:
     """Fit S by halving pieces until each is accurate, or too short to matter as at a jump.
 
@@ -177,27 +206,33 @@ def approximate(
     def sample(times: Array) -> Array:
         return cores(times) * scales
 
-    graded = span * 2.0 ** -np.arange(12, 40, 0.25)
-    probes = np.unique(np.concatenate([np.linspace(0, span, _PROBES + 1), graded, outputs]))
+    probes = probing.times(outputs)
+    knots = np.unique(np.concatenate([[0, span], probing.kinks, probing.breakpoints]))
+    marks = set(knots.tolist()) | set(outputs.tolist())
     # Of so many samples, only the norms and a few random combinations of the entries are kept.
     sketch = np.eye(scales.size)
     if scales.size > _SKETCH:
         sketch = np.random.default_rng(0).standard_normal((scales.size, _SKETCH)) / _SKETCH
 
-    parts = [
-        (norms(stack), _flat(stack) @ sketch) for stack in map(sample, np.array_split(probes, 256))
-    ]
+    batches = np.array_split(probes, math.ceil(len(probes) / 64))
+    parts = [(norms(stack), _flat(stack) @ sketch) for stack in map(sample, batches)]
     sizes, probed = map(np.concatenate, zip(*parts, strict=True))
     largest = np.maximum.accumulate(sizes)
     checks = np.concatenate([[0], (NODES[1:] + NODES[:-1]) / 2, [1]])
     points, to_checks = np.concatenate([checks, NODES]), lagrange(checks)
 
-    pending, pieces = [(0.0, span)], list[_Piece]()
+    pending, pieces = list(itertools.pairwise(knots.tolist()))[::-1], list[_Piece]()
     while pending:
         start, stop = pending.pop()
         width = stop - start
-        inside = slice(*np.searchsorted(probes, [start, stop]))
-        samples = sample(start + width * points)
+        resolution = 4 * EPS * (offset + stop)
+        # The value at a marked end may belong to the other side of a jump.
+        margin = min(resolution, width / 2)
+        first, last = start + margin * (start in marks), stop - margin * (stop in marks)
+        inside = slice(*np.searchsorted(probes, [first, last]))
+        times = start + width * points
+        times[0], times[len(checks) - 1] = first, last
+        samples = sample(times)
         exact, at_nodes = samples[: len(checks)], samples[len(checks) :]
         error = _largest(to_checks @ _flat(at_nodes) - _flat(exact))
         if inside.stop > inside.start:
@@ -209,24 +244,29 @@ def approximate(
         size = depth * largest[np.searchsorted(probes, horizon)]
         size = max(size, _largest(at_nodes) if stop <= horizon else 0)
         # S is known only to rounding, in its value and, through its slope, in t.
-        resolution = 4 * EPS * (offset + stop)
         noise = 100 * EPS * size + 4 * resolution / width * _largest(exact - exact[0])
-        allowed = max(_FIT_SHARE * rtol * size, min(noise, 1e-6 * size))
+        allowed = max(_FIT_SHARE * rtol * size, min(noise, 1e-6 * size), probing.noise)
         is_negligible = width <= max(_JUMP_SHARE * depth * rtol * horizon, resolution)
         if error <= allowed or is_negligible:
             pieces.append(_Piece(start, stop, at_nodes, error, allowed))
         else:
-            pending += [(start + width / 2, stop), (start, start + width / 2)]
-        if len(pieces) > MAX_SOURCE_PIECES:
+            # A jump is often at an output time, which must then have the value from before it.
+            is_close = start < horizon < stop and width < span / _PROBES
+            cut = float(horizon) if is_close else start + width / 2
+            pending += [(cut, stop), (start, cut)]
+        if len(pieces) > probing.most_pieces + len(knots):
             raise TooRough(
-                f"source: S(t) is too rough for rtol = {rtol:g} with {MAX_SOURCE_PIECES:,} "
-                "polynomial pieces. Loosen rtol, smooth S, or solve over shorter spans."
+                f"{probing.name} is too rough for this rtol with {probing.most_pieces:,} "
+                "polynomial pieces. Loosen rtol, smooth it, give its breakpoints, or solve over "
+                "shorter spans."
             )
     fine_edges = np.array([0, *(piece.stop for piece in pieces)])
-    if len(pieces) > _MANY_PIECES:
+    graded = knots[1:-1, None] + np.outer(np.diff(knots)[1:], 4.0 ** -np.arange(1, 13))
+    fine_edges = np.union1d(fine_edges, graded)
+    if len(pieces) >= probing.joined_from + len(knots):
         pieces = _joined(pieces, sample)
     edges = np.array([0, *(piece.stop for piece in pieces)])
-    shapes, coordinates = _few_shapes(np.concatenate([piece.values for piece in pieces]))
+    shapes, coordinates = few_shapes(np.concatenate([piece.values for piece in pieces]))
     unscaled = np.divide(shapes, scales, out=np.zeros_like(shapes), where=scales > 0)
     coordinates = coordinates.reshape(len(pieces), ORDER, len(shapes))
     errors = np.diff(edges) * [piece.error for piece in pieces]
@@ -265,7 +305,7 @@ def _joined(pieces: list[_Piece], sample: Callable[[Array], Array]) -> list[_Pie
     return joined
 
 
-def _few_shapes(stack: Array) -> tuple[Array, Array]:
+def few_shapes(stack: Array) -> tuple[Array, Array]:
     """A basis of the span of the matrices, often just one, and their coordinates in it."""
     flat = stack.reshape(len(stack), stack[0].size)
     sizes = norms(stack)

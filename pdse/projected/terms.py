@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..time_axis import TimeAxis
 from .projection import Projection
 from .riccati.equation import ProjectedRiccati
-from .source import Source, TooRough, approximate
+from .source import Probing, Source, TooRough, approximate
 from .sylvester import ProjectedSylvester
 
 # Runs a fit in one place, where the user's S(t) may be called, and shares the result.
@@ -35,13 +35,14 @@ class FactorPair:
 
 
 @dataclass(frozen=True)
-class _Fit:
+class Fit:
     """How S(t) becomes S(u): with its sign changed if time runs backwards."""
 
     core: VaryingCore
     scales: Array
     axis: TimeAxis
     rtol: float
+    probing: Probing
     depth: float = 1.0
 
     def __call__(self) -> Source:
@@ -68,8 +69,23 @@ class _Fit:
         def cores(elapsed: Array) -> Array:
             return axis.sign * stacked([self.core(t) for t in axis.times_at(elapsed).tolist()])
 
-        outputs = np.union1d(axis.elapsed, [axis.horizon])
-        return approximate(cores, outputs, scales, self.rtol, abs(axis.start), self.depth)
+        return fit_over(axis, cores, scales, self.rtol, self.depth, self.probing)
+
+
+def fit_over(
+    axis: TimeAxis,
+    cores: Callable[[Array], Array],
+    scales: Array,
+    rtol: float,
+    depth: float,
+    probing: Probing,
+) -> Source:
+    """Up to the last output. `cores` takes elapsed times, and `probing` has its own kinks in t."""
+    outputs = np.union1d(axis.elapsed, [axis.horizon])
+    probing = replace(
+        probing, kinks=axis.inside(probing.kinks), breakpoints=axis.inside(axis.breakpoints)
+    )
+    return approximate(cores, outputs, scales, rtol, abs(axis.start), depth, probing)
 
 
 @dataclass(frozen=True)
@@ -78,7 +94,7 @@ class Terms:
     initial_core: Array
     left: FactorPair  # the R factors of E and Z
     right: FactorPair  # those of F and W
-    fit: _Fit | None = None
+    fit: Fit | None = None
     quadratic_core: Array | None = None  # of a Riccati equation
 
     @classmethod
@@ -90,15 +106,15 @@ class Terms:
         right: FactorPair,
         axis: TimeAxis,
         rtol: float,
+        kinks: Array,
         run: Runner,
     ) -> Terms:
         if not callable(core):
             return cls(Source.constant(axis.sign * core), initial_core, left, right)
         if np.isinf(axis.elapsed[-1]):
             raise InputError("there is no steady state for a source that depends on time")
-        fit = _Fit(
-            core, np.outer(column_norms(left.source), column_norms(right.source)), axis, rtol
-        )
+        scales = np.outer(column_norms(left.source), column_norms(right.source))
+        fit = Fit(core, scales, axis, rtol, Probing(kinks=kinks))
         return cls(run(fit), initial_core, left, right, fit)
 
     def refitted(self, factor: float, run: Runner) -> Terms:

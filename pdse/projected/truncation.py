@@ -70,17 +70,24 @@ def _sampled(stack: Array) -> Array:
     return np.union1d(early, sample_indices(len(stack), count // 2, np.linspace))
 
 
-def _dominant_directions(stack: Array, is_graded: bool) -> Array:
-    """The left singular vectors of the matrices side by side."""
+def _dominant_directions(stack: Array, is_graded: bool) -> tuple[Array, Array]:
+    """The left singular vectors and the singular values of the matrices side by side."""
     triangle = np.zeros((0, stack.shape[1]))
     for start in range(0, len(stack), 8):
         triangle = triangular_factor(
             np.vstack([triangle, *stack[start : start + 8].swapaxes(1, 2)])
         )
-    return (svd if is_graded else _fast_svd)(triangle.T)[0]
+    return (svd if is_graded else _fast_svd)(triangle.T)[:2]
 
 
-def _of_lower_rank(symmetric: bool, cores: Array, allowed: Array) -> tuple[Array, Array]:
+def weighted_directions(stack: Array) -> tuple[Array, Array]:
+    """Those of them without which the matrices would change by more than 1 in all."""
+    vectors, values = _dominant_directions(stack, is_graded=True)
+    count = int(_needed(values[None] ** 2)[0])
+    return vectors[:, :count], values[:count]
+
+
+def of_lower_rank(symmetric: bool, cores: Array, allowed: Array) -> tuple[Array, Array]:
     """The cores less their smallest singular triplets, and the ranks that are left."""
     if cores.size == 0:
         return cores, np.zeros(len(cores), dtype=int)
@@ -101,7 +108,7 @@ def _rotated(left: Array, right: Array, cores: Array, units: Array) -> tuple[Arr
 
 def in_whole_bases(cores: Array, allowed: Array, symmetric: bool) -> Truncation:
     """The lowest ranks that change no core by more than is allowed, with no column dropped."""
-    lower = functools.partial(_of_lower_rank, symmetric)
+    lower = functools.partial(of_lower_rank, symmetric)
     kept, ranks = mapped(lower, cores[0].size, cores, allowed)
     left, right = map(np.eye, cores.shape[1:])
     return Truncation(left, right, kept, ranks)
@@ -127,14 +134,14 @@ def compress(cores: Array, allowed: Array, symmetric: bool, is_graded: bool = Tr
     units = np.where(allowed > 0, allowed, 1)[:, None, None] / math.sqrt(3)
     sampled = _sampled(cores)
     scaled = cores[sampled] / units[sampled]
-    left = _dominant_directions(scaled, is_graded)
-    right = left if symmetric else _dominant_directions(scaled.swapaxes(1, 2), is_graded)
+    left = _dominant_directions(scaled, is_graded)[0]
+    right = left if symmetric else _dominant_directions(scaled.swapaxes(1, 2), is_graded)[0]
     rotate = functools.partial(_rotated, left, right)
     rotated, rows, columns = mapped(rotate, cores[0].size, cores, units)
     r, q = int(rows.max()), int(columns.max())
     if symmetric:
         r = q = max(r, q)
-    lower = functools.partial(_of_lower_rank, symmetric)
+    lower = functools.partial(of_lower_rank, symmetric)
     kept, ranks = mapped(lower, r * q, rotated[:, :r, :q], allowed / math.sqrt(3))
     return Truncation(left, right, kept, ranks)
 

@@ -119,8 +119,8 @@ class _SavedUnits:
         return exponents
 
 
-class Checkpointer:
-    """Every method is collective, but for the property `is_due`. Call `attach` before saving."""
+class BaseCheckpointer:
+    """A run's folder, and its clock. Every method is collective, but for the property `is_due`."""
 
     def __init__(
         self, options: Options, world: Team, deadline: Deadline, resources: ExitStack
@@ -130,28 +130,68 @@ class Checkpointer:
         self.path, self._interval = str(options.checkpoint), options.checkpoint_every
         self._folder = resources.enter_context(closing(Checkpoint(self.path, world)))
         self._saved = self._folder.open(options.resume)
-        self._saved_steps: list[int] | None = None  # by side
         self._saved_at = 0.0  # seconds since the solve began
-        self._restarts = 0  # of the bases, as of the last checkpoint
         self.warnings: list[str] = []
 
+    @property
+    def is_due(self) -> bool:
+        return self._deadline.seconds - self._saved_at >= self._interval
+
+    def _of_other_problem(self, difference: str) -> InputError:
+        return InputError(
+            f"the checkpoint {self.path} belongs to a different problem: {difference} differs. "
+            "It is left as it is; give another path."
+        )
+
+    def _try(self, action: Callable[[], T]) -> T | None:
+        """A failure to write is only a warning."""
+        began = time.monotonic()
+        try:
+            with timed(Phase.CHECKPOINT), self._world.together():
+                return action()
+        except OSError as error:
+            message = f"cannot write the checkpoint {self.path}: {error.strerror or error}"
+            if message not in self.warnings:
+                self.warnings.append(message)
+                if self._world.is_root:
+                    log.warning("%s", message)
+            return None
+        finally:
+            self._deadline.after_checkpoint(time.monotonic() - began)
+            self._saved_at = self._deadline.seconds
+
+
+class Checkpointer(BaseCheckpointer):
+    """For constant matrices. Call `attach` before saving."""
+
+    _saved_steps: list[int] | None = None  # by side
+    _restarts = 0  # of the bases, as of the last checkpoint
+
+    def _state(self, saved: Saved) -> schema.State:
+        if not isinstance(saved.state, schema.State):
+            raise self._of_other_problem("whether its matrices depend on time")
+        return saved.state
+
     def saved_units(self) -> _SavedUnits | None:
-        return _SavedUnits(self._folder, self._saved.state.identity) if self._saved else None
+        return _SavedUnits(self._folder, self._state(self._saved).identity) if self._saved else None
 
     def attach(self, spaces: SpacePair) -> list[Record] | None:
         """Restore the spaces and return their history, or None if the run starts afresh."""
         saved, self._saved, self._spaces = self._saved, None, spaces
-        self._identity = _identify(spaces, saved is None or saved.state.identity.has_removed_nodes)
+        self._identity = _identify(
+            spaces, saved is None or self._state(saved).identity.has_removed_nodes
+        )
         if saved is None:
             return None
-        self._require_same(saved.state.identity)
+        state = self._state(saved)
+        self._require_same(state.identity)
 
         def restore(space: Space) -> int:
             side, arrays = space.pencil.side, saved.arrays[space.pencil.side]
             columns = space.arnoldi.basis.reserve(len(arrays.gram))
             self._folder.read_columns(side, space.pencil.rows, columns)
             space.arnoldi.restore(arrays)
-            space.restore(saved.state.spaces[side])
+            space.restore(state.spaces[side])
             return space.steps
 
         self._saved_steps = self._spaces.collect(restore)
@@ -160,23 +200,16 @@ class Checkpointer:
             log.info("resumed from %s after step %d", self.path, self._spaces.steps)
         return [
             Record(test.step, test.left_size, test.right_size, test.residual, test.seconds)
-            for test in saved.state.history
+            for test in state.history
         ]
 
     def _require_same(self, saved: schema.Identity) -> None:
         if difference := next(_differences(saved, self._identity), None):
-            raise InputError(
-                f"the checkpoint {self.path} belongs to a different problem: {difference} differs. "
-                "It is left as it is; give another path."
-            )
+            raise self._of_other_problem(difference)
         if difference := next(_other_spaces(saved, self._identity), None):
             raise InputError(
                 f"the checkpoint {self.path} {difference}. Resume with the same settings."
             )
-
-    @property
-    def is_due(self) -> bool:
-        return self._deadline.seconds - self._saved_at >= self._interval
 
     def _steps(self) -> list[int]:
         return self._spaces.collect(lambda space: space.steps)
@@ -231,20 +264,3 @@ class Checkpointer:
                 log.info("checkpoint of step %d written to %s", max(self._saved_steps), self.path)
 
         return commit
-
-    def _try(self, action: Callable[[], T]) -> T | None:
-        """A failure to write is only a warning."""
-        began = time.monotonic()
-        try:
-            with timed(Phase.CHECKPOINT), self._world.together():
-                return action()
-        except OSError as error:
-            message = f"cannot write the checkpoint {self.path}: {error.strerror or error}"
-            if message not in self.warnings:
-                self.warnings.append(message)
-                if self._world.is_root:
-                    log.warning("%s", message)
-            return None
-        finally:
-            self._deadline.after_checkpoint(time.monotonic() - began)
-            self._saved_at = self._deadline.seconds

@@ -6,6 +6,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 
 from ..errors import PdseWarning
 from ..krylov.placement import Placement
@@ -13,9 +14,17 @@ from ..parallel.failure import call_user
 from ..parallel.runtime import versions
 from ..parallel.team import Team
 from ..problem import Sylvester
-from ..solution import Record
+from ..projected.verdict import Cause
+from ..solution import Record, Solution
 
 log = logging.getLogger("pdse")
+
+
+@dataclass(frozen=True)
+class Answer:
+    solution: Solution
+    causes: Sequence[Cause]  # of a failure
+    logged: list[str]  # further warnings, which the log has already
 
 
 def _ranks(owners: range) -> str:

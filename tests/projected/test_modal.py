@@ -9,7 +9,7 @@ from pdse.projected import modal
 from pdse.projected.flow import Flow
 from pdse.projected.modes import Modes
 from pdse.projected.projection import Projection
-from pdse.projected.source import NODES, Source, approximate
+from pdse.projected.source import NODES, Probing, Source, approximate
 from pdse.projected.sylvester import ProjectedSylvester
 
 TIMES = np.array([0, 1e-5, 0.3, 1])
@@ -40,7 +40,7 @@ def equation(A, B, shapes):
     )
     source = Source.constant(rng.random((3, 4)))
     if shapes:
-        source = approximate(broken_line(shapes), TIMES[1:], np.ones((3, 4)), 1e-8, 0, 1)
+        source = approximate(broken_line(shapes), TIMES[1:], np.ones((3, 4)), 1e-8, 0, 1, Probing())
     return ProjectedSylvester(left, right, source, np.eye(1))
 
 

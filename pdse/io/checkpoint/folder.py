@@ -14,7 +14,7 @@ import zlib
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -26,15 +26,16 @@ from ...parallel.team import Team
 from ..atomic import replacing, sync_folder
 from .claim import COLUMNS, STATE, Claim, new_token
 from .migration import migrate
-from .schema import FORMAT_VERSION, ArnoldiArrays, Document, Segment, State
+from .schema import FORMAT_VERSION, ArnoldiArrays, Document, Segment, State, WindowState
 
 log = logging.getLogger("pdse")
 
 
 @dataclass(frozen=True)
 class Saved:
-    state: State
-    arrays: list[ArnoldiArrays]  # by side
+    state: State | WindowState
+    arrays: list[ArnoldiArrays]  # by side, for a State
+    members: dict[str, Array] = field(default_factory=dict)  # for a WindowState
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ def _decode(stored: dict[str, Any], members: dict[str, Array]) -> tuple[Saved, l
 
     stored, members = migrate(stored, members)
     document = TypeAdapter(Document).validate_python(stored)
+    if isinstance(document.state, WindowState):
+        return Saved(document.state, [], members), document.segments
     arrays = [
         ArnoldiArrays(*(members[f"{field.name}_{side}"] for field in fields(ArnoldiArrays)))
         for side in range(len(document.state.identity.sides))
@@ -63,7 +66,7 @@ def _decode(stored: dict[str, Any], members: dict[str, Array]) -> tuple[Saved, l
 
 def _encode(saved: Saved, segments: list[Segment]) -> dict[str, Any]:
     document = json.dumps(asdict(Document(FORMAT_VERSION, saved.state, segments)))
-    members = {"document": np.frombuffer(document.encode(), np.uint8)}
+    members = {"document": np.frombuffer(document.encode(), np.uint8)} | saved.members
     for side, arrays in enumerate(saved.arrays):
         members |= {f"{name}_{side}": array for name, array in vars(arrays).items()}
     return members

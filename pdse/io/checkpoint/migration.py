@@ -67,7 +67,12 @@ def _from_2(document: Json, members: Members) -> tuple[Json, Members]:
     return document | {"format_version": 3, "state": state}, members
 
 
-_STEPS = {1: _from_1, 2: _from_2}
+def _from_3(document: Json, members: Members) -> tuple[Json, Members]:
+    """Format 4 only has a further kind of state."""
+    return document | {"format_version": 4}, members
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def migrate(document: Json, members: Members) -> tuple[Json, Members]:

@@ -9,10 +9,21 @@ from dataclasses import dataclass
 
 from ...arrays import Array
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Segments with the side UNITS + s hold two columns for the side s: the exponents of two by which
 # its unknowns and its equations are scaled. A side that is not scaled has none.
 UNITS = 2
+# With a WindowState, the segments of the side s hold the factor of X at the last window's end, and
+# those of ARCHIVE + s the basis of the output times so far. Both are in the user's units.
+ARCHIVE = 4
+# The other members of state.npz are then these, with their meanings in projected/varying/march.py;
+# and NAME_I for each of these, for the I-th window with outputs (projected/varying/dense.py).
+WINDOW_MEMBERS = (
+    "core", "error", "length", "time", "windows", "rounds", "error_outside", "inherited", "peaks",
+    "residual", "source", "solution", "estimates", "residuals", "error_excess", "residual_excess",
+    "time_error",
+)  # fmt: skip
+STRETCH_MEMBERS = ("left", "right", "cores", "ranks", "edges", "steps")
 
 
 @dataclass(frozen=True)
@@ -73,6 +84,20 @@ class State:
 
 
 @dataclass(frozen=True)
+class WindowState:
+    """Of a problem whose matrices depend on time."""
+
+    settings: dict[str, list[float]]  # which a run must share exactly
+    fingerprints: dict[str, list[float]]  # the matrices' products with fixed vectors, over time
+    pass_number: int
+    strictness: float
+    earlier_excess: float
+    factor_widths: list[int]  # by side
+    archive_widths: list[int]
+    history: list[Test]
+
+
+@dataclass(frozen=True)
 class Segment:
     """A file with some rows of some columns of a basis: little-endian doubles, column by column."""
 
@@ -91,7 +116,7 @@ class Document:
     """The member `document` of state.npz, as JSON."""
 
     format_version: int
-    state: State
+    state: State | WindowState
     segments: list[Segment]
 
 

@@ -51,12 +51,12 @@ def explain(error: Exception, format_name: str) -> str:
 
 
 @contextmanager
-def opened(path: str, label: str) -> Iterator[Contents]:
+def opened(path: str, label: str, has_times: bool = False) -> Iterator[Contents]:
     """The file's variables. Any failure inside the block becomes an InputError with the label."""
     name = "compressed"
     try:
         with ExitStack() as resources:
-            file = File(path, resources)
+            file = File(path, resources, has_times)
             module = next((module for module in _FORMATS if module.recognises(file.head)), None)
             if module is None:
                 known = ", ".join(module.NAME for module in _FORMATS)

@@ -24,8 +24,9 @@ _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
 
 
 class File:
-    def __init__(self, path: str, resources: ExitStack) -> None:
-        self.path, self.resources = path, resources
+    def __init__(self, path: str, resources: ExitStack, has_times: bool = False) -> None:
+        """`has_times` is for a table whose first column is known to hold times."""
+        self.path, self.resources, self.has_times = path, resources, has_times
         if not os.path.exists(path):
             raise InputError("no such file")
         if not os.path.isfile(path):

@@ -38,7 +38,7 @@ def _starts_with_number(text: str) -> bool:
     return is_number(first) or bool(re.fullmatch(r"\(?[-+]?[\d.]+[-+\d.eEdDij)]*", first))
 
 
-def _separator(rows: list[Line], titles: list[Line]) -> str | None:
+def _separator(rows: list[Line], titles: list[Line], has_columns: bool) -> str | None:
     """The character between the fields, or None for white space."""
     texts = [text for _, text in rows]
     if any(";" in text for text in texts):
@@ -50,7 +50,9 @@ def _separator(rows: list[Line], titles: list[Line]) -> str | None:
         return ","
     if any(len(text.split()) > 1 for text in texts):
         return None
-    if titles and len(_split(titles[-1][1], ",")) == 2 and " " not in titles[-1][1].strip():
+    if has_columns or (
+        titles and len(_split(titles[-1][1], ",")) == 2 and " " not in titles[-1][1].strip()
+    ):
         return ","
     raise InputError(
         f"line {with_comma[0][0]}: {with_comma[0][1][:40]!r} is ambiguous: two columns, or one "
@@ -102,7 +104,7 @@ def _read(file: File) -> Stored:
     if first is None:
         raise InputError("it is text, but no line starts with a number")
     titles, rows = lines[:first], lines[first:]
-    separator = _separator(rows, titles)
+    separator = _separator(rows, titles, file.has_times)
     fields = [_split(row, separator) for _, row in rows]
     for (line, _), row in zip(rows, fields, strict=True):
         if len(row) != len(fields[0]):
@@ -122,7 +124,8 @@ def _read(file: File) -> Stored:
         ]
     )
     _check_titles(titles, separator, matrix)
-    _check_first_row(rows[0][0], fields, matrix)
+    if not file.has_times:  # which often starts with the row 0, 1
+        _check_first_row(rows[0][0], fields, matrix)
     if text.endswith(fields[-1][-1]):
         check_last_number([field for row in fields[-20:] for field in row])
     return Stored(matrix)

@@ -1,8 +1,8 @@
 """The flow of a projected Riccati equation whose source depends on time, by Radau collocation.
 
 A map is not linear in the source, so no doubling reaches the polynomial pieces of S(t). The steps
-are those of Radau IIA (Hairer and Wanner, Solving ODEs II, IV.8), with their error controlled at
-all times, so that the collocation polynomial is the flow between them.
+have their error controlled at all times, so that the collocation polynomial is the flow between
+them.
 """
 
 from __future__ import annotations
@@ -11,66 +11,26 @@ import bisect
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ...arrays import Array, norm, norms, symmetric_part
 from ...errors import PdseError
 from ...limits import MAX_TIME_STEPS, require_memory
+from .. import radau
 from ..projection import Projection
-from ..schur import ShiftedLyapunov
+from ..radau import Step
+from ..schur import ShiftedSylvester, Spectral
 from ..source import Source
 from .coefficients import Coefficients
 from .flow import ESCAPE_RESOLUTION, RiccatiSampling
 
-_STAGES = 7  # chosen: odd, for one real eigenvalue; more would lose digits in `_TO_STAGES`
 _MOST_ITERATIONS = 10
 # Chosen: if Newton's iteration fails more often on one piece, rounding errors exceed the tolerance,
 # and the steps would only crawl.
 _MOST_FAILURES = 40
 _DECAYED = 1e-6  # chosen: a share of the largest Y so far, below which errors count absolutely
 _ESCAPED = 1e6  # chosen: |Y| over its size an octave of steps before, if the steps collapse
-
-_NODES = (legendre.legroots([0] * (_STAGES - 1) + [-1, 1]).real + 1) / 2
-_NODES[-1] = 1.0
-_TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * np.append(0, _NODES) - 1, _STAGES))[:, 1:]
-
-
-def _values(points: Array) -> Array:
-    """From a polynomial's values at the nodes to those at the points, if it is zero at 0."""
-    return legendre.legvander(2 * points - 1, _STAGES) @ _TO_LEGENDRE
-
-
-def _slopes(points: Array) -> Array:
-    return legendre.legvander(2 * points - 1, _STAGES - 1) @ legendre.legder(_TO_LEGENDRE, scl=2)
-
-
-def _diagonalized(matrix: Array) -> tuple[Array, Array, Array]:
-    """Its real eigenvalue and one of each pair, with the maps to their coordinates and back."""
-    values, vectors = np.linalg.eig(matrix)
-    kept = np.argsort(values.imag)[_STAGES // 2 :]
-    back = vectors[:, kept] * np.where(values[kept].imag, 2, 1)
-    return values[kept], np.linalg.inv(vectors)[kept], back
-
-
-_DERIVATIVE = _slopes(_NODES)
-_SHIFTS, _FROM_STAGES, _TO_STAGES = _diagonalized(_DERIVATIVE)
-_CHECKS = np.array([_NODES[0] / 2, _NODES[2:4].mean()])  # where the defect is largest
-_AT_CHECKS, _SLOPES_AT_CHECKS = _values(_CHECKS), _slopes(_CHECKS)
-
-
-@dataclass(frozen=True)
-class _Step:
-    start: float
-    length: float
-    core: Array  # at the start
-    changes: Array  # of it, at the nodes
-
-    def at(self, times: Array) -> Array:
-        weights = _values((times - self.start) / self.length)
-        return self.core + np.tensordot(weights, self.changes, 1)
 
 
 class CollocationFlow(RiccatiSampling):
@@ -87,7 +47,7 @@ class CollocationFlow(RiccatiSampling):
     ) -> None:
         """`rtol` is that of each step."""
         super().__init__(side, source, coefficients, initial_core, horizon)
-        self._rtol, self._steps, self._ends = rtol, list[_Step](), list[float]()
+        self._rtol, self._steps, self._ends = rtol, list[Step](), list[float]()
         self._failures = Counter[int]()  # by piece
         self._core, self._now, self._length, self._peak = self._initial, 0.0, self._shortest, 0.0
 
@@ -95,41 +55,41 @@ class CollocationFlow(RiccatiSampling):
         Q = np.tensordot(self.source.coordinates(piece, times), self._forcings, 1)
         return self._coefficients.rhs(cores, Q)
 
-    def _attempt(self, piece: int, length: float, loop: ShiftedLyapunov) -> tuple[_Step, float]:
+    def _attempt(self, piece: int, length: float, loop: ShiftedSylvester) -> tuple[Step, float]:
         """The step, and its error over the tolerance: infinite if Newton's iteration fails."""
-        core, times = self._core, self._now + length * _NODES
-        changes, last = np.zeros((_STAGES, *core.shape)), math.inf
+        core, times = self._core, self._now + length * radau.NODES
+        changes, last = np.zeros((radau.STAGES, *core.shape)), math.inf
         least = max(_DECAYED * self._peak, norm(core), _DECAYED * length * self._sizes[piece])
         for _ in range(_MOST_ITERATIONS):
-            slopes = np.tensordot(_DERIVATIVE, changes, 1) / length
-            defects = np.tensordot(
-                _FROM_STAGES, self._rhs(piece, times, core + changes) - slopes, 1
+            slopes = np.tensordot(radau.DERIVATIVE, changes, 1) / length
+            update = radau.correction(
+                loop, length, self._rhs(piece, times, core + changes) - slopes
             )
-            update = np.tensordot(_TO_STAGES, loop.solve(_SHIFTS / length, defects), 1).real
             changes += symmetric_part(update)
             size, allowed = norms(update).max(), self._rtol * max(least, norm(core + changes[-1]))
             if size <= allowed or not size < last / 2:
                 break
             last = size
-        step = _Step(self._now, length, core, changes)
+        step = Step(self._now, length, core, changes)
         if not size <= allowed < math.inf:
             return step, math.inf
-        times = self._now + length * _CHECKS
-        slopes = np.tensordot(_SLOPES_AT_CHECKS, changes, 1) / length
-        defects = self._rhs(piece, times, core + np.tensordot(_AT_CHECKS, changes, 1)) - slopes
-        error = float(norms(loop.solve(_SHIFTS[[0, 0]] / length, defects).real).max())
+        times = self._now + length * radau.CHECKS
+        slopes = np.tensordot(radau.SLOPES_AT_CHECKS, changes, 1) / length
+        defects = self._rhs(piece, times, core + np.tensordot(radau.AT_CHECKS, changes, 1)) - slopes
+        error = float(norms(radau.filtered(loop, length, defects)).max())
         return step, error / allowed if error else 0.0
 
     def _step(self, piece: int, stop: float) -> None:
         """Take one, or make Y infinite."""
-        loop = ShiftedLyapunov(self._coefficients.closed_loop(self._core))
+        side = Spectral(self._coefficients.closed_loop(self._core))
+        loop = ShiftedSylvester(side, side)
         # A longer step would damp a mode that grows, unnoticed while the mode is small.
-        length = min(self._length, 1 / loop.abscissa if loop.abscissa > 0 else math.inf)
+        length = min(self._length, 2 / loop.abscissa if loop.abscissa > 0 else math.inf)
         while True:
             rest = stop - self._now
             taken = rest / math.ceil(rest / length - 0.05) if rest > length else rest
             step, excess = self._attempt(piece, taken, loop)
-            factor = min(max(0.8 * (excess + 1e-30) ** (-1 / (_STAGES + 1)), 0.2), 4)
+            factor = min(max(0.8 * (excess + 1e-30) ** (-1 / (radau.STAGES + 1)), 0.2), 4)
             if excess <= 1:
                 break
             length = factor * taken
@@ -138,15 +98,15 @@ class CollocationFlow(RiccatiSampling):
                 self._core = np.full_like(self._core, np.inf)
                 return
         self._length = max(factor * taken, length if taken == rest and factor > 1 else 0)
-        self._core, self._now = step.core + step.changes[-1], min(self._now + taken, stop)
+        self._core, self._now = step.last, min(self._now + taken, stop)
         if taken == rest:
             self._now = stop
         self._peak = max(self._peak, norm(self._core))
         self._steps.append(step)
         self._ends.append(self._now)
-        # Near an escape at u*, the loop's abscissa is 1 / (2 (u* - u)).
-        if loop.abscissa * self._now * ESCAPE_RESOLUTION > 1e-2 and self._has_escaped():
-            self.escape = step.start + 1 / (2 * loop.abscissa)
+        # Near an escape at u*, the loop's abscissa is 1 / (u* - u).
+        if loop.abscissa * self._now * ESCAPE_RESOLUTION > 2e-2 and self._has_escaped():
+            self.escape = step.start + 1 / loop.abscissa
             self._core = np.full_like(self._core, np.inf)
 
     def _has_escaped(self) -> bool:
@@ -158,7 +118,7 @@ class CollocationFlow(RiccatiSampling):
         while self._now < min(time, edges[-1]) and np.isfinite(self._core).all():
             if len(self._steps) > MAX_TIME_STEPS:
                 raise PdseError(f"the projected equation needs over {MAX_TIME_STEPS:,} time steps")
-            needed = 2 * 8 * (_STAGES + 1) * len(self._steps) * self._core.size
+            needed = 2 * 8 * (radau.STAGES + 1) * len(self._steps) * self._core.size
             require_memory("the projected equation's steps", needed, "Solve over shorter spans.")
             piece = int(np.searchsorted(edges, self._now, side="right")) - 1
             self._step(piece, float(edges[piece + 1]))

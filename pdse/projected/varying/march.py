@@ -1,0 +1,98 @@
+"""What is asked of a run through windows, what it knows between two of them, and its verdict."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...arrays import EPS, Array
+from ...reason import Reason
+from ..verdict import ERROR_AT_ROUNDING, Cause
+from .dense import Stretch
+
+# The estimated error may be so many times rtol, and the residual so many.
+ERROR_FACTOR, RESIDUAL_FACTOR = 5.0, 100.0
+_LOOSEST, _TIGHTEST = 1e-3, 1e-14  # chosen: the tolerances between which the windows are solved
+_MOST_PASSES = 4
+
+
+@dataclass(frozen=True)
+class Goal:
+    times: Array  # elapsed output times
+    span: float
+    rtol: float
+    atol: float  # of the residual, in the units of the equations
+    error_atol: float  # the user's own, which allows the error atol u
+    is_dense: bool
+    most_rounds: int  # in one window
+    memory: float  # bytes for the cores of all output times
+
+    def tolerance(self, strictness: float) -> float:
+        return min(self.rtol, _LOOSEST) * strictness
+
+
+@dataclass(frozen=True)
+class Pass:
+    """A run from the start. Errors that later times amplify call for another, stricter one."""
+
+    number: int = 1
+    strictness: float = 1.0  # multiplies the tolerances
+    earlier_excess: float = np.inf
+
+
+@dataclass(frozen=True)
+class March:
+    """At the end of a window, where X = factor_A core factor_B^T."""
+
+    core: Array
+    error: Array  # an estimate of X's error, as far as the factors can hold it
+    length: float  # that the next window should have
+    time: float = 0.0
+    windows: int = 0
+    rounds: int = 0
+    error_outside: float = 0.0  # the norm of the rest of that estimate
+    inherited: float = 0.0  # the relative error that the last window has left of earlier ones
+    peaks: Array = field(default_factory=lambda: np.zeros(2))  # of both norms of X
+    # So far: the integrals of |R| and of the source's norm, and the largest |M X N|.
+    residual: float = 0.0
+    source: float = 0.0
+    solution: float = 0.0
+    # At the output times that have been reached, relative:
+    estimates: Array = field(default_factory=lambda: np.zeros(0))
+    residuals: Array = field(default_factory=lambda: np.zeros(0))
+    # The largest over those: the estimate and the residual over their limits, and the steps' error.
+    error_excess: float = 0.0
+    residual_excess: float = 0.0
+    time_error: float = EPS
+    stretches: tuple[Stretch, ...] = ()
+
+
+def stricter(goal: Goal, now: Pass, march: March) -> Pass | None:
+    """The next pass, if the finished one has failed and another may do better."""
+    excess, tolerance = march.error_excess, (goal.rtol or 1e-8) * now.strictness
+    has_gained = excess < now.earlier_excess / 2 or now.number == 1
+    if excess <= 1 or not has_gained or now.number >= _MOST_PASSES or tolerance < 100 * _TIGHTEST:
+        return None
+    # An error as large as X says little of its cause's size, so go down by stages.
+    factor = min(3 * excess, 1e4, tolerance / _TIGHTEST)
+    return Pass(now.number + 1, now.strictness / factor, excess)
+
+
+def conclude(march: March, limit: Cause | None) -> tuple[Reason, list[Cause], list[str]]:
+    """Why the run has ended, the causes of a failure, and the warnings."""
+    if limit:
+        return limit.reason, [limit], []
+    if march.error_excess <= 1 and march.residual_excess <= 1:
+        return Reason.CONVERGED, [], []
+    if (error := march.estimates.max()) < ERROR_AT_ROUNDING:
+        warning = (
+            f"the error estimate stops at {error:.1e} and the residual at "
+            f"{march.residuals.max():.1e}, as low as rounding allows, which counts as converged"
+        )
+        return Reason.CONVERGED_AT_ROUNDING, [], [warning]
+    text = (
+        "A(t) and B(t) amplify earlier errors, as operators do that are unstable, very stiff or "
+        "too non-normal, or a function changes too fast to be resolved"
+    )
+    return Reason.AMPLIFICATION, [Cause(Reason.AMPLIFICATION, text)], []
