@@ -129,6 +129,28 @@ def riccati_tables(path: str, with_pymor: bool) -> Iterator[Table]:
         yield Table(f"To t = 4500 with and without the quadratic term, {title}", entries, None)
 
 
+def varying_tables(case: str) -> Iterator[Table]:
+    wind = Job("pdse", 100, equation="wind", t=1)
+    if case == "varying":
+        entries = [
+            replace(entry, label=f"{entry.label}, {rtol:.0e}")
+            for rtol in (1e-6, 1e-4)
+            for entry in on_both(replace(wind, rtol=rtol))
+        ]
+        entries.append(Entry("pdse, 1 rank, 1e-05", replace(wind, rtol=1e-5)))
+        full = replace(wind, solver="BDF", rtol=1e-7, arguments={"steps": 60})
+        yield Table(
+            "The rotating wind, n = p = 10,000", [*entries, Entry("BDF(2), 60 steps", full)], 1e-2
+        )
+    else:
+        jobs = {
+            "wind": replace(wind, rtol=1e-4),
+            "moving source": replace(wind, equation="moving", rtol=1e-6),
+        }
+        entries = [Entry(label, replace(job, grid=300), 2) for label, job in jobs.items()]
+        yield Table("n = 90,000 on 2 ranks", entries, None)
+
+
 def scaling_tables(case: str, options: argparse.Namespace) -> Iterator[Table]:
     job = {
         "rail": Job("pdse", path=options.rail, t=4500),
@@ -209,6 +231,8 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
         yield from workload_tables(options.data)
     elif case == "growth" and options.data:
         yield from growth_tables(options.data)
+    elif case.startswith("varying"):
+        yield from varying_tables(case)
     elif case == "sharing" and options.data:
         yield from sharing_tables(options.data)
     elif case in SIMULATED and (options.rail or case != "scaling-rail"):
@@ -297,7 +321,7 @@ def main() -> None:
         "riccati",
         "read",
     ]
-    cases += ["workloads", "growth", "sharing", *SIMULATED]
+    cases += ["workloads", "growth", "sharing", "varying", "varying-large", *SIMULATED]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -20,6 +20,7 @@ from scipy.linalg import solve_continuous_lyapunov
 
 import reference
 import riccati_reference
+import varying_reference
 from pdse.limits import peak_memory
 from workloads import WORKLOADS
 
@@ -39,7 +40,7 @@ class Job:
     grid: int = 0  # of Example 1
     dimension: int = 2
     path: str = ""  # or a model x' = E^-1 (A x + B u), or a matrix to read
-    equation: str = "controllability"  # of that model; or "observability", or "riccati"
+    equation: str = "controllability"  # of that model, "observability", "riccati"; "wind", "moving"
     t: float = 2.0
     rtol: float = 1e-10
     outputs: int = 1
@@ -65,7 +66,13 @@ def pdse_solver(job: Job) -> Run:
     from pdse.parallel.team import Team
 
     timing.start_timing()
-    if job.grid:
+    if job.equation == "wind":
+        A, B, E, F = varying_reference.rotating_wind(job.grid)
+        problem = pdse.Sylvester(pdse.TimeVarying(A), pdse.TimeVarying(B), (E, F))
+    elif job.equation == "moving":
+        A = reference.example1(job.grid, 1)[0]
+        problem = pdse.Lyapunov(A, varying_reference.moving_gaussian(job.grid))
+    elif job.grid:
         problem = gallery.example(Team(), job.grid, job.grid, job.dimension)
     else:
         names = "AEB" if job.equation == "controllability" else ("A^T", "E^T", "C^T", "B")
@@ -98,12 +105,36 @@ def pdse_solver(job: Job) -> Run:
             X, phases = solution[-1], timing.phase_seconds()
             spent = team.max([phases[name] - before[name] for name in phases])
             return probes(X.shape[0]).T @ (X @ probes(X.shape[1])), {
-                "columns": solution.history[-1].left_size,
+                "columns": max(record.left_size for record in solution.history),
                 "residual": solution.residual,
                 "phases": dict(zip(phases, spent.tolist(), strict=True)),
             }
 
         return describe
+
+    return run
+
+
+def full_bdf(job: Job) -> Run:
+    """The paper's remark: BDF(2) on the full equation, with a large algebraic one at each step.
+
+    (A - I / 2 h) X + X (B - I / 2 h) + E F^T + P / h = 0, where P combines the last two X.
+    """
+    import pdse
+
+    A, B, E, F = varying_reference.rotating_wind(job.grid)
+    source, steps = pdse.LowRank(E, np.eye(E.shape[1]), F), job.arguments.get("steps", 2)
+
+    def run() -> Callable[[], Outcome]:
+        X = before = 0 * source
+        for step in range(1, steps + 1):
+            h, past = (1, X) if step == 1 else (2 / 3, (4 * X - before) / 3)
+            h, t = h * job.t / steps, step * job.t / steps
+            shift = sp.eye_array(len(E)) / (2 * h)
+            left, right = (varying_reference.summed(terms)(t) - shift for terms in (A, B))
+            problem = pdse.Sylvester(left, right, source=(source + past / h).truncated(job.rtol))
+            before, X = X, pdse.solve(problem, (0, np.inf), rtol=job.rtol)[0].gather()
+        return lambda: (sketch(*X.factors()), {})
 
     return run
 
@@ -232,6 +263,7 @@ def mmread(job: Job) -> Run:
 SOLVERS = {
     "pdse": pdse_solver,
     "workload": workload,
+    "BDF": full_bdf,
     "dense": dense_gramians,
     "baseline": baseline,
     "pyMOR": pymor,

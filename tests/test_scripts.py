@@ -10,9 +10,12 @@ import scipy.sparse as sp
 import benchmark
 import contenders
 import paper
+import plume
 import reference
 from heat_covariance import SPOTS, TIMES
 from helpers import ROOT, convection, mass_matrix, python_command, run
+from pdse.problem import data_of
+from varying_reference import dense_varying, rotating_wind, summed
 
 
 def run_script(name, *arguments, ranks=1):
@@ -69,6 +72,28 @@ def test_heat_covariance(tmp_path):
         exact, rel=1e-7
     )
     assert (tmp_path / "p.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_the_plume(tmp_path):
+    output = run_script("plume.py", "--grid", 5, "--output", tmp_path / "p.png")
+    problem = plume.problem(5)
+    A = summed([(a if callable(a) else lambda t, a=a: a, one) for a, one in problem.A.terms])
+    E = data_of(problem).sides[0].source
+    exact = dense_varying(A, lambda t: A(t).T, lambda t: E @ E.T, [0, *plume.TIMES])
+    found = [float(line.split()[-1]) for line in output.splitlines()]
+    assert found == pytest.approx(list(map(np.trace, exact)), rel=5e-4)
+    assert (tmp_path / "p.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_bdf_on_the_full_equation_has_order_two():
+    A, B, E, F = rotating_wind(2)
+    (X,) = dense_varying(summed(A), summed(B), lambda t: E @ F.T, (0, 0.1))
+    jobs = [contenders.Job("BDF", 2, t=0.1, arguments={"steps": steps}) for steps in (20, 40)]
+    exact = contenders.sketch(X, np.eye(4))
+    coarse, fine = (np.linalg.norm(contenders.full_bdf(job)()()[0] - exact) for job in jobs)
+    assert 3 < coarse / fine < 6
 
 
 @pytest.mark.slow

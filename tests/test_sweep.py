@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import reference
 import riccati_sweep
 import sweep
+import varying_sweep
 from helpers import convection, mass_matrix, relative_error, solve_quietly
 
 
@@ -31,6 +32,13 @@ def test_many_random_riccati_equations():
     assert [result.name for result in results if result.is_wrong or result.underestimates] == []
     counts = sweep.counts(results)
     assert counts["solvable and converged"] >= 0.9 * counts["solvable"] > 0.5 * len(results)
+
+
+@pytest.mark.slow
+def test_random_problems_on_an_uneven_clock():
+    results = list(map(varying_sweep.run, range(7, 19)))
+    assert [one.name for one in results if one.is_wrong or one.underestimates] == []
+    assert [one.name for one in results if one.is_solvable > one.converged] == []
 
 
 @pytest.mark.parametrize("seed", [200011, 200250])
