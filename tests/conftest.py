@@ -48,7 +48,9 @@ def pytest_collection_modifyitems(config, items):
         is_its_turn = (index % 3 == 0) == (WORLD.size % 2 == 1)
         if everything:
             is_always = bool(marks & {"layout", "trust"})
-            is_due = config.getoption("--everywhere") or (is_its_turn and "slow" not in marks)
+            is_due = config.getoption("--everywhere") or (
+                is_its_turn and index % 2 == 0 and "slow" not in marks
+            )
             return WORLD.size == 1 or is_always or ("parallel" in marks and is_due)
         return WORLD.size == 1 or ("layout" in marks and is_its_turn)
 

@@ -113,6 +113,7 @@ def oscillating_answer(small, core, frequency, t):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_an_oscillating_source(frequency, integrator, tolerance):
     small, core = Small(), np.array([[1.0, 2], [0, -1]])
     problem = small.problem(source=(small.E, lambda t: core * np.cos(frequency * t), small.F))

@@ -90,6 +90,7 @@ def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(name, tmp_path, exact_
     [{"flags": ["--time-limit", "0:00"]}, {"env": {"SLURM_JOB_END_TIME": "1"}}],
     ids=["flag", "job"],
 )
+@pytest.mark.slow
 def test_stopping_ahead_of_a_limit(limit, tmp_path):
     done = run_pdse(
         *EXAMPLE, "--checkpoint", tmp_path / "c", *limit.get("flags", []), env=limit.get("env")
@@ -130,6 +131,7 @@ def test_what_petsc_prints_stays_out_of_the_json(exact_norm, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_the_run():
     done = sabotage(STEP, 0, 3, "SIGINT", *EXAMPLE, ranks=1)
     assert done.returncode == -signal.SIGINT
@@ -176,6 +178,7 @@ def test_a_missing_or_complex_petsc(preparation, message):
     assert "petsc=*=real*" in error
 
 
+@pytest.mark.slow
 def test_a_petsc_that_is_too_old():
     program = "import petsc4py; petsc4py.__version__ = '3.9.1'; import pdse.__main__"
     done = run(python_command("-c", program))

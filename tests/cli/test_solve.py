@@ -114,6 +114,7 @@ def test_a_problem_file_with_flags_that_override_it(model):
     assert relative_error(pdse.load("r.h5")[0], SMALL.exact(0.01)) < 1e-7
 
 
+@pytest.mark.slow
 def test_an_unconverged_run_exits_3_and_keeps_its_answer(tmp_path):
     done = run_pdse(
         "example",

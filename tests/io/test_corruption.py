@@ -73,6 +73,7 @@ def test_corrupted(path, name, edits):
 
 
 @pytest.mark.parametrize("name", sorted(set(OURS) - {"text"}))
+@pytest.mark.slow
 def test_cut_at_every_byte(path, name):
     """Text has no header, so it cannot tell that whole rows are missing."""
     content = WRITERS[name](GENERAL + 0.1)

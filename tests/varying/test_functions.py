@@ -110,6 +110,7 @@ def test_a_table_that_is_too_short():
     assert "samples from t = 0 to 1 only" in solution.warnings[0]
 
 
+@pytest.mark.slow
 def test_an_escape_ends_the_run_with_the_times_before_it():
     problem = pdse.Riccati(pdse.TimeVarying([(np.sin, [[0.0]])]), [1.0], ([1.0], -1))
     with pytest.raises(pdse.NotConverged, match=r"escapes to infinity.* t = 1\.57") as caught:

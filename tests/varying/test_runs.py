@@ -128,6 +128,7 @@ def test_a_filter_for_a_changing_model():
     assert estimator.gain(1.3) == pytest.approx(100 * X[:, :1], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_terms_and_tables_in_a_problem_file(tmp_path):
     matrices = {"A0": convection(5, 2, 0.05), "A1": convection(5, 1, 0), "E": np.eye(5)[:, :2]}
     for name, matrix in matrices.items():

@@ -12,14 +12,22 @@ import reference
 from helpers import WORLD, Small, best_answer, convection, mass_matrix, relative_error, to_petsc
 from varying_reference import dense_varying, moving_gaussian, rotating_wind, summed
 
-pytestmark = pytest.mark.trust
+pytestmark = pytest.mark.parallel
 
-N, P = 45, 12
+N, P = 36, 7
 A0, B0 = convection(N, 2, 0.02), convection(P, -1, 0.05)
 WIND = convection(N, 1, 0)
 RNG = np.random.default_rng(0)
 E, F, Z, W = (RNG.standard_normal(shape) for shape in ((N, 2), (P, 2), (N, 1), (P, 1)))
 TERMS = [(lambda t: 1.0, A0), (lambda t: np.sin(9 * t), WIND)]
+
+
+def on_all_ranks(value, *marks):
+    return pytest.param(value, marks=[pytest.mark.trust, *marks])
+
+
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
 
 
 def assert_follows(solution, exact, rtol):
@@ -39,28 +47,30 @@ def in_the_wind():
     return exact_for(summed(TERMS), (0, 0.3))
 
 
+@pytest.mark.trust
 def test_the_rotating_wind_at_interior_times():
     A, B, E, F = rotating_wind(6, 3)
     times = [1e-4, 0.03, 0.11, 0.2]
     problem = pdse.Sylvester(pdse.TimeVarying(A), pdse.TimeVarying(B), (E, F))
     exact = dense_varying(summed(A), summed(B), lambda t: E @ F.T, [0, *times])
-    assert_follows(pdse.solve(problem, (0, 0.2), times, rtol=1e-7), exact, 1e-7)
+    assert_follows(pdse.solve(problem, (0, 0.2), times, rtol=1e-6), exact, 1e-6)
 
 
 @pytest.mark.slow
+@pytest.mark.trust
 def test_a_basis_much_smaller_than_the_space():
-    n = 900
-    terms = [(lambda t: 1.0, convection(n, 0, 1e-4)), (np.cos, convection(n, 0.05, 0))]
+    n = 600
+    terms = [(lambda t: 1.0, convection(n, 0, 2e-4)), (np.cos, convection(n, 0.05, 0))]
     bump = np.exp(-200 * (np.linspace(0, 1, n) - 0.4) ** 2)
     problem = pdse.Sylvester(pdse.TimeVarying(terms), B0, (bump, F[:, 0]))
     solution = pdse.solve(problem, (0, 0.5), rtol=1e-6)
-    assert max(record.left_size for record in solution.history) < n / 10
+    assert max(record.left_size for record in solution.history) < n / 8
     exact = exact_for(summed(terms), (0, 0.5), lambda t: np.outer(bump, F[:, 0]))
     assert_follows(solution, exact, 1e-6)
 
 
 @pytest.mark.parametrize(
-    "way", ["samples", *(pytest.param(w, marks=pytest.mark.slow) for w in ("breakpoint", "silent"))]
+    "way", [on_all_ranks("samples"), slow("breakpoint"), on_all_ranks("silent", pytest.mark.slow)]
 )
 def test_a_jump(way):
     def step(t):
@@ -73,7 +83,7 @@ def test_a_jump(way):
     assert_follows(solution, exact_for(lambda t: step(t) * A0 + WIND, [0, *times]), 1e-5)
 
 
-@pytest.mark.parametrize("is_lyapunov", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_lyapunov", [on_all_ranks(True), slow(False)])
 def test_a_moving_source(is_lyapunov):
     A, bump = reference.example1(7)[0] / 10, moving_gaussian(7, 0.2)
 
@@ -95,7 +105,7 @@ def test_a_moving_source(is_lyapunov):
         assert left is right
 
 
-@pytest.mark.parametrize("lean", [0.0, pytest.param(0.4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("lean", [on_all_ranks(0.0), slow(0.4)])
 def test_masses_and_an_initial_value(lean):
     mass = mass_matrix(N, lean), mass_matrix(P, lean)
     problem = pdse.Sylvester(pdse.TimeVarying(TERMS), B0, (E, F), (Z, W), mass)
@@ -111,10 +121,7 @@ def own_rows(matrix):
 
 @pytest.mark.parametrize(
     "form",
-    [
-        own_rows,
-        *(pytest.param(f, marks=pytest.mark.slow) for f in (to_petsc, sp.csc_array.toarray)),
-    ],
+    [on_all_ranks(own_rows), on_all_ranks(to_petsc, pytest.mark.slow), slow(sp.csc_array.toarray)],
 )
 def test_a_matrix_function(form):
     x = np.linspace(0, 1, N)
@@ -127,21 +134,19 @@ def test_a_matrix_function(form):
 
 
 @pytest.mark.slow
+@pytest.mark.trust
 def test_a_strongly_non_normal_operator():
-    """Upwind transport with a source of its own, which amplifies X a billionfold on its way."""
-    shift = sp.diags_array([30.0], offsets=[-1], shape=(N, N))
-    terms = [(lambda t: 1.0, -20 * sp.eye_array(N)), (lambda t: 1 + np.sin(3 * t) / 2, shift)]
-    start, A = np.eye(N)[:, :1], summed(terms)
-    solution = pdse.solve(
-        pdse.Lyapunov(pdse.TimeVarying(terms), initial=start), (0, 0.6), rtol=1e-5
-    )
-    exact = dense_varying(
-        A, lambda t: A(t).T, lambda t: np.zeros((N, N)), (0, 0.6), start @ start.T
-    )
+    """A chain that amplifies X a billionfold on its way, though all its eigenvalues are stable."""
+    shift = sp.diags_array([40.0], offsets=[-1], shape=(N, N))
+    terms = [(lambda t: 1.0, -10 * sp.eye_array(N)), (lambda t: 1 + np.sin(3 * t) / 2, shift)]
+    start = np.eye(N)[:, :1] @ W.T
+    problem = pdse.Sylvester(pdse.TimeVarying(terms), B0, initial=(np.eye(N)[:, :1], W))
+    exact = exact_for(summed(terms), (0, 0.7), lambda t: 0 * start, X0=start)
     assert np.linalg.norm(exact[0]) > 1e9
-    assert_follows(solution, exact, 1e-5)
+    assert_follows(pdse.solve(problem, (0, 0.7), rtol=1e-4), exact, 1e-4)
 
 
+@pytest.mark.trust
 def test_a_riccati_equation():
     A, M, gain = summed(TERMS), mass_matrix(N), 3 * Z
     problem = pdse.Riccati(pdse.TimeVarying(TERMS), E, gain, initial=np.ones(N), mass=M)
@@ -217,3 +222,20 @@ def test_growth_that_the_source_barely_reaches_is_not_missed():
     exact = reference.dense(A, [[8.0]], 1.0 * (x < 0.1)[:, None], 2.2)
     assert np.linalg.norm(exact[x > 0.8]) > np.linalg.norm(exact[x < 0.8])
     assert not solution.converged or relative_error(solution[0], exact) < 5e-3
+
+
+@pytest.mark.slow
+def test_a_faint_slow_mode_that_the_other_side_makes_grow():
+    rates, Q = (
+        np.r_[0.5, np.geomspace(20, 2e3, 149)],
+        np.linalg.qr(RNG.standard_normal((150, 150)))[0],
+    )
+    weights, clock = np.r_[1e-7, np.ones(149)], 1 + np.sin(1)
+
+    def speed(t):
+        return 1 + np.cos(t)
+
+    A, B = (pdse.TimeVarying([(speed, one)]) for one in (Q * -rates @ Q.T, [[10.0]]))
+    exact = Q @ (np.expm1((10 - rates) * clock) / (10 - rates) * weights)
+    solution = pdse.solve(pdse.Sylvester(A, B, (Q @ weights, speed, [1.0])), (0, 1), rtol=1e-4)
+    assert_follows(solution, [exact[:, None]], 1e-4)

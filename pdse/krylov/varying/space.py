@@ -86,15 +86,13 @@ class WindowSpace:
             self._add(np.asfortranarray(typical.random_vector(seed=0)))
 
     def _guards(self, window: Window) -> Array:
-        """A space with the modes that may grow, though X has too little of them to show it yet."""
+        """A space with the slowest modes and any that grow, of which X may have little as yet."""
         pencil, typical, mean = self.pencil, self._typical, window.means[self.side]
         samples = [
             mean,
             *(one for one in window.samples[self.side] if not np.allclose(one, mean, 1e-12, 0)),
         ]
         bounds = [pencil.log_norm_bound(one, self._reachable) for one in samples]
-        if max(bounds) * window.span <= 1:
-            return self.factor[:, :0]
         lowest = float(pole_for(2 / (window.stop - window.start), window.span))
         worst = int(np.argmax(bounds)) if max(bounds) > 2 * bounds[0] + lowest else 0
         pencil.freeze(samples[worst])
