@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 
@@ -82,6 +83,8 @@ def solve_in_windows(plan: Plan, world: Team, resources: ExitStack) -> Answer:
                 limit = march(spaces, controller, observer)
                 work += np.sum(spaces.collect(_work), axis=0)
                 stats = Stats(*np.append(work, observer.tests).astype(int).tolist())
+                if limit and answer:
+                    return _interrupted(answer, limit, observer, stats)
                 answer = _package(spaces, controller, limit, plan, observer, stats)
         except TooRough:
             if answer is None:
@@ -98,6 +101,16 @@ def solve_in_windows(plan: Plan, world: Team, resources: ExitStack) -> Answer:
                 "earlier errors are amplified; starting again, %.0e times as strict",
                 1 / now.strictness,
             )
+
+
+def _interrupted(earlier: Answer, limit: Cause, observer: WindowObserver, stats: Stats) -> Answer:
+    """The pass before has all output times, and its estimates tell which of them are accurate."""
+    history = observer.history[:]
+    solution = replace(
+        earlier.solution, reason=limit.reason, iterations=len(history), history=history, stats=stats
+    )
+    text = f"this is the answer before a stricter attempt, in which {limit.text}"
+    return Answer(solution, [*earlier.causes, Cause(limit.reason, text)], earlier.logged)
 
 
 def _controller(

@@ -49,7 +49,10 @@ class Samples:
         except ValueError as error:
             raise InputError("Samples: all values must have the same shape") from error
         if table.dtype.kind not in "biuf" or not 1 <= table.ndim <= 3:
-            raise InputError("Samples: values must have a real number or matrix for each time")
+            raise InputError(
+                "Samples: values must have a real number or a dense matrix for each time. For "
+                "sparse matrices, give TimeVarying the Samples of each one's coefficient."
+            )
         if not 0 < len(table) == len(self.times):
             raise InputError(f"Samples: there are {len(self.times)} times and {len(table)} values")
         self.values = table.astype(float)

@@ -106,6 +106,8 @@ def earlier_result(names: list[str], team: Team) -> LowRank | None:
 def _from_files(flags: dict[str, Any], team: Team) -> Sylvester:
     is_riccati, given = flags.get("riccati", False), dict(flags)
     is_lyapunov = flags.get("lyapunov", False) or is_riccati
+    if is_lyapunov and "B_term" in flags:
+        raise InputError("--B-term is for Sylvester equations; here B is the transpose of A")
     if not flags.keys() & {"A", "A_term"} or bool(flags.keys() & {"B", "B_term"}) == is_lyapunov:
         raise InputError(
             "give --A and --B, or --A and --lyapunov or --riccati, or a problem file that does"

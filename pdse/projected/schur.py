@@ -120,6 +120,19 @@ class Spectral:
             self._S, self.U = la.schur(F)
             self.inverse = self.U.T
 
+    @property
+    def abscissa(self) -> float:
+        return float(self.values.real.max())
+
+    def shifted_exponential(self, time: float) -> Array:
+        """exp(time (F - abscissa)), which neither overflows nor vanishes."""
+        if not self.is_diagonal:
+            S = self._S - self.abscissa * np.eye(len(self._S))
+            return self.U @ la.expm(time * S) @ self.inverse
+        factors = np.exp(time * (self.values - self.abscissa))
+        partners = np.arange(len(factors)) + np.sign(self.values.imag).astype(int)
+        return (self.U * factors.real - self.U[:, partners] * factors.imag) @ self.inverse
+
     @functools.cached_property
     def triangular(self) -> tuple[Array, _Pairs]:
         """R and a unitary Q, of blocks like those of S, with S = Q R Q^H."""
@@ -144,7 +157,7 @@ class ShiftedSylvester:
 
     @property
     def abscissa(self) -> float:
-        return float(self.left.values.real.max() + self.right.values.real.max())
+        return self.left.abscissa + self.right.abscissa
 
     def to_modes(self, stack: Array) -> Array:
         return self.left.inverse @ stack @ self.right.inverse.T

@@ -259,6 +259,8 @@ def approximate(
                 f"{probing.name} is too rough for this rtol with {probing.most_pieces:,} "
                 "polynomial pieces. Loosen rtol, smooth it, give its breakpoints, or solve over "
                 "shorter spans."
+                + " t itself is rounded coarsely here: count it from t0."
+                * (resolution > 1e-10 * span)
             )
     fine_edges = np.array([0, *(piece.stop for piece in pieces)])
     graded = knots[1:-1, None] + np.outer(np.diff(knots)[1:], 4.0 ** -np.arange(1, 13))

@@ -239,3 +239,48 @@ def test_a_faint_slow_mode_that_the_other_side_makes_grow():
     exact = Q @ (np.expm1((10 - rates) * clock) / (10 - rates) * weights)
     solution = pdse.solve(pdse.Sylvester(A, B, (Q @ weights, speed, [1.0])), (0, 1), rtol=1e-4)
     assert_follows(solution, [exact[:, None]], 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1e-7, 1e-5])
+def test_a_faint_mode_that_grows_is_kept_between_windows(seed):
+    """X[-1, -1] = seed^2 exp(2 G t - t^2), which is e at t = 1."""
+    A = sp.block_diag([convection(20, 0, 1e-3), [[1 - np.log(seed)]]])
+    bump = np.exp(-50 * (np.linspace(0, 1, 20) - 0.5) ** 2)
+    terms = pdse.TimeVarying([(1, A), (lambda t: -t, sp.eye_array(21))])
+    Z = np.c_[np.r_[bump, 0], seed * np.eye(21)[-1]]
+    solution = pdse.solve(pdse.Lyapunov(terms, initial=Z), (0, 1), rtol=1e-3)
+    assert solution[0][20, 20] == pytest.approx(np.e, rel=5e-3)
+
+
+def growing_late(seed):
+    """A mode that decays beyond notice, and then outgrows all others. And X(1)."""
+    rates, last = -np.linspace(0.1, 3, 30), np.eye(30)[-1]
+    c = -2 * (rates[-1] + np.log(seed)) + 2
+    A = pdse.TimeVarying([(1, np.diag(rates)), (lambda t: c * t, np.diag(last))])
+    Z = np.c_[1 - last, seed * last]
+    grown = np.exp(rates + c / 2 * last)[:, None] * Z
+    return pdse.Lyapunov(A, initial=Z), grown @ grown.T
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1e-3, 1e-5])
+def test_stricter_passes_go_on_after_one_that_gains_nothing(seed):
+    problem, exact = growing_late(seed)
+    assert_follows(pdse.solve(problem, (0, 1), rtol=1e-3), [exact], 1e-3)
+
+
+@pytest.mark.slow
+def test_a_stop_in_a_stricter_pass_leaves_the_earlier_answer(caplog):
+    caplog.set_level("INFO", "pdse")
+    with pytest.raises(pdse.NotConverged, match="before a stricter attempt") as caught:
+        pdse.solve(
+            growing_late(1e-5)[0],
+            (0, 1),
+            [0.5, 1],
+            rtol=1e-3,
+            stop_requested=lambda: "starting again" in caplog.text,
+        )
+    solution = caught.value.solution
+    assert (solution.reason, solution.t.tolist()) == (pdse.Reason.STOPPED, [0.5, 1])
+    assert solution[0][0, 0] == pytest.approx(np.exp(-0.1), rel=1e-3)

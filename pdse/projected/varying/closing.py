@@ -9,9 +9,11 @@ import numpy as np
 
 from ...arrays import EPS, Array, norm, norms, ratio, transposed
 from .. import radau
+from ..estimate import DECAYED
 from ..radau import Step
 from ..schur import ShiftedSylvester
 from ..truncation import of_lower_rank, weighted_directions
+from .amplification import Amplification
 from .checks import Checks
 from .dense import Stretch
 from .equation import WindowEquation
@@ -39,10 +41,25 @@ def _added(first: Array, second: Array) -> Array:
     return first + math.copysign(1, overlap) * second
 
 
-def _inherited(equation: WindowEquation, march: March) -> Array:
-    """The part outside the factors has no known direction, so it excites all modes alike."""
-    spread = equation.cleaned(np.random.default_rng(march.windows).standard_normal(equation.sizes))
-    return _added(equation.from_start(march.error), march.error_outside / norm(spread) * spread)
+def _inherited(equation: WindowEquation, march: March, growth: Amplification) -> Array:
+    """The part outside the factors has no known direction.
+
+    So it excites all other modes alike, and the one that grows most as much as it can.
+    """
+    left, right = (np.linalg.qr(equation.sides[side].start)[0] for side in (0, -1))
+
+    def outside(matrix: Array) -> Array:
+        return matrix - left @ (left.T @ matrix @ right) @ right.T
+
+    error = equation.from_start(march.error)
+    spread = np.random.default_rng(march.windows).standard_normal(equation.sizes)
+    if (size := norm(spread := outside(equation.cleaned(spread)))) > 1e-8:
+        error = _added(error, march.error_outside / size * spread)
+    if not (growth.before[0].size and growth.before[-1].size):
+        return error
+    worst = np.outer(growth.before[0][:, 0], growth.before[-1][:, 0])
+    share = (1 - 1 / growth.gain) * norm(outside(worst))
+    return _added(error, share * march.error_outside * worst)
 
 
 def propagate(equation: WindowEquation, path: Path, error: Array) -> list[Step]:
@@ -79,7 +96,17 @@ def _in_units(stack: Array, allowed: Array) -> Array:
     return stack / np.where(allowed > 0, allowed, 1)[:, None, None]
 
 
-def _next_factors(equation: WindowEquation, checks: Checks, error: Array) -> list[Array]:
+def _widened(vectors: Array, more: Array) -> Array:
+    if not more.size:
+        return vectors
+    directions, sizes, _ = np.linalg.svd(more - vectors @ (vectors.T @ more), full_matrices=False)
+    return np.linalg.qr(np.hstack([vectors, directions[:, sizes > 1e3 * EPS]]))[0]
+
+
+def _next_factors(
+    equation: WindowEquation, checks: Checks, error: Array, growth: Amplification
+) -> list[Array]:
+    """They hold X, the most of its error, and the modes that grow, however little X has of them."""
     # What is dropped leaves a layer, whose residual is A times as large.
     end, length = checks.cores[-1:], checks.times[-1] - checks.start
     stages = equation.stages(checks.times[-1] - EPS * length, 0.0, np.zeros(1))
@@ -89,10 +116,10 @@ def _next_factors(equation: WindowEquation, checks: Checks, error: Array) -> lis
     )
     allowed = np.minimum(_BETWEEN * checks.errors[-1], harmless)
     factors = []
-    for core, errors in zip(
-        _by_side(equation, _in_units(end, allowed)), _by_side(equation, error), strict=True
-    ):
-        vectors = weighted_directions(core)[0]
+    cores = _by_side(equation, _in_units(end, allowed))
+    for side, errors in enumerate(_by_side(equation, error)):
+        vectors = weighted_directions(cores[side])[0]
+        vectors = _widened(vectors, np.hstack([growth.after[side], growth.before[side]]))
         rest = errors - vectors @ (vectors.T @ errors)
         more = np.linalg.svd(rest)[0][:, :_ERROR_DIRECTIONS]
         factors.append(np.linalg.qr(np.hstack([vectors, more]))[0])
@@ -142,7 +169,11 @@ def close(
     The last stretch, if one is added, has yet to be mapped to the answer's bases.
     """
     times, stops = checks.times, stops_of(path)
-    carried = cores_at(propagate(equation, path, _inherited(equation, march)), stops, times)
+    first = max(norm(path[0].step.core), DECAYED * march.peaks[1])
+    decay = min(float(ratio(checks.sizes[-1, 1], first)), 1.0)
+    growth = Amplification.of(path, len(equation.sides), decay)
+    start = _inherited(equation, march, growth)
+    carried = cores_at(propagate(equation, path, start), stops, times)
     holding = np.minimum(np.searchsorted(stops, times), len(path) - 1)
     inside = equation.solution_norms(np.array([taken.error_inside for taken in path]))
     at_end = equation.solution_norms(np.array([taken.error_at_end for taken in path]))
@@ -162,7 +193,7 @@ def close(
     allowed = RESIDUAL_FACTOR * goal.rtol * budgets + goal.atol * times[checks.outputs]
 
     end, error = checks.cores[-1], _added(_added(carried[-1], path[-1].error_at_end), local[-1])
-    factors = _next_factors(equation, checks, error)
+    factors = _next_factors(equation, checks, error, growth)
     left, right = factors[0], factors[-1]
     core = equation.cleaned(left.T @ end @ right)
     lost = end - left @ core @ right.T

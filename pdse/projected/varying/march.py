@@ -14,7 +14,7 @@ from .dense import Stretch
 # The estimated error may be so many times rtol, and the residual so many.
 ERROR_FACTOR, RESIDUAL_FACTOR = 5.0, 100.0
 _LOOSEST, _TIGHTEST = 1e-3, 1e-14  # chosen: the tolerances between which the windows are solved
-_MOST_PASSES = 4
+_MOST_PASSES, _SURE_TO_BIND = 5, 1e-10  # chosen
 
 
 @dataclass(frozen=True)
@@ -71,11 +71,13 @@ class March:
 def stricter(goal: Goal, now: Pass, march: March) -> Pass | None:
     """The next pass, if the finished one has failed and another may do better."""
     excess, tolerance = march.error_excess, (goal.rtol or 1e-8) * now.strictness
-    has_gained = excess < now.earlier_excess / 2 or now.number == 1
-    if excess <= 1 or not has_gained or now.number >= _MOST_PASSES or tolerance < 100 * _TIGHTEST:
+    # No gain says little while the windows are more accurate than they were asked to be.
+    has_gained = excess < now.earlier_excess / 2
+    may_gain = has_gained or tolerance > _SURE_TO_BIND
+    if excess <= 1 or not may_gain or now.number >= _MOST_PASSES or tolerance < 100 * _TIGHTEST:
         return None
     # An error as large as X says little of its cause's size, so go down by stages.
-    factor = min(3 * excess, 1e4, tolerance / _TIGHTEST)
+    factor = min(3 * excess if has_gained else 1e4, 1e4, tolerance / _TIGHTEST)
     return Pass(now.number + 1, now.strictness / factor, excess)
 
 
@@ -93,6 +95,6 @@ def conclude(march: March, limit: Cause | None) -> tuple[Reason, list[Cause], li
         return Reason.CONVERGED_AT_ROUNDING, [], [warning]
     text = (
         "A(t) and B(t) amplify earlier errors, as operators do that are unstable, very stiff or "
-        "too non-normal, or a function changes too fast to be resolved"
+        "too non-normal, or a function changes too fast to be resolved. A tighter rtol may converge"
     )
     return Reason.AMPLIFICATION, [Cause(Reason.AMPLIFICATION, text)], []
