@@ -28,8 +28,10 @@ if TYPE_CHECKING:
     from .lowrank import LowRank
     from .problem import Lyapunov, Riccati, Sylvester
     from .projected.integrators import BDF, Exponential, Rosenbrock
+    from .second_order import first_order
     from .solution import Record, Solution, load
     from .time_functions import Samples, TimeVarying
+    from .updated import Updated
 
 __all__ = [
     "BDF",
@@ -49,9 +51,11 @@ __all__ = [
     "Stopped",
     "Sylvester",
     "TimeVarying",
+    "Updated",
     "__version__",
     "bounds",
     "control",
+    "first_order",
     "load",
     "read_matrix",
     "solve",
@@ -63,8 +67,10 @@ _HOMES = {
     "lowrank": ["LowRank"],
     "problem": ["Lyapunov", "Riccati", "Sylvester"],
     "projected.integrators": ["BDF", "Exponential", "Rosenbrock"],
+    "second_order": ["first_order"],
     "solution": ["Record", "Solution", "load"],
     "time_functions": ["Samples", "TimeVarying"],
+    "updated": ["Updated"],
 }
 
 

@@ -19,6 +19,7 @@ Matrix: TypeAlias = Any  # as a user gives it: of PETSc, SciPy or NumPy, or only
 Norm: TypeAlias = Literal["fro", 2]
 
 EPS = float(np.finfo(float).eps)
+RUIZ_SWEEPS = 12  # derived: each halves the logarithms of the rows' and columns' sizes
 _SKETCH = 16
 _LARGE = 200  # chosen: rows
 
@@ -28,6 +29,7 @@ def norms(stack: Array, kind: Norm = "fro") -> Array:
     if stack.size == 0:
         return np.zeros(len(stack))
     if kind == "fro":
+        stack = np.abs(stack) if stack.dtype.kind == "c" else stack
         flat = stack.reshape(len(stack), -1)
         with np.errstate(all="ignore"):
             result = np.sqrt(np.einsum("ij,ij->i", flat, flat))
@@ -68,7 +70,7 @@ def rough_norms(left: Array | None, stack: Array, right: Array | None) -> Array:
 
 
 def norm(matrix: Array, kind: Norm = "fro") -> float:
-    if kind == "fro" and matrix.size:
+    if kind == "fro" and matrix.size and matrix.dtype.kind != "c":
         size = dnrm2(matrix.ravel("K"))
         return size if size < np.inf else np.inf  # NaN counts as inf
     return float(norms(matrix[None], kind)[0])
@@ -122,9 +124,26 @@ def gram_factor(gram: Array) -> Array:
     return triangular_factor(np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale)
 
 
+def by_parts(function: Callable[[Array], Array], block: Array) -> Array:
+    """A real linear map of a block that may be complex."""
+    if block.dtype.kind != "c":
+        return function(block)
+    return function(block.real) + 1j * function(block.imag)
+
+
 def transposed(stack: Array) -> Array:
     """The transpose of a matrix, or of each in a stack."""
     return stack.swapaxes(-1, -2)
+
+
+def adjoint(stack: Array) -> Array:
+    """The conjugate transpose, which of a real stack is a view."""
+    return stack.swapaxes(-1, -2).conj()
+
+
+def double(dtype: Any) -> type:
+    """The type in which pdse holds such numbers."""
+    return complex if np.dtype(dtype).kind == "c" else float
 
 
 def mixed(weights: Array, stack: Array) -> Array:
@@ -135,15 +154,27 @@ def mixed(weights: Array, stack: Array) -> Array:
 
 def symmetric_part(stack: Array) -> Array:
     half = stack / 2
-    return half + transposed(half)
+    return half + adjoint(half)
 
 
-def real_csr(matrix: Sparse) -> Sparse:
+def equilibrated(core: Array) -> tuple[Array, Array, Array]:
+    """l, C and r, with core = diag(l) C diag(r) and an entry of about 1 in each row and column."""
+    left, right = np.ones(len(core)), np.ones(core.shape[1])
+    for _ in range(RUIZ_SWEEPS):
+        rows, columns = (
+            np.ldexp(1.0, np.frexp(np.abs(core).max(axis=axis, initial=0))[1] // 2)
+            for axis in (1, 0)
+        )
+        core, left, right = core / rows[:, None] / columns, left * rows, right * columns
+    return left * core.any(axis=1), core, right * core.any(axis=0)
+
+
+def canonical_csr(matrix: Sparse) -> Sparse:
     """CSR in double precision, with sorted and summed entries. It shares what it can."""
     # The type comes first: duplicates summed as small integers would wrap around.
-    if matrix.dtype != float:
+    if matrix.dtype != (kind := double(matrix.dtype)):
         entries = sp.coo_array(matrix)
-        matrix = sp.coo_array((entries.data.astype(float), entries.coords), shape=entries.shape)
+        matrix = sp.coo_array((entries.data.astype(kind), entries.coords), shape=entries.shape)
     if matrix.format == "coo" and np.all(matrix.row[1:] >= matrix.row[:-1]):  # then copy nothing
         starts = np.searchsorted(matrix.row, np.arange(matrix.shape[0] + 1, dtype=matrix.row.dtype))
         indptr = starts.astype(matrix.col.dtype) if matrix.nnz < 2**31 else starts

@@ -29,7 +29,7 @@ def _analysis(solution: Solution) -> Analysis:
     if solution._analysis is None:
         raise InputError(
             "a loaded result has no projected equation, nor has one of matrices that depend on "
-            "time; use the Solution from solve() for constant ones"
+            "time, are complex or have constraints; use the Solution from solve() for others"
         )
     return solution._analysis
 

@@ -19,7 +19,8 @@ from .krylov.bound import bound_error
 from .krylov.pair import SpacePair
 from .krylov.placement import Placement, spread
 from .krylov.setup import Plan, open_spaces
-from .linalg import petsc_options
+from .linalg import convert, petsc_options
+from .linalg.user_solver import ShiftedFunction, checked_call
 from .options import SPECS, Krylov, Options
 from .parallel.failure import unwrapped
 from .parallel.runtime import start_petsc, start_slepc, threads_for_one_rank, versions
@@ -32,6 +33,7 @@ from .projected.controller import Controller
 from .projected.criterion import Criterion
 from .projected.dense import DenseOutput
 from .projected.schedule import Cautious, Economical
+from .real_form import as_complex, is_complex, real_form
 from .run import report
 from .run.checkpointer import Checkpointer
 from .run.deadline import Deadline
@@ -102,10 +104,18 @@ def solve_together(problems: Mapping[str, Sylvester], given: Options) -> list[So
 
     Each has a checkpoint of its own, whose path ends in its name.
     """
-    path = given.checked()[0].checkpoint
+    options = given.checked()[0]
+    path, solvers = options.checkpoint, options.shifted_solver or (None, None)
+    if len(solvers) != 2:
+        raise InputError("shifted_solver: give a pair, of which the second is for A^T and M^T")
     named = [
-        (problem, replace(given, checkpoint=path and f"{str(path).rstrip('/')}-{name}"))
-        for name, problem in problems.items()
+        (
+            problem,
+            replace(
+                given, checkpoint=path and f"{str(path).rstrip('/')}-{name}", shifted_solver=solver
+            ),
+        )
+        for (name, problem), solver in zip(problems.items(), solvers, strict=True)
     ]
     return unwrapped(lambda: _solve(named))
 
@@ -132,8 +142,8 @@ def _solve(problems: list[tuple[Sylvester, Options]]) -> list[Solution]:
         user_options = _enter_environment(*given.checked(), world, resources)
         plans = [_plan(*pair, world) for pair in problems]
         for answer, plan in zip(_answers(plans, world, resources), plans, strict=True):
-            solution = answer.solution
-            solution.warnings.extend(warnings_of_short_tables(plan.data.functions, plan.axis))
+            solution = as_complex(answer.solution) if plan.data.is_complex else answer.solution
+            solution.warnings.extend(plan.warnings)
             solution.warnings.extend(petsc_options.warning_of_unused(world, user_options))
             report.warn(world, solution.warnings, answer.logged)
             solution.warnings.extend(answer.logged)
@@ -155,12 +165,38 @@ def _solve(problems: list[tuple[Sylvester, Options]]) -> list[Solution]:
 def _plan(problem: Sylvester, given: Options, world: Team) -> Plan:
     options, axis = given.checked()
     with timed(Phase.SETUP):
-        data = data_of(problem, functools.partial(value_at, world, axis.start))
+        data = data_of(problem, functools.partial(value_at, world, axis.start, may_be_complex=True))
         _require_supported(data, options)
+        data = _with_solvers(data, options.shifted_solver, world)
         _require_equal(problem, data, world)
-    axis = replace(axis, is_elapsed=data.is_elapsed)
+        warnings = warnings_of_short_tables(data.functions, axis)
+        if is_complex(data, axis, world):
+            if problem._role is not Sylvester._role:
+                raise InputError(
+                    "pdse.control takes real models. For a complex one, state its pdse.Riccati or "
+                    "pdse.Lyapunov equation."
+                )
+            data = real_form(data, axis, world)
+    axis = replace(axis, is_elapsed=data.role.is_elapsed)
     axis, shown = axis.densified() if options.dense_output else (axis, slice(None))
-    return Plan(problem, data, options, axis, shown)
+    return Plan(problem, data, options, axis, shown, warnings)
+
+
+def _with_solvers(data: ProblemData, functions: tuple[Any, ...] | None, world: Team) -> ProblemData:
+    if functions is None:
+        return data
+    if len(functions) != len(data.sides):
+        raise InputError(
+            "shifted_solver: a Lyapunov or Riccati equation takes one function"
+            if len(data.sides) == 1
+            else "shifted_solver: give a pair, one for each side, with None for pdse's own"
+        )
+    sides = []
+    for side, given, function in zip(Side, data.sides, functions, strict=False):
+        is_local = convert.is_spread(given.operator, world, side.operator)
+        solver = function and ShiftedFunction(functools.partial(checked_call, function), is_local)
+        sides.append(replace(given, solver=solver))
+    return replace(data, sides=tuple(sides))
 
 
 def _answers(plans: list[Plan], world: Team, resources: ExitStack) -> Iterator[Answer]:
@@ -242,6 +278,9 @@ def _require_equal(problem: Sylvester, data: ProblemData, world: Team) -> None:
         {
             "the problem": repr(problem),
             "which mass matrices there are": [side.mass is None for side in data.sides],
+            "which sides have an update or a solver": [
+                (len(side.update), side.solver is None) for side in data.sides
+            ],
             "what depends on time": list(data.functions),
             "source: S": None if callable(core) else core.tobytes(),
             "initial: S": data.initial_core.tobytes(),
@@ -285,7 +324,9 @@ def _package(outcome: Outcome, observer: Observer, run: _Run) -> Solution:
     dense, span = None, (plan.axis.start, plan.axis.end)
     if options.dense_output:
         dense = spaces.world.on_root(lambda: DenseOutput.of(outcome.candidate.trajectory, *span))
+    traits = spaces.collect(lambda space: (space.pencil.is_constrained, space.feedthrough))
     factors, remainders = spaces.hand_over(lifted)
+    analysis = Analysis(lifted.equation, (remainders[0], remainders[-1]))
     return Solution(
         t=plan.axis.outputs[shown],
         converged=verdict.reason.is_converged,
@@ -304,6 +345,7 @@ def _package(outcome: Outcome, observer: Observer, run: _Run) -> Solution:
         _factors=(factors[0], factors[-1]),
         _cores=lifted.truncation.cores[shown],
         _ranks=lifted.truncation.ranks[shown],
-        _analysis=Analysis(lifted.equation, (remainders[0], remainders[-1])),
+        _analysis=None if any(is_constrained for is_constrained, _ in traits) else analysis,
+        _feedthrough=traits[0][1],
         _dense=dense,
     )

@@ -42,6 +42,11 @@ class Factor:
     def as_input(self) -> Rows | Array:
         return Rows(self.team, self.layout, self.local) if self.team else self.local
 
+    def conj(self) -> Factor:
+        if not np.iscomplexobj(self.local):
+            return self
+        return Factor(self.local.conj(), self.R.conj(), self.layout, self.team)
+
     def gathered(self) -> Factor:
         if self.team is None:
             return self

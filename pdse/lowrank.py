@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import sys
-from numbers import Real
+from numbers import Complex, Real
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,12 @@ from .arrays import (
     Array,
     Matrix,
     Norm,
+    adjoint,
+    canonical_csr,
     column_norms,
+    double,
+    equilibrated,
     norm,
-    real_csr,
     symmetric_part,
 )
 from .errors import InputError
@@ -39,8 +42,16 @@ def _dense_copy(item: Matrix, name: str) -> Array:
             f"{type(item).__name__}. An equation's source and initial also take PETSc's factors."
         )
     require_memory(f"{name} as a dense array", 8 * item.shape[0] * item.shape[1])
-    dense = np.array(item) if isinstance(item, np.ndarray) else real_csr(item).toarray()
-    return dense.astype(float, copy=False)
+    dense = np.array(item) if isinstance(item, np.ndarray) else canonical_csr(item).toarray()
+    return dense.astype(double(dense.dtype), copy=False)
+
+
+def _plain(number: Any) -> Any:
+    return float(number) if isinstance(number, Real) else complex(number)
+
+
+def _noise(matrix: Array, values: Array) -> float:
+    return float(np.sqrt(max(matrix.shape)) * EPS * np.abs(values).max(initial=0))
 
 
 def _read_only(array: Array) -> Array:
@@ -50,7 +61,7 @@ def _read_only(array: Array) -> Array:
 
 
 class LowRank:
-    """X = left @ core @ right.T, never formed.
+    """X = left @ core @ right.T, never formed; with complex factors, `right.conj().T`.
 
     In a solution, `left` and `right` hold this rank's rows, laid out like those of A and B.
     Indexing, products with arrays, sums, `trace()`, `diagonal()`, `gather()` and `toarray()`
@@ -82,6 +93,28 @@ class LowRank:
         self._known_rank: tuple[int, Array] | None = None  # and the core that has it
 
     @classmethod
+    def from_array(cls, X: Matrix) -> LowRank:
+        """A matrix that is whole on every rank, without what rounding hides in each row and column.
+
+        Of a symmetric or Hermitian one both factors are the same, as a Lyapunov equation needs it.
+        """
+        dense = _dense_copy(X, "X")
+        convert.check_finite(dense, "X")
+        is_square = dense.shape[0] == dense.shape[1]
+        left, scaled, right = equilibrated(dense)
+        if is_square and norm(dense - adjoint(dense)) <= 1e3 * EPS * norm(dense):
+            left, scaled, _ = equilibrated(symmetric_part(dense))
+            values, vectors = np.linalg.eigh(scaled)
+            kept = np.abs(values) > _noise(scaled, values)
+            Z = left[:, None] * vectors[:, kept]
+            return cls(Z, np.diag(values[kept]), Z)
+        U, values, Vh = np.linalg.svd(scaled, full_matrices=False)
+        kept = values > _noise(scaled, values)
+        return cls(
+            left[:, None] * U[:, kept], np.diag(values[kept]), right[:, None] * adjoint(Vh[kept])
+        )
+
+    @classmethod
     def _of(cls, left: Factor, core: Array, right: Factor, rank: int | None = None) -> LowRank:
         self = cls.__new__(cls)
         self._left, self.core, self._right = left, core.copy(), right
@@ -102,11 +135,11 @@ class LowRank:
 
     def _small(self) -> Array:
         """A small matrix with the singular values of X."""
-        return self._left.R @ self.core @ self._right.R.T
+        return self._left.R @ self.core @ adjoint(self._right.R)
 
     @property
     def _is_symmetric(self) -> bool:
-        return self._left is self._right and np.array_equal(self.core, self.core.T)
+        return self._left is self._right and np.array_equal(self.core, adjoint(self.core))
 
     @property
     def _has_known_rank(self) -> bool:
@@ -132,9 +165,9 @@ class LowRank:
         return svd(self._small())[1][: self.rank]
 
     def factors(self) -> tuple[Array, Array]:
-        """This rank's rows of L and R, with `rank` columns and X = L R^T.
+        """This rank's rows of L and R, with `rank` columns and X = L R^H.
 
-        If X is symmetric positive semidefinite, both are the same Z, with X = Z Z^T.
+        If X is positive semidefinite, both are the same Z, with X = Z Z^H.
         """
 
         # The singular vectors of X itself would lose its small rows, if its units differ widely.
@@ -143,9 +176,11 @@ class LowRank:
             rank
             and self._has_known_rank
             and max(map(np.linalg.cond, (R_left, R_right))) > _WIDE_UNITS
+            # Complex factors may hold each direction twice.
+            and not (np.iscomplexobj(R_left) and np.linalg.matrix_rank(self.core) > rank)
         ):
             R_left, R_right = map(np.eye, self.core.shape)
-        small = R_left @ self.core @ R_right.T
+        small = R_left @ self.core @ adjoint(R_right)
 
         def lift(factor: Factor, R: Array, vectors: Array, values: Array) -> Array:
             if vectors.size == 0:
@@ -189,7 +224,7 @@ class LowRank:
             team.memory_per_rank if team else None,
         )
         whole = self.gather()
-        dense = whole.left @ self.core @ whole.right.T
+        dense = whole.left @ self.core @ adjoint(whole.right)
         return symmetric_part(dense) if self._is_symmetric else dense
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -205,20 +240,30 @@ class LowRank:
         return LowRank._of(left, core, right, self.rank if self._has_known_rank else None)
 
     @property
-    def T(self) -> LowRank:
-        return self._with_core(self._right, self.core.T, self._left)
+    def H(self) -> LowRank:
+        """The conjugate transpose."""
+        return self._with_core(self._right, adjoint(self.core), self._left)
 
-    def __mul__(self, factor: float) -> LowRank:
-        if not isinstance(factor, Real):
+    def conj(self) -> LowRank:
+        left = self._left.conj()
+        right = left if self._right is self._left else self._right.conj()
+        return self._with_core(left, self.core.conj(), right)
+
+    @property
+    def T(self) -> LowRank:
+        return self.H.conj()
+
+    def __mul__(self, factor: complex) -> LowRank:
+        if not isinstance(factor, Complex):
             return NotImplemented
         if factor == 0:
             return LowRank._of(self._left, 0 * self.core, self._right, 0)
-        return self._with_core(self._left, float(factor) * self.core, self._right)
+        return self._with_core(self._left, _plain(factor) * self.core, self._right)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float) -> LowRank:
-        return self * (1 / float(divisor)) if isinstance(divisor, Real) else NotImplemented
+    def __truediv__(self, divisor: complex) -> LowRank:
+        return self * (1 / _plain(divisor)) if isinstance(divisor, Complex) else NotImplemented
 
     def __neg__(self) -> LowRank:
         return self * -1
@@ -273,11 +318,12 @@ class LowRank:
         """This rank's rows of it, laid out like `left`."""
         if self.shape[0] != self.shape[1]:
             raise InputError(f"X has shape {self.shape}, and only a square one has a diagonal")
-        return np.einsum("ij,ij->i", self.left @ self.core, self._right.like(self._left))
+        own = np.einsum("ij,ij->i", self.left @ self.core, self._right.like(self._left).conj())
+        return own.real if self._is_symmetric else own
 
-    def trace(self) -> float:
+    def trace(self) -> Any:
         own, team = self.diagonal().sum(), self._left.team
-        return float(team.sum(own) if team else own)
+        return (team.sum(own) if team else own).item()
 
     def __getitem__(self, index: tuple[int | slice, int | slice]) -> Any:
         """An entry, or a row or a column as a whole array."""
@@ -287,12 +333,14 @@ class LowRank:
             raise TypeError("a LowRank takes two indices, as in X[i, j], X[i, :] or X[:, j]")
         if isinstance(index[1], slice):
             weights = self._left.row(index[0]) @ self.core
-            return self._right.whole_product(weights[:, None])[index[1], 0]
+            return self._right.whole_product(weights.conj()[:, None])[index[1], 0].conj()
         if isinstance(index[0], slice):
-            return self.T[index[1], index[0]]
+            return self.H[index[1], index[0]].conj()
         row, column = self._left.row(index[0]), self._right.row(index[1])
-        value = row @ self.core @ column
-        return float((value + column @ self.core @ row) / 2 if self._is_symmetric else value)
+        value = row @ self.core @ column.conj()
+        if self._is_symmetric:
+            value = (value + (column @ self.core @ row.conj()).conj()) / 2
+        return value.item()
 
     def __rmatmul__(self, other: Any) -> Array:
         """C @ X, for a NumPy or SciPy matrix that is whole on every rank."""
@@ -301,7 +349,9 @@ class LowRank:
         other = other if sp.issparse(other) else np.asarray(other)
         if other.shape[-1:] != self.shape[:1]:
             raise InputError(f"X has shape {self.shape}, but C has shape {other.shape}")
-        return (self.T @ other.T).T
+        return (
+            adjoint(self.H @ other.T.conj()) if other.ndim > 1 else (self.H @ other.conj()).conj()
+        )
 
     def __matmul__(self, other: Any) -> Any:
         """X @ v. An array that is whole on every rank gives one; a PETSc.Vec gives a new Vec."""
@@ -315,11 +365,13 @@ class LowRank:
                 raise InputError(
                     "of PETSc's types, X @ v takes a Vec, for an X that is not gathered"
                 )
+            if np.iscomplexobj(self.core) or np.iscomplexobj(self.left):
+                raise InputError("X is complex, and a PETSc Vec is not; pass a NumPy array")
             mine = convert.to_rows(block, team, "v").moved(self._right.layout).local
         else:
             dense = np.asarray(block.toarray() if sp.issparse(block) else block)
             mine = dense[self._right.mine]
-        weights = self.right.T @ mine
+        weights = adjoint(self.right) @ mine
         product = self.left @ (self.core @ (team.sum(weights) if team else weights))
         if team and convert.is_petsc(block):
             return convert.to_vec(Rows(team, self._left.layout, product))

@@ -133,6 +133,13 @@ def _function(name: str, value: Any) -> Any:
     return value
 
 
+def _solvers(name: str, value: Any) -> tuple[Any, ...]:
+    given = tuple(value) if isinstance(value, tuple | list) else (value,)
+    if len(given) not in (1, 2) or not all(one is None or callable(one) for one in given):
+        raise InputError(f"{name} must be a function f(sigma, block) or a pair, not {value!r}")
+    return given
+
+
 def _path(name: str, value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise InputError(f"{name} must be a path, not {value!r}")
@@ -252,6 +259,15 @@ class Options:
             "the space; extended and block are the paper's",
             OneOf(Krylov),
             Flag(Group.ACCURACY, Form.WORD),
+        ),
+    )
+    shifted_solver: Any = field(
+        default=None,
+        metadata=_spec(
+            "f(sigma, block), which returns (sigma M - A)^-1 block; for a Sylvester equation a "
+            "pair, whose second is for N^T and B^T",
+            _optional(_solvers),
+            is_recorded=False,
         ),
     )
     integrator: Integrator = field(

@@ -50,6 +50,8 @@ def _require_supported(plan: Plan) -> None:
         f"norm={options.norm!r}": options.norm != "fro",
         "error_bound": options.error_bound,
     }
+    unsupported["shifted_solver"] = options.shifted_solver is not None
+    unsupported["Updated"] = any(side.update for side in plan.data.sides)
     if given := [name for name, is_given in unsupported.items() if is_given]:
         raise InputError(
             f"{given[0]} is for constant A, B, E and F; leave it out if they depend on time"

@@ -119,9 +119,15 @@ def _singular_values(axes: Any, result: ResultFile, time: float | None) -> None:
 
 def _entries(axes: Any, result: ResultFile, entries: Sequence[Sequence[int]]) -> None:
     for row, column in entries:
-        _against_time(
-            axes, result.read("t"), result.entry(row, column), label=f"$X_{{{row},{column}}}$"
+        times, values, label = (
+            result.read("t"),
+            result.entry(row, column),
+            f"$X_{{{row},{column}}}$",
         )
+        is_complex = np.iscomplexobj(values)
+        _against_time(axes, times, values.real, label="Re " * is_complex + label)
+        if is_complex:
+            _against_time(axes, times, values.imag, label=f"Im {label}", linestyle="--")
     axes.set_ylabel("$X_{ij}(t)$")
     axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
     legend(axes)

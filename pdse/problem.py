@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
-from .arrays import EPS, Array, Matrix, symmetric_part
+from .arrays import EPS, Array, Matrix, adjoint, double, symmetric_part
 from .errors import InputError
 from .limits import MAX_FACTOR_COLUMNS
 from .linalg import convert
+from .linalg.user_solver import ShiftedFunction
 from .lowrank import LowRank
 from .parallel.runtime import Comm
 from .projected.terms import VaryingCore
 from .time_functions import MatrixFunction, SmallFunction, TimeVarying, if_varying, is_function
+from .updated import Updated
 
 SourceCore: TypeAlias = Array | VaryingCore
 
@@ -62,6 +65,19 @@ class SideMatrices:
     # What depends on time. `operator` and `source` then hold only a matrix of the same shape.
     varying: TimeVarying | MatrixFunction | None = None
     moving: MatrixFunction | None = None
+    update: tuple[Matrix, ...] = ()  # U and V, which add U V^T to `operator`
+    solver: ShiftedFunction | None = None  # the user's own
+
+
+@dataclass(frozen=True)
+class Role:
+    """What pdse.control makes of a Lyapunov or Riccati equation."""
+
+    is_dual: bool = False  # whether A^T and M^T stand in place of A and M
+    is_elapsed: bool = False  # whether the derivative is by |t - t0|, also if time runs backwards
+    is_feedback: bool = False  # whether it is that of lqr or kalman
+    initial_is_load: bool = False  # whether M Z is given in place of Z
+    outputs: Matrix | None = None  # C^T, for which a Gramian is to tell the feed-through
 
 
 @dataclass(frozen=True)
@@ -70,7 +86,8 @@ class ProblemData:
     source_core: SourceCore
     initial_core: Array
     quadratic_core: Array | None = None
-    is_elapsed: bool = False  # whether the derivative is by |t - t0|, also if time runs backwards
+    role: Role = field(default_factory=Role)
+    is_complex: bool = False  # whether this is the real form of a complex equation
 
     @property
     def is_varying(self) -> bool:
@@ -121,6 +138,8 @@ def checked_operator(item: Any, name: str, first_value: FirstValue) -> Matrix:
     """The matrix; or for one that depends on time, a matrix with its shape and layout."""
     if isinstance(item, TimeVarying):
         return item.terms[0][1]
+    if isinstance(item, Updated):
+        return checked_square(item.A, name)
     return checked_square(first_value(item, name, None) if is_function(item) else item, name)
 
 
@@ -134,6 +153,19 @@ def checked_square(item: Matrix, name: str, like: tuple[Matrix, str] | None = No
             f"{name} has shape {_shape_text(item)}, but {like[1]} has shape {_shape_text(like[0])}"
         )
     return item
+
+
+def checked_mass(item: Matrix, name: str, like: tuple[Matrix, str]) -> Matrix:
+    """A square matrix, or a column that stands for a diagonal one."""
+    item = _constant(item, name)
+    is_column = convert.shape_of(item) == (convert.shape_of(like[0])[0], 1)
+    return (
+        item if is_column and not convert.is_matrix_free(item) else checked_square(item, name, like)
+    )
+
+
+def update_of(item: Any) -> tuple[Matrix, ...]:
+    return (item.U, item.V) if isinstance(item, Updated) else ()
 
 
 def checked_factor(item: Matrix, name: str, operator: Matrix, operator_name: str) -> Matrix:
@@ -160,23 +192,27 @@ def checked_factor(item: Matrix, name: str, operator: Matrix, operator_name: str
 
 def checked_core(value: Any, name: str, shape: tuple[int, int], symmetric: bool) -> Array:
     core = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-    if core.dtype.kind not in "biuf":
-        kind = "complex" if core.dtype.kind == "c" else repr(value)
-        raise InputError(f"{name} must be a real number or matrix, not {kind}")
+    if core.dtype.kind not in "biufc":
+        raise InputError(f"{name} must be a number or a matrix, not {value!r}")
+    core = core.astype(double(core.dtype))
     if not np.isfinite(core).all():
         raise InputError(f"{name} is not finite: it has NaN or inf")
     if core.size == 1 and core.ndim < 2 and shape[0] == shape[1]:
-        return float(core.item()) * np.eye(shape[0])
+        core = np.full(shape[0], core.item())
+    if core.shape * 2 == shape:
+        core = np.diag(core)
     if core.shape != shape:
         raise InputError(
             f"{name} has shape {core.shape}, but the factors have {shape[0]} and {shape[1]} columns"
             if ":" in name
             else f"{name} has shape {core.shape}, but must be a scalar or have shape {shape}"
         )
-    core = core.astype(float)
-    if symmetric and np.abs(core - core.T).max(initial=0) > 1e3 * EPS * np.abs(core).max(initial=0):
+    if symmetric and np.abs(core - adjoint(core)).max(initial=0) > 1e3 * EPS * np.abs(core).max(
+        initial=0
+    ):
         raise InputError(
-            f"{name} must be symmetric" + _UNSYMMETRIC * name.startswith(("source", "initial"))
+            f"{name} must be {'Hermitian' if convert.is_complex(core) else 'symmetric'}"
+            + _UNSYMMETRIC * name.startswith(("source", "initial"))
         )
     return symmetric_part(core) if symmetric else core
 
@@ -185,7 +221,9 @@ def _varying_core(
     function: Callable[[float], Any], name: str, shape: tuple[int, int], symmetric: bool
 ) -> VaryingCore:
     def check(value: Any, label: str) -> Array | float:
-        is_scalar = isinstance(value, float | int | np.number) or getattr(value, "ndim", 1) == 0
+        is_scalar = (
+            isinstance(value, float | int | complex | np.number) or getattr(value, "ndim", 1) == 0
+        )
         if not (is_scalar and shape[0] == shape[1]):
             return checked_core(value, label, shape, symmetric)
         return checked_core(value, label, (1, 1), symmetric).item()
@@ -197,11 +235,14 @@ class Sylvester:
     """M X' N = A X N + M X B + E S(t) F^T, with X(t0) = Z S0 W^T.
 
     A, B: square, as a PETSc.Mat, or whole on every rank as a SciPy sparse matrix, a NumPy array
-        or a LinearOperator. Or a TimeVarying, or a function of t that returns a matrix.
-    source: (E, F) or (E, S, F), where S is a small matrix, a scalar, or a function of t that
-        returns either. That function is called on rank 0 only. E and F may be functions of t too.
-    initial: (Z, W), (Z, S0, W), or a LowRank.
-    mass: (M, N), of which either may be None for the identity.
+        or a LinearOperator. Or an Updated, a TimeVarying, or a matrix function of t.
+    source: (E, F) or (E, S, F), where S is a small matrix, its diagonal, a scalar, or a function
+        of t that returns one, which is called on rank 0 only. E and F may be functions of t too.
+    initial: (Z, W), (Z, S0, W), a LowRank, or X(t0) as an array.
+    mass: (M, N), each a matrix, its diagonal, or None for the identity. Zero rows and columns make
+        it a descriptor system.
+
+    If any of them is complex, each transpose is a conjugate transpose.
 
     A function for A, B, E or F is called on all ranks at once. It returns a PETSc.Mat, the whole
     matrix, or this rank's consecutive rows.
@@ -210,12 +251,14 @@ class Sylvester:
     """
 
     _is_lyapunov = False
-    # As pdse.control sets them: for A^T and M^T in place of A and M, and for a derivative by u.
-    _is_dual = _is_elapsed = False
+    _role = Role()
 
     def __init__(
         self, A: Matrix, B: Matrix, source: Any = None, initial: Any = None, mass: Any = None
     ) -> None:
+        is_dense = isinstance(initial, np.ndarray) or sp.issparse(initial)
+        if is_dense and not self._is_lyapunov:
+            initial = LowRank.from_array(initial)
         self._operators, self._source, self._initial, self._mass = (A, B), source, initial, mass
         try:
             self._data: ProblemData | None = self._checked(_without_time)
@@ -229,8 +272,8 @@ class Sylvester:
         mass = (None, None) if self._mass is None else self._mass
         if not (isinstance(mass, tuple | list) and len(mass) == 2):
             raise InputError("mass must be a pair (M, N), with None for an identity")
-        M = None if mass[0] is None else checked_square(mass[0], "mass: M", like=(A, "A"))
-        N = None if mass[1] is None else checked_square(mass[1], "mass: N", like=(B, "B"))
+        M = None if mass[0] is None else checked_mass(mass[0], "mass: M", (A, "A"))
+        N = None if mass[1] is None else checked_mass(mass[1], "mass: N", (B, "B"))
         start = self._term(self._initial, "initial", "ZW", A, B)
         if callable(start.core):
             raise InputError("initial: S must be constant")
@@ -240,12 +283,16 @@ class Sylvester:
         moving = list(map(if_varying, (given.left, given.right)))
         left = SideMatrices(A, M, forcing.left, start.left, False, None, varying[0], moving[0])
         right = SideMatrices(B, N, forcing.right, start.right, True, None, varying[1], moving[1])
-        return ProblemData(
-            (left,) if self._is_lyapunov else (left, right), forcing.core, start.core
+        sides = tuple(
+            replace(side, update=update_of(item))
+            for side, item in zip((left, right), self._operators, strict=True)
         )
+        return ProblemData(sides[: 2 - self._is_lyapunov], forcing.core, start.core)
 
     def _operator(self, side: Side) -> Matrix:
         given = self._operators[side]
+        if isinstance(given, Updated):
+            return given
         return if_varying(given) or convert.accept(given, side.operator)
 
     @property
@@ -400,10 +447,11 @@ def data_of(problem: object, first_value: FirstValue = _without_time) -> Problem
             f"problem must be a pdse.Sylvester, pdse.Lyapunov or pdse.Riccati, not {problem!r}"
         )
     data = problem._data or problem._checked(first_value)
-    if not problem._is_dual:
+    if (role := problem._role) is Sylvester._role:
         return data
-    sides = (replace(data.sides[0], is_transposed=True),)
-    return replace(data, sides=sides, is_elapsed=problem._is_elapsed)
+    (side,) = data.sides
+    P = side.quadratic if role.outputs is None else role.outputs
+    return replace(data, sides=(replace(side, is_transposed=role.is_dual, quadratic=P),), role=role)
 
 
 def comm_of(problem: object) -> Comm:
@@ -418,6 +466,8 @@ def comm_of(problem: object) -> Comm:
 def matrices_in(item: Any) -> list[Matrix]:
     if isinstance(item, TimeVarying):
         return [matrix for _, matrix in item.terms]
+    if isinstance(item, Updated):
+        return [item.A, item.U, item.V]
     if isinstance(item, LowRank):
         return [item._left.as_input(), item._right.as_input()]
     if isinstance(item, tuple | list):

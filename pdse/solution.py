@@ -106,6 +106,7 @@ class Solution:
     _ranks: Array
     _analysis: Analysis | None = field(default=None)
     _dense: DenseOutput | WindowedOutput | None = None
+    _feedthrough: Array | None = None  # of a descriptor system, if pdse.control has asked for it
     _extras: Mapping[str, Array | Rows] = field(default_factory=dict)  # gains, or a reduced model
 
     def __call__(self, t: Any) -> Any:

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import bisect
+import cmath
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import dataclass, replace
+from numbers import Complex, Real
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array, Matrix
+from .arrays import Array, Matrix, double
 from .errors import InputError
 from .linalg import convert
-from .parallel.failure import call_user
+from .parallel.failure import Carrier, call_user
 from .parallel.rows import Rows
 from .parallel.team import Team
 from .time_axis import TimeAxis, reals
@@ -48,14 +49,14 @@ class Samples:
             table = np.asarray(values)
         except ValueError as error:
             raise InputError("Samples: all values must have the same shape") from error
-        if table.dtype.kind not in "biuf" or not 1 <= table.ndim <= 3:
+        if table.dtype.kind not in "biufc" or not 1 <= table.ndim <= 3:
             raise InputError(
-                "Samples: values must have a real number or a dense matrix for each time. For "
+                "Samples: values must have a number or a dense matrix for each time. For "
                 "sparse matrices, give TimeVarying the Samples of each one's coefficient."
             )
         if not 0 < len(table) == len(self.times):
             raise InputError(f"Samples: there are {len(self.times)} times and {len(table)} values")
-        self.values = table.astype(float)
+        self.values: Array = table.astype(double(table.dtype))
         is_bad = ~np.isfinite(self.values).all(axis=tuple(range(1, table.ndim)))
         if len(bad := self.times[is_bad | np.isinf(self.times)]):
             raise InputError(f"Samples: the sample at t = {bad[0]:g} is not finite")
@@ -82,25 +83,40 @@ class SmallFunction:
 
     function: Callable[[float], Any]
     name: str
-    check: Callable[[Any, str], Array | float]  # takes the value, and its name with the time
+    check: Callable[[Any, str], Any]  # takes the value, and its name with the time
     may_be_scalar: bool = True
+    may_be_complex: bool = False
 
-    def __call__(self, t: float) -> Array | float:
+    def __call__(self, t: float) -> Any:
         value = call_user(self.function, t)
         if self.may_be_scalar and isinstance(value, float) and math.isfinite(value):
             return value  # it comes many thousand times
-        return self.check(value, f"{self.name}({t:g})")
+        value = self.check(value, name := f"{self.name}({t:g})")
+        if not self.may_be_complex:
+            _require_real(value, name)
+        return value
+
+    def is_complex_at(self, t: float) -> bool:
+        return convert.is_complex(np.asarray(call_user(self.function, t)))
 
 
-def _number(value: Any, name: str) -> float:
+def _require_real(value: object, name: str) -> None:
+    if convert.is_complex(value):
+        raise InputError(
+            f"{name} is complex, but the equation was taken for a real one. Let the function "
+            "return a complex type at all times."
+        )
+
+
+def _number(value: Any, name: str) -> complex:
     if isinstance(value, np.ndarray | np.bool_) and value.size == 1:
         value = value.item()
-    if not isinstance(value, Real):
+    if not isinstance(value, Complex):
         found = f"an array of shape {value.shape}" if isinstance(value, np.ndarray) else repr(value)
-        raise InputError(f"{name} must be one real number, not {found}")
-    if not math.isfinite(value):
-        raise InputError(f"{name} is not finite: it is {'NaN' if math.isnan(value) else 'inf'}")
-    return float(value)
+        raise InputError(f"{name} must be one number, not {found}")
+    if not cmath.isfinite(value):
+        raise InputError(f"{name} is not finite: it is {'NaN' if cmath.isnan(value) else 'inf'}")
+    return float(value) if isinstance(value, Real) else complex(value)
 
 
 class TimeVarying:
@@ -134,7 +150,7 @@ class TimeVarying:
     def shape(self) -> tuple[int, int]:
         return convert.shape_of(self.terms[0][1])
 
-    def _coefficients(self, letter: str) -> dict[str, SmallFunction | float]:
+    def _coefficients(self, letter: str) -> dict[str, Any]:
         """By their names in messages."""
         named = {f"{letter}: {letter.lower()}{k}": a for k, (a, _) in enumerate(self.terms)}
         return {n: SmallFunction(a, n, _number) if callable(a) else a for n, a in named.items()}
@@ -148,6 +164,17 @@ def if_varying(item: Any) -> Any:
     return item if is_function(item) or isinstance(item, TimeVarying) else None
 
 
+@dataclass(frozen=True)
+class WithKinks:
+    """A function that pdse has made from a user's, whose kinks it has."""
+
+    function: Callable[[float], Any]
+    kinks: Array
+
+    def __call__(self, t: float) -> Any:
+        return self.function(t)
+
+
 def _samples_in(function: object) -> Samples | None:
     given = function.function if isinstance(function, SmallFunction) else function
     return given if isinstance(given, Samples) else None
@@ -155,8 +182,10 @@ def _samples_in(function: object) -> Samples | None:
 
 def kinks_of(function: object) -> Array:
     """The times at which it is known to jump or kink."""
-    samples = _samples_in(function)
-    return samples.times if samples else np.zeros(0)
+    given = function.function if isinstance(function, SmallFunction) else function
+    if isinstance(given, WithKinks):
+        return given.kinks
+    return given.times if isinstance(given, Samples) else np.zeros(0)
 
 
 def warnings_of_short_tables(functions: dict[str, Any], axis: TimeAxis) -> list[str]:
@@ -173,13 +202,38 @@ def warnings_of_short_tables(functions: dict[str, Any], axis: TimeAxis) -> list[
     return warnings
 
 
-def value_at(team: Team, t: float, function: MatrixFunction, name: str, rows: int | None) -> Rows:
+def _large_value(function: MatrixFunction, t: float, name: str) -> Any:
+    hint = (
+        f"pdse takes a function for one of time, and has asked it for {name}. Wrap a product in a "
+        "scipy.sparse.linalg.LinearOperator."
+    )
+    try:
+        value = call_user(function, t)
+    except Carrier as carrier:
+        if isinstance(carrier.error, TypeError | ValueError | AttributeError | IndexError):
+            carrier.error.add_note(hint)
+        raise
+    if isinstance(value, Complex):
+        raise InputError(f"{name} must be a matrix, but is a number. {hint}")
+    return value
+
+
+def value_at(
+    team: Team,
+    t: float,
+    function: MatrixFunction,
+    name: str,
+    rows: int | None,
+    may_be_complex: bool = False,
+) -> Rows:
     """The checked value of a large function, which is square unless `rows` is given. Collective."""
     name = f"{name}({t:g})"
     if math.isinf(t):
         raise InputError("there is no steady state for matrices that depend on time")
     with team.together():
-        value = convert.accept(call_user(function, t), name)
+        value = convert.accept(_large_value(function, t, name), name)
+        if not may_be_complex:
+            _require_real(value, name)
         if convert.is_matrix_free(value):
             raise InputError(
                 f"{name} must have entries. TimeVarying takes operators that only multiply."
@@ -198,4 +252,7 @@ def value_at(team: Team, t: float, function: MatrixFunction, name: str, rows: in
                 + ("be square" if rows is None else f"have {size} rows")
             )
         value = Rows(team, np.append(0, np.cumsum(heights)), value)
-    return convert.to_rows(value, team, name)
+    found = convert.to_rows(value, team, name)
+    if may_be_complex and team.any(convert.is_complex(found)):  # on all ranks alike
+        found = replace(found, local=found.local.astype(complex))
+    return found

@@ -113,6 +113,18 @@ def sharing_tables(data: str) -> Iterator[Table]:
     yield Table("The same in simulated seconds", entries, 1e-6)
 
 
+def operator_tables(data: str) -> Iterator[Table]:
+    def job(name: str, **arguments: int) -> Job:
+        return Job("workload", path=data, workload=name, arguments=arguments)
+
+    loops = [Entry(x, job("newton_step", is_closed=at)) for at, x in enumerate(["open", "Updated"])]
+    yield Table("A Newton step on the rail with 5,177 unknowns", loops, None)
+    kinds = enumerate(["real", "complex"])
+    entries = [Entry(label, job("ginzburg_landau", is_complex=at)) for at, label in kinds]
+    yield Table("Convection-diffusion, n = 90,000", entries, None)
+    yield Table("Stokes flow, n = 119,600", on_both(job("flow")), 1e-6)
+
+
 def riccati_tables(path: str, with_pymor: bool) -> Iterator[Table]:
     job = Job("pdse", path=path, equation="riccati", t=4500, rtol=1e-8)
     baseline, linear = replace(job, solver="baseline"), replace(job, equation="observability")
@@ -233,6 +245,8 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
         yield from growth_tables(options.data)
     elif case.startswith("varying"):
         yield from varying_tables(case)
+    elif case == "operators" and options.data:
+        yield from operator_tables(options.data)
     elif case == "sharing" and options.data:
         yield from sharing_tables(options.data)
     elif case in SIMULATED and (options.rail or case != "scaling-rail"):
@@ -321,7 +335,7 @@ def main() -> None:
         "riccati",
         "read",
     ]
-    cases += ["workloads", "growth", "sharing", "varying", "varying-large", *SIMULATED]
+    cases += ["workloads", "growth", "sharing", "operators", "varying", "varying-large", *SIMULATED]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -172,12 +172,14 @@ class Case:
     pieces: list[Piece]
     times: Matrix
     options: dict[str, Any]
+    rate: float = 1.0  # about the slowest
+
+    def core(self) -> float | Callable[[float], float]:
+        return 1.0 if self.pieces == [Piece()] else lambda t: sum(p(t) for p in self.pieces)
 
     def problem(self) -> pdse.Sylvester:
         (A, M, E, Z), (B, N, F, W) = self.sides[0].scaled(), self.sides[-1].scaled()
-        S: float | Callable[[float], float] = 1.0
-        if self.pieces != [Piece()]:
-            S = lambda t: sum(piece(t) for piece in self.pieces)  # noqa: E731
+        S = self.core()
         if len(self.sides) == 1:
             return pdse.Lyapunov(A, (E, S), Z, M)
         return pdse.Sylvester(A, B.T, (E, S, F), (Z, W), (M, None if N is None else N.T))
@@ -203,7 +205,7 @@ def case(seed: int) -> Case:
         "krylov": str(rng.choice(["auto"] * 6 + ["extended", "block"])),
     }
     name = f"{seed}: {' x '.join(names)}, {source}, span {span * rate:.0e}/{len(times)}, {options}"
-    return Case(name, sides, pieces(rng, source, span), times, options)
+    return Case(name, sides, pieces(rng, source, span), times, options, rate)
 
 
 @dataclass(frozen=True)
@@ -233,7 +235,7 @@ class Result:
 
 
 def _norm(matrix: Matrix) -> Any:
-    return np.sqrt(np.sum(np.longdouble(matrix) ** 2))
+    return np.sqrt(np.sum(np.longdouble(np.abs(matrix)) ** 2))
 
 
 def _sizes(given: Case, exact: list[Matrix]) -> Matrix:

@@ -19,7 +19,7 @@ from sweep import Matrix, Result
 
 @dataclass(frozen=True)
 class Case(sweep.Case):
-    form: str
+    form: str = "terms"
 
     def speed(self, t: float) -> float:
         return 1 + 0.8 * np.sin(5 * t / self.times[-1])
@@ -57,7 +57,7 @@ def case(seed: int) -> Case:
     form = str(rng.choice(["terms", "terms", "function", "moving"]))
     options = {"rtol": float(rng.choice([1e-3, 1e-5, 1e-5, 1e-8]))}
     name = f"{plain.name.rpartition(', {')[0]}, {form}, {options}"
-    return Case(name, plain.sides, plain.pieces, plain.times, options, form)
+    return Case(name, plain.sides, plain.pieces, plain.times, options, form=form)
 
 
 def run(seed: int) -> Result:

@@ -10,6 +10,8 @@ import scipy.io
 import scipy.sparse as sp
 
 import pdse
+from descriptor_reference import stokes
+from reference import example1
 
 Matrix = Any
 Solve = dict[str, Any]
@@ -82,6 +84,30 @@ def iss(data: Path) -> list[Solve]:
     return [{"problem": problem, "t_span": (0, math.inf)} for problem in problems]
 
 
+def newton_step(data: Path, is_closed: int = 1) -> list[Solve]:
+    """The second Lyapunov equation of Kleinman's iteration on the rail, or its open loop."""
+    model = scipy.io.loadmat(data / "rail/rail_5177.mat", spmatrix=False)
+    A, E, B, C = (sp.csr_array(model[name], dtype=float) for name in "AEBC")
+    gramian = pdse.solve(pdse.Lyapunov(A.T, C.T, mass=E.T), (0, math.inf))[0]
+    K = B.T @ gramian @ E
+    loop = pdse.Updated(A.T, -K.T, B) if is_closed else A.T
+    problem = pdse.Lyapunov(loop, np.hstack([C.T.toarray(), K.T]), mass=E.T)
+    return [{"problem": problem, "t_span": (0, math.inf)}]
+
+
+def ginzburg_landau(_: Path, grid: int = 300, is_complex: int = 1) -> list[Solve]:
+    """Example 1's A, times 1 + i / 2 or times 1, with a source of two columns."""
+    A, noise = example1(grid, 1)[0], np.random.default_rng(0).random((2, grid**2, 2))
+    A, E = ((1 + 0.5j) * A, noise[0] + 1j * noise[1]) if is_complex else (A, noise[0])
+    return [{"problem": pdse.Lyapunov(A, E), "t_span": (0, 1)}]
+
+
+def flow(_: Path, cells: int = 200) -> list[Solve]:
+    """Stokes flow in a closed square."""
+    A, M, E = stokes(cells)
+    return [{"problem": pdse.Lyapunov(A, E, mass=M), "t_span": (0, 1)}]
+
+
 def growing(_: Path, outputs: int = 10_000) -> list[Solve]:
     """An unstable system of three unknowns."""
     problem = pdse.Lyapunov([[0.5, 1, 0], [0, -1, 2], [0, -2, -1]], source=[1, 1, 1])
@@ -90,5 +116,16 @@ def growing(_: Path, outputs: int = 10_000) -> list[Solve]:
 
 WORKLOADS: dict[str, Callable[..., list[Solve]]] = {
     function.__name__: function
-    for function in (point_sources, rail, wide, transport, chains, iss, growing)
+    for function in (
+        point_sources,
+        rail,
+        wide,
+        transport,
+        chains,
+        iss,
+        growing,
+        newton_step,
+        ginzburg_landau,
+        flow,
+    )
 }

@@ -165,6 +165,16 @@ def best_answer(*arguments, **options):
         return error.solution
 
 
+def stopped_and_resumed(problem, t_span, folder, **options):
+    """The answer of a second run, which has less to do than one from the start."""
+    polls, saving = itertools.count(), {"checkpoint": folder / "checkpoint", "resume": True}
+    with pytest.raises(pdse.Stopped):
+        pdse.solve(problem, t_span, **options, **saving, stop_requested=lambda: next(polls) > 8)
+    solution = pdse.solve(problem, t_span, **options, **saving)
+    assert solution.stats.tests < len(solution.history)
+    return solution
+
+
 def on_root(function, *arguments, **options):
     WORLD.Barrier()
     return WORLD.bcast(function(*arguments, **options) if WORLD.rank == 0 else None)
@@ -190,6 +200,16 @@ def from_petsc(matrix):
     mine = sp.csr_array((values, indices, indptr), shape=(len(indptr) - 1, copy.getSize()[1]))
     copy.destroy()
     return sp.vstack(WORLD.allgather(mine), format="csr")
+
+
+def read_whole(spec):
+    """A file's matrix, real or complex, sparse, on every rank."""
+    matrix = pdse.read_matrix(spec)
+    if not isinstance(matrix, PETSc.Mat):
+        return sp.csr_array(matrix)
+    whole = from_petsc(matrix)
+    matrix.destroy()
+    return whole
 
 
 def python_command(*arguments, ranks=1):

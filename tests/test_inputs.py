@@ -178,13 +178,12 @@ def spoiled(matrix, value):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"A": spoiled(L, 1j)}, "A has complex"),
         ({"B": sp.csr_array(spoiled(L, np.nan))}, "B is not finite: it has NaN in row 49"),
         ({"source": (ONES, spoiled(ONES, np.inf))}, "source: F is not finite: it has inf"),
         ({"initial": (spoiled(ONES, np.nan), ONES)}, "initial: Z is not finite"),
         ({"mass": (None, spoiled(L, np.nan))}, "mass: N is not finite"),
         ({"A": L[:, :49]}, "A must be square"),
-        ({"A": "A.mtx"}, "A must be a real matrix"),
+        ({"A": "A.mtx"}, "A must be a matrix, but is of type str"),
         ({"source": (np.ones((2, 50)), np.ones((50, 2)))}, "E has shape 2 x 50.*Transpose"),
         ({"source": (np.ones((50, 2)), ONES)}, "E has 2 columns, but F has 1"),
         ({"source": (ONES, np.eye(2), ONES)}, "source: S has shape"),
@@ -193,7 +192,7 @@ def spoiled(matrix, value):
         ({"mass": (np.eye(49), None)}, "M has shape 49 x 49"),
         ({"mass": L}, "mass must be a pair"),
         ({"mass": (None, np.ones((50, 50)))}, "mass matrix N is singular"),
-        ({"mass": (sp.diags_array(np.arange(50.0)), None)}, "mass matrix M is singular"),
+        ({"mass": (np.triu(np.ones((50, 50)) * (RAMP < 0.98)[:, None]), None)}, "M is singular"),
         ({"mass": (convection(50) - sp.diags_array(convection(50) @ ONES), None)}, "M is singular"),
         ({"B": LinearOperator((50, 50), L.dot, dtype=float)}, "B cannot multiply"),
     ],

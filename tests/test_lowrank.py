@@ -148,7 +148,7 @@ def test_factors_of_any_kind(kind):
     assert type(X.core) is type(X.left) is np.ndarray
 
 
-@pytest.mark.parametrize("left", [aslinearoperator(np.eye(2)), [[1, 2], [3]], "L", 1j * np.eye(2)])
+@pytest.mark.parametrize("left", [aslinearoperator(np.eye(2)), [[1, 2], [3]], "L", None])
 def test_what_is_no_factor_is_refused(left):
     with pytest.raises(pdse.InputError, match="left"):
         pdse.LowRank(left, np.eye(2), np.eye(2))

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import operator_sweep
 import reference
 import riccati_sweep
 import sweep
@@ -39,6 +40,15 @@ def test_random_problems_on_an_uneven_clock():
     results = list(map(varying_sweep.run, range(7, 19)))
     assert [one.name for one in results if one.is_wrong or one.underestimates] == []
     assert [one.name for one in results if one.is_solvable > one.converged] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 90])
+def test_random_problems_with_other_operators(first):
+    results = list(map(operator_sweep.run, range(first, first + 90)))
+    assert [result.name for result in results if result.is_wrong or result.underestimates] == []
+    counts = sweep.counts(results)
+    assert counts["solvable and converged"] >= 0.9 * counts["solvable"] > 0.7 * len(results)
 
 
 @pytest.mark.parametrize("seed", [200011, 200250])

@@ -155,7 +155,7 @@ def test_a_changing_source_in_a_lyapunov_equation():
     [
         (lambda t: np.nan if t > 0.5 else 1, "not finite"),
         (lambda t: np.eye(3), "has shape"),
-        (lambda t: 1j, "complex"),
+        (lambda t: 1 + 0j if t > 0.5 else 1, "complex type at all times"),
     ],
 )
 def test_a_bad_source_function(core, message):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import EPS
+from ..arrays import EPS, double
 from ..errors import InputError
 from ..io import export as exporting
 from ..io import formats, results
@@ -32,14 +32,17 @@ def _symmetry(entries: Any) -> str:
     for name, sign in (("symmetric", 1), ("skew-symmetric", -1)):
         if not size or abs(entries - sign * entries.T).max() <= 4 * EPS * size:
             return name
+    if abs(entries - entries.T.conj()).max() <= 4 * EPS * size:
+        return "Hermitian"
     return "nonsymmetric"
 
 
 def _describe(stored: Stored) -> list[str]:
     entries: Any = stored.entries()
-    entries = sp.coo_array(entries).astype(float) if stored.is_sparse else entries
+    entries = sp.coo_array(entries).astype(double(entries.dtype)) if stored.is_sparse else entries
     nonzeros = entries.count_nonzero() if stored.is_sparse else np.count_nonzero(entries)
-    kind = f"{'sparse' if stored.is_sparse else 'dense'} {np.dtype(stored.array.dtype).name}"
+    scalar = np.dtype(entries.dtype if stored.array.dtype.names else stored.array.dtype)
+    kind = f"{'sparse' if stored.is_sparse else 'dense'} {scalar.name}"
     return ["{} x {}".format(*stored.shape), str(nonzeros), kind, _symmetry(entries)]
 
 

@@ -19,13 +19,13 @@ from ..linalg import block_vectors
 from ..linalg.petsc_options import prefix_of
 from ..options import Options
 from ..parallel.rows import Rows
-from ..problem import Riccati, checked_core
+from ..problem import Riccati, Role, checked_core
 from ..projected.dense import DenseOutput
 from ..projected.varying.dense import WindowedOutput
 from ..solution import Solution
 from ..time_axis import TimeAxis, reals
 from .gain_fit import GainFit
-from .model import Model, dual, is_model
+from .model import Model, in_role, is_model
 
 _SAVED_TIMES = 101  # chosen: enough for a plot
 
@@ -127,8 +127,15 @@ class Estimator(_Feedback):
         return self._columns(t)
 
 
+def _weight(value: Any, name: str, width: int) -> Array:
+    weight = checked_core(1.0 if value is None else value, name, (width, width), symmetric=True)
+    if np.iscomplexobj(weight):
+        raise InputError(f"{name} must be real")
+    return weight
+
+
 def _inverse(R: Any, width: int) -> Array:
-    R = checked_core(1.0 if R is None else R, "R", (width, width), symmetric=True)
+    R = _weight(R, "R", width)
     # Inputs in different units make R badly scaled, but not singular.
     scales = np.sqrt(np.abs(R).max(axis=1, initial=0))
     scaled = R / np.outer(scales, scales) if scales.all() else 0 * R
@@ -141,8 +148,7 @@ def _inverse(R: Any, width: int) -> Array:
 def _weighted(factor: Rows, Q: Any) -> tuple[Rows, Any]:
     if callable(Q):
         return factor, Q
-    width = factor.shape[1]
-    return factor, checked_core(1.0 if Q is None else Q, "Q", (width, width), symmetric=True)
+    return factor, _weight(Q, "Q", factor.shape[1])
 
 
 def _span(A: Any, B: Any, C: Any, t_span: Any, options: dict[str, Any]) -> tuple[float, float]:
@@ -186,23 +192,22 @@ def lqr(
     model, inputs, outputs = Model.checked(A, B, C, mass, options.get("comm"), start=end)
     with model.team.together():
         weight, source, initial = _inverse(R, inputs.shape[1]), _weighted(outputs, Q), None
+        is_finite, is_load = math.isfinite(end), False
         if terminal is not None:
-            prefix = prefix_of(
-                options.get("petsc_options_prefix", Options.petsc_options_prefix), "M"
-            )
-            initial = model.solve_transposed_mass(model.transposed(terminal, "terminal"), prefix)
-        is_finite = math.isfinite(end)
+            initial, is_load = model.transposed(terminal, "terminal"), model.has_singular_mass()
+            prefix = options.get("petsc_options_prefix", Options.petsc_options_prefix)
+            if not is_load:
+                initial = model.solve_transposed_mass(initial, prefix_of(prefix, "M"))
         problem = Riccati(
-            model.varying or model.A,
-            source,
-            (inputs, weight),
-            initial if is_finite else None,
-            model.M,
+            model.given, source, (inputs, weight), initial if is_finite else None, model.M
+        )
+        role = Role(
+            is_dual=True, is_elapsed=True, is_feedback=True, initial_is_load=is_load and is_finite
         )
     if options.get("t_eval") is not None:
         options["t_eval"] = reals("t_eval", options["t_eval"])[::-1]
     span = (end, start) if is_finite else (start, end)
-    solution = solve(dual(problem, is_elapsed=True), span, **options | {"comm": model.team.comm})
+    solution = solve(in_role(problem, role), span, **options | {"comm": model.team.comm})
     return Regulator(solution, model, inputs, weight)
 
 
@@ -229,8 +234,8 @@ def kalman(
     model, noises, outputs = Model.checked(A, G, C, mass, options.get("comm"), "G", span[0])
     with model.team.together():
         weight = _inverse(R, outputs.shape[1])
-        problem = Riccati(
-            model.varying or model.A, _weighted(noises, Q), (outputs, weight), initial, model.M
-        )
-    solution = solve(problem, span, **options | {"comm": model.team.comm})
+        problem = Riccati(model.given, _weighted(noises, Q), (outputs, weight), initial, model.M)
+    solution = solve(
+        in_role(problem, Role(is_feedback=True)), span, **options | {"comm": model.team.comm}
+    )
     return Estimator(solution, model, outputs, weight)

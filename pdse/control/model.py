@@ -19,8 +19,18 @@ from ..linalg.operator import Operator, check_products, wrap
 from ..parallel.rows import Rows, even_layout
 from ..parallel.runtime import Comm, start_petsc
 from ..parallel.team import Team
-from ..problem import Lyapunov, checked_factor, checked_operator, checked_square, matrices_in
+from ..problem import (
+    Lyapunov,
+    Role,
+    checked_factor,
+    checked_mass,
+    checked_operator,
+    checked_square,
+    matrices_in,
+    update_of,
+)
 from ..time_functions import if_varying, value_at
+from ..updated import Updated
 
 Problem = TypeVar("Problem", bound=Lyapunov)
 
@@ -66,7 +76,7 @@ class Model:
     A: Matrix
     M: Matrix | None
     layout: Array
-    varying: Any = None  # A(t), of which `A` has only the shape and the layout
+    given: Any  # A as the user has it. `A` lacks any update, and of an A(t) has only the layout.
 
     @classmethod
     def checked(
@@ -97,17 +107,18 @@ class Model:
         team = Team(convert.widest_comm(matrices_in([A, B, C, mass])) if comm is None else comm)
         start_petsc(team.comm)
         with team.together():
-            varying = if_varying(A)
+            given = A
             if start is None:
-                A = checked_square(A, "A")
+                A = checked_square(A.A if isinstance(A, Updated) else A, "A")
             else:
                 A = checked_operator(A, "A", functools.partial(value_at, team, start))
-            M = None if mass is None else checked_square(mass, "mass", like=(A, "A"))
+            M = None if mass is None else checked_mass(mass, "mass", (A, "A"))
             layout = even_layout(convert.shape_of(A)[0], team.size)
             if convert.is_spread(A, team, "A"):
                 layout = convert.layout_of(A, team)
-            model = cls(team, A, M, layout, varying)
-            return model, model.columns(B, input_name), model.transposed(C, "C")
+            model = cls(team, A, M, layout, given)
+            inputs, outputs = model.columns(B, input_name), model.transposed(C, "C")
+            return model, inputs, outputs
 
     def columns(self, item: Matrix, name: str) -> Rows:
         item = checked_factor(item, name, self.A, "A")
@@ -133,7 +144,7 @@ class Model:
         if convert.is_matrix_free(item):
             operator = wrap(self.team, self.layout, item, name, 1.0, transpose)
         else:
-            rows = convert.to_rows(item, self.team, name).sparse()
+            rows = convert.square_rows(item, self.team, name)
             operator = Operator.of_rows(
                 rows.transposed(self.layout) if transpose else rows.moved(self.layout)
             )
@@ -144,7 +155,18 @@ class Model:
 
     def apply(self, block: Array) -> Array:
         with self._operator(self.A, "A", False) as A:
-            return A.apply(block)
+            image = A.apply(block)
+        if update := update_of(self.given):
+            U, V = (self.columns(item, "A's update").local for item in update)
+            image += U @ self.team.sum(V.T @ block)
+        return image
+
+    def has_singular_mass(self) -> bool:
+        """Whether M has a zero row, in a model that is constant."""
+        if self.M is None or if_varying(self.given) or convert.is_matrix_free(self.M):
+            return False
+        with self._operator(self.M, "mass", False) as M:
+            return self.team.any(np.any(M.row_sizes == 0))
 
     def apply_mass(self, block: Array, transpose: bool = False) -> Array:
         if self.M is None:
@@ -167,7 +189,7 @@ class Model:
             raise InputError(f"terminal needs a solve with the mass matrix, but {error}") from error
 
 
-def dual(problem: Problem, is_elapsed: bool = False) -> Problem:
-    """The same equation with A^T and M^T in place of A and M, which are not copied."""
-    problem._is_dual, problem._is_elapsed = True, is_elapsed
+def in_role(problem: Problem, role: Role) -> Problem:
+    """A dual equation does not copy A and M to transpose them."""
+    problem._role = role
     return problem

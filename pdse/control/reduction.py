@@ -16,9 +16,9 @@ from ..driver import solve_together
 from ..errors import InputError, PdseWarning
 from ..linalg.block_vectors import combine, inner
 from ..options import Options
-from ..problem import Lyapunov
+from ..problem import Lyapunov, Role
 from ..solution import Solution
-from .model import Model, dual, is_model
+from .model import Model, in_role, is_model
 
 # Chosen: a Hankel value has about half the digits of the Gramians, so they get more than is usual.
 _GRAMIAN_RTOL, _TOLERANCE = 1e-10, 1e-4
@@ -26,13 +26,14 @@ _GRAMIAN_RTOL, _TOLERANCE = 1e-10, 1e-4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReducedModel:
-    """z' = A z + B u, y = C z, whole on every rank.
+    """z' = A z + B u, y = C z + D u, whole on every rank.
 
+    D: what the algebraic equations of a descriptor system feed through, and otherwise zero.
     hankel_values: all that the Gramians resolve, in decreasing order.
     error_bound: twice the sum of those left out. For t = inf, it bounds the H-infinity error.
     gramians: the Solutions for controllability and observability.
 
-    Example: `scipy.signal.lti(reduced.A, reduced.B, reduced.C, D)`.
+    Example: `scipy.signal.lti(reduced.A, reduced.B, reduced.C, reduced.D)`.
     """
 
     A: Array
@@ -46,8 +47,13 @@ class ReducedModel:
     def order(self) -> int:
         return len(self.A)
 
+    @property
+    def D(self) -> Array:
+        D = self.gramians[0]._feedthrough
+        return np.zeros((len(self.C), self.B.shape[1])) if D is None else D
+
     def _as_result(self) -> Solution:
-        names = ("A", "B", "C", "hankel_values")
+        names = ("A", "B", "C", "hankel_values") + ("D",) * bool(self.D.any())
         extras = {f"reduced/{name}": getattr(self, name) for name in names}
         first, second = self.gramians
         caveats = list(dict.fromkeys(first.warnings + second.warnings))
@@ -123,8 +129,11 @@ def balanced_truncation(
     if given.t_eval is not None:
         raise InputError("balanced truncation takes the Gramians at t alone, so leave out t_eval")
     problems = {
-        "controllability": Lyapunov(model.A, inputs, mass=model.M),
-        "observability": dual(Lyapunov(model.A, outputs, mass=model.M)),
+        "controllability": in_role(
+            Lyapunov(model.given, inputs, mass=model.M),
+            Role(outputs=outputs if model.has_singular_mass() else None),
+        ),
+        "observability": in_role(Lyapunov(model.given, outputs, mass=model.M), Role(is_dual=True)),
     }
     with warnings.catch_warnings():
         if is_our_rtol:  # falling short of it, at rounding, is no news; the Gramians still tell

@@ -34,7 +34,13 @@ def _columns(result: ResultFile, entries: Sequence[Sequence[int]]) -> dict[str, 
     columns = {name: result.read(name) for name in ("t", "norm", "rank")}
     if (bound := result.optional("error_bound")) is not None:
         columns["error_bound"] = bound
-    return columns | {f"X_{row}_{column}": result.entry(row, column) for row, column in entries}
+    for row, column in entries:
+        name, values = f"X_{row}_{column}", result.entry(row, column)
+        is_complex = np.iscomplexobj(values)
+        columns |= (
+            {f"{name}_re": values.real, f"{name}_im": values.imag} if is_complex else {name: values}
+        )
+    return columns
 
 
 def _matrices(result: ResultFile, times: slice) -> dict[str, Any]:
@@ -42,7 +48,10 @@ def _matrices(result: ResultFile, times: slice) -> dict[str, Any]:
     if letter := result.gain_letter:
         return {letter: result.gains(times), "t": result.read("gain/t", times)}
     if result.names_in("reduced"):
-        return {name: result.read(f"reduced/{name}") for name in ("A", "B", "C", "hankel_values")}
+        names = ["A", "B", "C", "hankel_values"] + ["D"] * (
+            "reduced/D" in result.names_in("reduced")
+        )
+        return {name: result.read(f"reduced/{name}") for name in names}
     return {
         "left": result.read("left"),
         "core": result.read("core", times),
@@ -86,9 +95,10 @@ def export(
     for name, array in arrays.items():
         arrays[name] = np.vstack(list(array)) if array.ndim != 2 else array
     if kind == "petsc":
+        scalar = np.result_type(*arrays.values())  # a build of PETSc reads one type only
         with output(path) as file:
             for array in arrays.values():
-                write_dense(file, array)
+                write_dense(file, array.astype(scalar, copy=False))
         return [path]
     paths = [path.with_name(f"{path.stem}_{name}.mtx") for name in arrays]
     for part, array in zip(paths, arrays.values(), strict=True):

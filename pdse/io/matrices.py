@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from ..arrays import Matrix
 from ..errors import InputError
+from ..linalg.convert import is_complex
 from ..linalg.operator import require_index_range, to_petsc
 from ..parallel.rows import Rows, even_layout, own_rows
 from ..parallel.runtime import Comm, start_petsc
@@ -78,10 +79,12 @@ def read_matrix(spec: str | os.PathLike[str], comm: Comm = None) -> Matrix:
     """The matrix PATH[:VARIABLE][^T] as a distributed PETSc.Mat, AIJ or dense. Collective.
 
     The format is recognised by the content: Matrix Market, MATLAB, PETSc binary, .npy, .npz, HDF5,
-    Harwell-Boeing, or text.
+    Harwell-Boeing, or text. PETSc is real, so a complex matrix comes as a SciPy or NumPy matrix
+    that is whole on every rank.
 
     Example: `pdse.read_matrix("rail.mat:C^T")`.
     """
     team = Team(comm)
     with team.together():
-        return to_petsc(read_rows(spec, team), may_share=True)
+        rows = read_rows(spec, team)
+        return rows.whole() if is_complex(rows) else to_petsc(rows, may_share=True)

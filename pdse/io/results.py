@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import h5py
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, adjoint
 from ..errors import InputError
 from ..limits import require_memory
 from ..parallel.rows import Rows
@@ -22,7 +22,9 @@ from . import checksums
 from .atomic import output
 from .hdf5_file import open_to_read
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
+# What an earlier release would read rightly keeps its version.
+_WITHOUT_ADDITIONS = 6
 SCALARS = ("converged", "iterations", "residual", "time_error")
 DOCUMENTS = ("log_norms", "warnings", "settings", "versions", "stats")  # attributes in JSON
 _ADDED_IN_2 = {"stats": "null", "reason": ""}  # what format 1 is read as having
@@ -69,16 +71,16 @@ def _write_factor(file: Any, name: str, factor: Rows) -> None:
         return factor.rows_on_root(stretch.start, stretch.stop)
 
     if file is not None:
-        checksums.write(file, name, factor.shape, "f8", rows_of)
+        checksums.write(file, name, factor.shape, factor.local.dtype, rows_of)
     else:
         for stretch in checksums.stretches(factor.shape):
             rows_of(stretch)
 
 
-def _write_small(file: Any, small: dict[str, Any]) -> None:
+def _write_small(file: Any, small: dict[str, Any], version: int) -> None:
     texts = {name: json.dumps(small[name]) for name in DOCUMENTS}
     texts["reason"] = str(small["reason"] or "")
-    file.attrs.update(texts, format_version=FORMAT_VERSION)
+    file.attrs.update(texts, format_version=version)
     # HDF5 keeps text in a heap that has no checksum, and loops for ever on one that is damaged.
     _write_array(file, "text", np.frombuffer(json.dumps(texts).encode(), np.uint8))
     for name, value in small.items():
@@ -95,10 +97,11 @@ def write(path: str | os.PathLike[str], team: Team, contents: dict[str, Any]) ->
     """Rank 0 writes, and receives what is spread over the ranks a few megabytes at a time."""
     factors = {name: value for name, value in contents.items() if isinstance(value, Rows)}
     small = {name: value for name, value in contents.items() if name not in factors}
+    is_new = np.iscomplexobj(factors["left"].local) or "reduced/D" in small
     with team.together(), ExitStack() as stack:
         file = stack.enter_context(_new_file(path)) if team.is_root else None
         if file is not None:
-            _write_small(file, small)
+            _write_small(file, small, FORMAT_VERSION if is_new else _WITHOUT_ADDITIONS)
         for name, factor in factors.items():
             _write_factor(file, name, factor)
         if file is not None and "right" not in factors:
@@ -126,7 +129,7 @@ class ResultFile:
     def read(self, name: str, rows: slice = slice(None)) -> Array:
         dataset = self._file[name]
         count = len(range(dataset.shape[0])[rows]) * np.prod(dataset.shape[1:], dtype=float)
-        require_memory(f"reading {name}", 8 * count)
+        require_memory(f"reading {name}", dataset.dtype.itemsize * count)
         return checksums.read(self._file, name, rows) if self._version >= 4 else dataset[rows]
 
     def about(self) -> dict[str, Any]:
@@ -183,7 +186,7 @@ class ResultFile:
             self.read("left", slice(row, row + 1)),
             self.read("right", slice(column, column + 1)),
         )
-        return (left @ self.read("core") @ right.T)[:, 0, 0]
+        return (left @ self.read("core") @ adjoint(right))[:, 0, 0]
 
     def index_of(self, time: float | None, among: str = "t") -> int:
         """The index of an output time, given to six digits; by default of the last."""
@@ -197,7 +200,7 @@ class ResultFile:
 
     def singular_values(self, index: int) -> Array:
         core = self.read("core", slice(index, index + 1))[0]
-        small = self.read("left_frame") @ core @ self.read("right_frame").T
+        small = self.read("left_frame") @ core @ adjoint(self.read("right_frame"))
         return np.linalg.svd(small, compute_uv=False)[: self.read("rank")[index]]
 
 

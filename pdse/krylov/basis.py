@@ -70,7 +70,7 @@ class Basis:
         self._storage = _allocate(pencil.rows.stop - pencil.rows.start, wanted)
         granted = int(self.team.min(self._storage.shape[1]))
         self.capacity = capacity if granted == wanted else granted
-        self.dimension = pencil.size - int(self.team.sum(len(zero_rows)))
+        self.dimension = pencil.dimension(zero_rows)
         self.gram = np.zeros((0, 0))
 
     @property
@@ -118,9 +118,13 @@ class Basis:
             ) from error
         return factor, bool(np.linalg.cond(factor) < 4)
 
-    def _deflate(self, old: Array, new: Array, threshold: float) -> _Deflation:
+    def _deflate(self, old: Array, new: Array, is_second: bool) -> _Deflation:
         """For a block U old + Q new, by an SVD of `new` relative to the block's columns."""
-        sizes = column_norms(np.vstack([old, new]))
+        threshold = _SECOND_DEFLATION if is_second else _DEFLATION
+        # A second pass starts from unit columns, of which the constraints may have left less.
+        sizes = np.maximum(
+            column_norms(np.vstack([old, new])), is_second * self.pencil.is_constrained
+        )
         if not np.isfinite(sizes).all():
             raise PdseError(f"products with {self.pencil.name} overflow")
         vectors, values, _ = np.linalg.svd(new / np.where(sizes > 0, sizes, 1), full_matrices=False)
@@ -137,21 +141,22 @@ class Basis:
         """
         old, new = np.zeros((self.count, block.shape[1])), np.eye(block.shape[1])
         with timed(Phase.ORTHOGONALIZE):
-            for threshold in (_DEFLATION, _SECOND_DEFLATION):
+            for is_second in (False, True):
                 block[self._zero_rows] = 0
                 if products is None:
+                    block = self.pencil.confine(block)
                     weighted = self.pencil.apply_inner_product(block)
                     products = block_vectors.inner(self.team, self.columns, weighted)
                 known = self.coefficients(products)
                 block, triangle = self._qr(block_vectors.subtract(block, self.columns, known))
-                deflation = self.team.on_root(self._deflate, known, triangle, threshold)
+                deflation = self.team.on_root(self._deflate, known, triangle, is_second)
                 if deflation.kept is not None:
                     block = block_vectors.combine(block, deflation.kept)
                 old, new, products = old + known @ new, deflation.triangle @ new, None
-                if not deflation.needs_second_pass:
+                if is_second or not (deflation.needs_second_pass or self.pencil.has_drifted(block)):
                     break
             block[self._zero_rows] = 0
-        return block, np.vstack([old, new])
+        return self.pencil.zero_algebraic(block), np.vstack([old, new])
 
     def append(self, block: Array, images: Array) -> Array:
         """Add orthonormalized columns, and return U^T images. The images start with Omega block."""

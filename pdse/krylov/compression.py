@@ -10,12 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, Array, column_norms, norm, symmetric_part
+from ..arrays import EPS, Array, column_norms, equilibrated, norm, symmetric_part
 from ..linalg.block_vectors import combine, r_factor
 from ..parallel.team import Team
 from ..problem import Side
 from .placement import Placement
-from .units import RUIZ_SWEEPS
 
 _WIDE = 16  # chosen: columns, up to which the basis's own deflation costs little
 # Chosen, just above the noise: of a singular value of S, and of a row of a factor.
@@ -32,20 +31,9 @@ class Compressed:
     core: Array
 
 
-def _equilibrated(core: Array) -> tuple[Array, Array, Array]:
-    """l, C and r, with core = diag(l) C diag(r) and an entry of about 1 in each row and column."""
-    left, right = np.ones(len(core)), np.ones(core.shape[1])
-    for _ in range(RUIZ_SWEEPS):
-        rows, columns = (
-            np.ldexp(1.0, np.frexp(np.abs(core).max(axis=axis))[1] // 2) for axis in (1, 0)
-        )
-        core, left, right = core / rows[:, None] / columns, left * rows, right * columns
-    return left * core.any(axis=1), core, right * core.any(axis=0)
-
-
 def _of_true_rank(core: Array, is_symmetric: bool) -> tuple[list[Array], Array, list[Array]]:
     """[L, R] and C, with core = L C R^T and |C|_2 = 1; and the scales of L's and R's rows."""
-    left, core, right = _equilibrated(core)
+    left, core, right = equilibrated(core)
     U, values, Vt = np.linalg.svd(core, full_matrices=False, hermitian=is_symmetric)
     rank = np.count_nonzero(values > _CORE_ROUNDING * values[0])
     U, V, size = U[:, :rank], Vt[:rank].T, np.sqrt(values[0])

@@ -48,10 +48,12 @@ def find_nodes(
     quadratic: Array | None,
     times: Array,
     other_rate: float,
+    is_dual: bool = False,
 ) -> Nodes:
     """The rows 0 = a_ii x_i, and those with a penalty.
 
-    The times are the elapsed outputs, and `other_rate` is the other side's `top_rate`.
+    The times are the elapsed outputs, and `other_rate` is the other side's `top_rate`. The dual
+    of a model has that model's nodes as columns, where X does not matter.
     """
     team, rows, error = A.team, np.zeros(len(source), dtype=bool), 0.0
     if not are_assembled(A, M):
@@ -59,6 +61,8 @@ def find_nodes(
     diagonal = A.diagonal()
     if M and team.any(np.any(M.row_sizes == 0)):
         rows = (M.row_sizes == 0) & A.uncoupled_rows() & (diagonal != 0) & ~source.any(axis=1)
+    if M and is_dual:
+        rows |= _nodes_by_columns(A, M, quadratic)
     masses = M.diagonal() if M else np.ones(len(diagonal))
     rates = np.where(masses != 0, -diagonal / masses, 0)
     earliest = 1 / times[times > 0].min(initial=np.inf)
@@ -66,7 +70,9 @@ def find_nodes(
     def top_rate(kept: Array) -> float:
         return team.largest(row_rates(A, M)[kept & (masses != 0)])
 
-    for threshold in _gaps(team, np.abs(rates)):
+    # A constraint may pass a penalty on to other rows.
+    is_descriptor = M is not None and team.any(np.any((M.row_sizes == 0) & ~rows))
+    for threshold in [] if is_descriptor else _gaps(team, np.abs(rates)):
         fast = np.abs(rates) > threshold
         # A penalty must decay, and X(t0) is what the user has given.
         if team.any(np.any(rates[fast] < 0) or (times[0] == 0 and initial[fast].any())):
@@ -76,6 +82,15 @@ def find_nodes(
             rows, error = rows | fast, share
             break
     return Nodes(rows, int(team.sum(np.count_nonzero(rows))), error, top_rate(~rows))
+
+
+def _nodes_by_columns(A: Operator, M: Operator, quadratic: Array | None) -> Array:
+    with closing(M.transposed()) as mass:
+        rows = (mass.row_sizes == 0) & (M.row_sizes > 0)
+    if A.team.any(rows.any()):
+        with closing(A.transposed()) as transposed:
+            rows &= transposed.uncoupled_rows() & (A.diagonal() != 0)
+    return rows if quadratic is None else rows & ~quadratic.any(axis=1)
 
 
 def _gaps(team: Team, rates: Array) -> list[float]:
@@ -129,7 +144,7 @@ def _share_of(
     return team.largest(shares[fast])
 
 
-def _listed(team: Team, first_row: int, rows: Array) -> tuple[int, str]:
+def listed(team: Team, first_row: int, rows: Array) -> tuple[int, str]:
     mine = first_row + np.flatnonzero(rows)
     total = int(team.sum(len(mine)))
     first = np.concatenate(team.allgather(mine[:_ROWS_SHOWN]))[:_ROWS_SHOWN]
@@ -137,7 +152,7 @@ def _listed(team: Team, first_row: int, rows: Array) -> tuple[int, str]:
 
 
 def initial_value_warnings(side: Side, M: Operator, initial: Array) -> list[str]:
-    total, shown = _listed(M.team, M.rows.start, (M.row_sizes == 0) & initial.any(axis=1))
+    total, shown = listed(M.team, M.rows.start, (M.row_sizes == 0) & initial.any(axis=1))
     return [
         f"{side.initial} is not zero at {total} Dirichlet nodes (rows {shown}, counted from 0). "
         "X jumps to zero there at once, as it would under a penalty."
@@ -160,7 +175,7 @@ def growing_row_warnings(pencil: Pencil, reachable: Array) -> list[str]:
     if not (pencil.is_assembled and pencil.team.any(not reachable.all())):
         return []
     grows = ~reachable & pencil.uncoupled_rows() & (pencil.diagonal_signs() > 0)
-    total, shown = _listed(pencil.team, pencil.rows.start, grows)
+    total, shown = listed(pencil.team, pencil.rows.start, grows)
     what = "rows" if pencil.side is Side.LEFT else "columns"
     return [
         f"{pencil.name} has {total} {what} with only a diagonal entry, whose sign makes them grow "

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import EPS, Array
+from ..arrays import EPS, Array, by_parts
 from ..linalg import block_vectors
 from ..linalg.ksp import SolveFailed
+from ..linalg.refinement import as_complex
 from .pencil import Pencil
 
 # Chosen: the relative distance of a shift from its eigenvalue, at which solves are still regular.
@@ -37,21 +37,12 @@ def _length(pencil: Pencil, vector: Array) -> float:
 
 def _dot(pencil: Pencil, left: Array, right: Array) -> Array:
     """left^T right, without conjugation."""
-    products = left.T @ right
-    real, imaginary = pencil.team.sum([products.real, products.imag])
-    return real + 1j * imaginary
-
-
-def _by_parts(function: Callable[[Array], Array], vector: Array) -> Array:
-    parts = function(np.asfortranarray(np.hstack([vector.real, vector.imag])))
-    return parts[:, :1] + 1j * parts[:, 1:]
+    return pencil.team.sum(left.T @ right)
 
 
 def _resolvent(pencil: Pencil, shift: complex, vector: Array) -> Array:
-    if not shift.imag:
-        return pencil.solve_shifted(shift, pencil.apply_mass(vector.real))
-    parts = pencil.solve_shifted(shift, pencil.apply_mass(vector + 0j))
-    return parts[:, :1] + 1j * parts[:, 1:]
+    start = vector + 0j if shift.imag else vector.real
+    return as_complex(shift, pencil.solve_shifted(shift, pencil.apply_mass(start)))
 
 
 def ritz_values(pencil: Pencil, shift: float | None, steps: int, rows: Array) -> list[Eigenvalue]:
@@ -60,8 +51,8 @@ def ritz_values(pencil: Pencil, shift: float | None, steps: int, rows: Array) ->
     It runs on (shift M - A)^-1 M, or without a shift on M^-1 A. A residual is that of the Arnoldi
     relation, carried over to the eigenvalue.
     """
-    team, vector = pencil.team, rows[:, None] * pencil.random_vector(seed=4)
-    steps = min(steps, int(team.sum(np.count_nonzero(rows))))
+    team, vector = pencil.team, pencil.confine(rows[:, None] * pencil.random_vector(seed=4))
+    steps = min(steps, pencil.dimension(np.flatnonzero(~rows)))
     V, H = np.zeros((len(rows), steps + 1), order="F"), np.zeros((steps + 1, steps))
     V[:, :1] = vector / (_length(pencil, vector) or 1)
     for j in range(steps):
@@ -73,6 +64,7 @@ def ritz_values(pencil: Pencil, shift: float | None, steps: int, rows: Array) ->
         )
         image = np.asfortranarray(rows[:, None] * image)
         for _ in range(2):
+            image = pencil.confine(image)
             coefficients = block_vectors.inner(team, known, image)
             image = block_vectors.subtract(image, known, coefficients)
             H[: j + 1, j : j + 1] += coefficients
@@ -154,7 +146,7 @@ def _inverse_iteration(pencil: Pencil, shift: complex, vector: Array, rows: Arra
 
 @np.errstate(all="ignore")
 def _rayleigh_quotient(pencil: Pencil, v: Array, w: Array, sources: Array) -> Eigenvalue:
-    image, weighted = _by_parts(pencil.apply, v), pencil.apply_mass(v)
+    image, weighted = by_parts(pencil.apply, v), pencil.apply_mass(v)
     value = complex(_dot(pencil, weighted.conj(), image).item()) / _length(pencil, weighted) ** 2
     residual = _length(pencil, image - value * weighted) / pencil.mass_size
     condition = pencil.mass_size / np.abs(_dot(pencil, w, weighted).item())

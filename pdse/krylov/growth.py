@@ -6,7 +6,7 @@ A mode that the source excites to 1e-18 is far below any residual, and can still
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -92,14 +92,14 @@ class GrowthFinder:
         self._has_searched = True
         above = max(above, growth.visible + slowest) if slowest else above
         with pencil.unrecorded():
-            if pole is None or not pencil.is_assembled:
+            if pole is None or not pencil.can_shift:
                 self._search_by_products(above)
             elif pencil.has_abscissa_below(above, pole):
                 pass
             elif pencil.has_log_norm_below(above):
                 self._bound = max(above, 0)
             else:
-                self._search_by_solves(above, max(slowest, growth.slow))
+                self._confirm_reachable(lambda: self._by_solves(above, max(slowest, growth.slow)))
         return self._with_findings(growth)
 
     def confirm(self, growth: Growth) -> Growth:
@@ -146,13 +146,17 @@ class GrowthFinder:
             found = ritz_values(pencil, None, steps, self._rows)
             return [one for one in found if one.value.real > above and self._is_credible(one)]
 
-        found = growing()
-        if found and not pencil.is_assembled:
-            self._rows = pencil.reachable_by_products(self._sources().any(axis=1))
-            found = growing()
+        self._confirm_reachable(growing)
+
+    def _confirm_reachable(self, search: Callable[[], list[Eigenvalue]]) -> None:
+        """Without entries, the rows that the source reaches are found only for a suspect."""
+        found = search()
+        if found and not self._pencil.is_assembled:
+            self._rows = self._pencil.reachable_by_products(self._sources().any(axis=1))
+            found = search()
         self._confirm(found)
 
-    def _search_by_solves(self, above: float, slow: float) -> None:
+    def _by_solves(self, above: float, slow: float) -> list[Eigenvalue]:
         pencil = self._pencil
         steps = pencil.size if pencil.size <= _FEW_ROWS else _STEPS
         highest = min(self._bound, self._top)
@@ -168,7 +172,7 @@ class GrowthFinder:
             shift *= ratio
             if shift > highest or steps == pencil.size:
                 break
-        self._confirm([one for one in found if one.value.real > above])
+        return [one for one in found if one.value.real > above]
 
     def _sources(self) -> Array:
         arnoldi = self._arnoldi

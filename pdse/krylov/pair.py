@@ -214,8 +214,7 @@ class SpacePair(Sides[Space]):
 
         def to_user_units(space: Space) -> tuple[Array, Array]:
             side, units = space.pencil.side, space.pencil.units
-            if units.of_unknowns is not None:
-                factors[side] *= units.of_unknowns
+            factors[side] = np.asfortranarray(space.pencil.for_user(factors[side]))
             L, R = space.arnoldi.remainder(projections[side])
             return np.ldexp(L, units.equations[:, None]), units.balance_unknowns(R)
 

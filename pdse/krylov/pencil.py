@@ -6,21 +6,26 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import EPS, Array
+from ..arrays import EPS, Array, by_parts
 from ..errors import InputError, PdseError
 from ..linalg import block_vectors, graph
-from ..linalg.ksp import TIGHTEST, Singular, SolveFailed, SolverContext
+from ..linalg.ksp import TIGHTEST, LinearSolver, Singular, SolveFailed, SolverContext
 from ..linalg.log_norm import Mass, NoEstimate, Prefixes, disc_ends, log_norm, symmetric_part
-from ..linalg.operator import Operator, row_rates
+from ..linalg.operator import Operator, are_assembled, row_rates
 from ..linalg.petsc_options import prefix_of
-from ..linalg.replicated import mass_solver, shifted_solver
-from ..linalg.shifted import ShiftedSolver
+from ..linalg.replicated import ReplicatedMassSolver, mass_solver, shifted_solver
+from ..linalg.shifted import Shifted, ShiftedSolver
+from ..linalg.updated import UpdatedOperator, UpdatedSolver
+from ..linalg.user_solver import ShiftedFunction, UserSolver
 from ..parallel.rows import Rows
 from ..problem import Side
 from .units import Units
+
+MassSolver: TypeAlias = LinearSolver | ReplicatedMassSolver
 
 # Chosen: lambda_min(M) over its least diagonal entry is about 1/4 for linear finite elements.
 _MASS_CONDITION = 4.0
@@ -33,6 +38,14 @@ def row_bounds(A: Operator, M: Operator | None) -> Array:
     return _MASS_CONDITION * disc_ends(A) / M.diagonal() if M else disc_ends(A)
 
 
+def singular_mass(name: str, evidence: object) -> InputError:
+    return InputError(
+        f"the mass matrix {name} is singular: {evidence}. pdse recognises the algebraic part of a "
+        f"differential-algebraic equation by equally many zero rows and columns of {name}. Change "
+        "the unknowns and combine the equations so that it is singular in no other way."
+    )
+
+
 class Pencil:
     """M^-1 A, never formed, in the inner product <x, y> = x^T Omega y.
 
@@ -40,6 +53,9 @@ class Pencil:
     dissipative, and otherwise I. On the right side, A and M stand for B^T and N^T. Blocks are this
     rank's rows of n x s matrices, and every method is collective over the team.
     """
+
+    is_constrained = False
+    _multipliers = 0  # of constraints, each of which adds a negative eigenvalue to sigma M - A
 
     def __init__(
         self,
@@ -49,6 +65,7 @@ class Pencil:
         units: Units,
         prefix: str,
         context: SolverContext,
+        solver: ShiftedFunction | None = None,
     ) -> None:
         """A and M are in these units. Call `prepare` first, and `close`, which closes them too."""
         self._A, self._M, self._prefix, self._context = A, M, prefix, context
@@ -56,10 +73,25 @@ class Pencil:
         self.side, self.name, self.mass_name = side, side.operator, side.mass
         self.team, self.layout, self.rows, self.size = A.team, A.layout, A.rows, A.size
         self.units, self.counts, self.note = units, context.counts, context.note
-        self._shifted = shifted_solver(A, M, self.name, self._prefix_of(self.name), context)
-        self._mass = M and mass_solver(M, self.mass_name, self._prefix_of(self.mass_name), context)
+        self._user_solver = solver and UserSolver(A.entries, M, solver, context)
+        self._shifted, self._mass = self._shifted_solver(), M and self._mass_solver(M)
         self.has_mass, self.is_assembled = M is not None, self._shifted.is_assembled
+        self.can_shift = self.is_assembled or solver is not None
         self.is_weighted = False  # whether Omega = M
+
+    def _shifted_solver(self) -> Shifted:
+        A, M, context = self._A, self._M, self._context
+        settings = self.name, self._prefix_of(self.name), context
+        if not (self._user_solver or are_assembled(A.entries, M)):
+            return ShiftedSolver(A, M, *settings)
+        solver = self._user_solver or shifted_solver(A.entries, M, *settings)
+        return UpdatedSolver(A, M, solver, context) if isinstance(A, UpdatedOperator) else solver
+
+    def _mass_solver(self, M: Operator) -> MassSolver:
+        return mass_solver(M, self.mass_name, self._prefix_of(self.mass_name), self._context)
+
+    def _like(self, A: Operator, M: Operator | None, units: Units) -> Pencil:
+        return Pencil(self.side, A, M, units, self._prefix, self._quiet)
 
     def _prefix_of(self, letter: str) -> str:
         return prefix_of(self._prefix, letter)
@@ -74,6 +106,8 @@ class Pencil:
     def borrow_solvers(self, other: Pencil) -> bool:
         """Use the other pencil's, if it has the same matrices. Call it before `prepare`."""
         if not (self.is_assembled and other.is_assembled and self.has_mass == other.has_mass):
+            return False
+        if any(one.is_constrained or one._user_solver for one in (self, other)):
             return False
         mine, theirs = self.fingerprint(), other.fingerprint()
         if is_same := bool(np.all(np.abs(mine - theirs) <= _SAME_MATRIX * mine[1])):
@@ -118,14 +152,12 @@ class Pencil:
         with ExitStack() as resources, self.team.together():
             A = resources.enter_context(closing(function(self._A)))
             M = self._M and resources.enter_context(closing(function(self._M)))
-            pencil = Pencil(
-                self.side, A, M, Units.of_user(len(A.row_sizes)), self._prefix, self._quiet
-            )
+            pencil = self._like(A, M, Units.of_user(len(A.row_sizes)))
             yield resources.enter_context(closing(pencil))
 
     def transposed(self) -> AbstractContextManager[Pencil]:
         """(A^T, M^T), of a pencil that is assembled."""
-        return self._derived(Operator.transposed)
+        return self._derived(lambda operator: operator.transposed())
 
     @contextmanager
     def in_user_units(self) -> Iterator[Pencil]:
@@ -140,22 +172,40 @@ class Pencil:
     def prepare(self) -> None:
         """Refuse a singular mass matrix, and choose the inner product."""
         M = self._M
+        if M and self.team.any(np.any(M.row_sizes == 0)):
+            raise InputError(
+                f"the mass matrix {self.mass_name} is singular: it has a zero row. pdse solves a "
+                f"descriptor system only if {self.name} has entries, if nothing but S depends on "
+                "time, and without a shifted_solver."
+            )
+        if self._user_solver:
+            self._user_solver.require_sound(self.name)
         if not (M and self._mass):
             return
-        if self.team.any(np.any(M.row_sizes == 0)):
-            raise self._singular(
-                f"it has a zero row in which {self.name} has more than a diagonal entry, or "
-                f"{self.side.source} is not zero, unlike a Dirichlet node"
-            )
         self.solve_mass(M.row_sizes[:, None] * M.probe())
         if M.is_symmetric and not self.team.any(np.any(M.diagonal() <= 0)):
             self.is_weighted = not self._mass.count_negative_eigenvalues()
 
-    def _singular(self, evidence: object) -> InputError:
-        return InputError(
-            f"the mass matrix {self.mass_name} is singular: {evidence}. pdse does not solve "
-            "differential-algebraic equations; eliminate the algebraic unknowns first."
-        )
+    def dimension(self, zero_rows: Array) -> int:
+        """Of the space of all blocks that are zero in these of this rank's rows."""
+        return self.size - int(self.team.sum(len(zero_rows)))
+
+    def zero_algebraic(self, block: Array) -> Array:
+        """The block itself, with zeros in the rows of a descriptor system's algebraic unknowns."""
+        return block
+
+    def has_drifted(self, block: Array) -> bool:
+        """Whether a column breaks a constraint by more than rounding."""
+        return False
+
+    def confine(self, block: Array) -> Array:
+        """The block's projection on the constraints. It may be overwritten."""
+        return block
+
+    def for_user(self, block: Array) -> Array:
+        """In the user's units, with any algebraic unknowns."""
+        weights = self.units.of_unknowns
+        return block if weights is None else weights * block
 
     def start(self, source: Array, initial: Array) -> Array:
         """The block [M^-1 E, Z] from which the Krylov space grows."""
@@ -167,10 +217,11 @@ class Pencil:
 
     def apply_mass(self, block: Array, transpose: bool = False) -> Array:
         """M block, which is the block itself if there is no M."""
-        if np.iscomplexobj(block):
-            real, imaginary = (self.apply_mass(x, transpose) for x in (block.real, block.imag))
-            return real + 1j * imaginary
-        return self._M.apply(block, transpose) if self._M else block
+        return (
+            by_parts(functools.partial(self._M.apply, transpose=transpose), block)
+            if self._M
+            else block
+        )
 
     def solve_mass(self, block: Array) -> Array:
         """M^-1 block, which is the block itself if there is no M."""
@@ -178,7 +229,7 @@ class Pencil:
             with self.team.together():
                 return self._mass.solve(block) if self._mass else block
         except Singular as error:
-            raise self._singular(error) from error
+            raise singular_mass(self.mass_name, error) from error
         except SolveFailed as error:
             prefix = self._prefix_of(self.mass_name)
             raise PdseError(
@@ -212,7 +263,7 @@ class Pencil:
     @property
     def has_adjoint(self) -> bool:
         """Whether the form's matrix is A itself, and can be transposed."""
-        return self._A.is_assembled and (self.is_weighted or not self.has_mass)
+        return self._A.entries.is_assembled and (self.is_weighted or not self.has_mass)
 
     @property
     def is_self_adjoint(self) -> bool:
@@ -256,9 +307,9 @@ class Pencil:
             return np.ones_like(seeds)
         if self.log_norm_bound(np.ones_like(seeds)) <= 0:  # no mode can grow from rounding errors
             return seeds | ~self.uncoupled_rows()
-        local = abs(self._A.local_rows()) + (abs(self._M.local_rows()) if self._M else 0)
+        local = abs(self._A.entries.local_rows()) + (abs(self._M.local_rows()) if self._M else 0)
         with closing(Operator.of_rows(Rows(self.team, self.layout, local))) as couplings:
-            return graph.reachable(couplings, seeds)
+            return graph.reachable(couplings, seeds | self._A.dense_rows)
 
     def reachable_by_products(self, seeds: Array) -> Array:
         """The same for an operator with no entries, at one product for each step of a path."""
@@ -278,7 +329,7 @@ class Pencil:
 
     def log_norm_bound(self, rows: Array) -> float:
         """Gershgorin's, on some rows, and at least 0. With M it is a bound only where it is 0."""
-        if not (self.is_assembled and self.has_adjoint):
+        if not (are_assembled(self._A, self._M) and self.has_adjoint):
             return math.inf
         return float(self.team.max(self._row_bounds[rows].max(initial=0)))
 
@@ -289,7 +340,7 @@ class Pencil:
         diagonal. Two solves at a pole make u like the slowest mode.
         """
         shift = self.cheapest_shift(pole)
-        if self.has_mass or not self.is_assembled or shift is None or shift.imag:
+        if self.has_mass or not self._A.is_assembled or shift is None or shift.imag:
             return False
         try:
             with self.team.together():
@@ -305,7 +356,7 @@ class Pencil:
 
     def has_log_norm_below(self, rate: float) -> bool:
         """Whether the inertia of rate M - (A + A^T) / 2 proves it. It takes a factorization."""
-        if not (self.is_assembled and self.has_adjoint):
+        if self._user_solver or not (are_assembled(self._A, self._M) and self.has_adjoint):
             return False
         try:
             with ExitStack() as resources, self.team.together():
@@ -315,7 +366,7 @@ class Pencil:
                     S = resources.enter_context(closing(symmetric_part(self._A)))
                     solver = ShiftedSolver(S, self._M, "", self._prefix_of(self.name), self._quiet)
                     resources.callback(solver.close)
-                return solver.count_eigenvalues_above(rate) == 0
+                return solver.count_eigenvalues_above(rate) == self._multipliers
         except SolveFailed:
             return False
 
@@ -325,7 +376,7 @@ class Pencil:
         v is fixed, so they depend on the number of ranks only by rounding.
         """
         v, onto = self.random_vector(seed=2), self.random_vector(seed=3)
-        columns = block_vectors.hstack(self.apply(v), self.apply_mass(v), *blocks)
+        columns = block_vectors.hstack(self._A.apply(v), self.apply_mass(v), *blocks)
         projections = block_vectors.inner(self.team, onto, columns)[0]
         return np.array([projections, block_vectors.column_norms(self.team, columns)])
 

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..linalg import convert
 from ..linalg.operator import Operator, wrap
 from ..linalg.structure import Structure
+from ..linalg.user_solver import ShiftedFunction
 from ..parallel.rows import Rows, even_layout
 from ..parallel.team import Team
 from ..problem import Side, SideMatrices
@@ -42,10 +43,16 @@ class SideRows:
     structure: Structure  # in the operator's layout
     is_partitioned: bool  # whether that layout is the user's choice
     further: tuple[Rows | Matrix, ...] = ()  # terms of an operator that depends on time
+    update: tuple[Rows, ...] = ()  # U and V
+    solver: ShiftedFunction | None = None
+
+    @property
+    def fixed(self) -> list[Matrix]:
+        """What cannot move: shells, and a matrix whose rows the user's solver takes."""
+        return self.shells + [self.operator] * bool(self.solver and self.solver.is_local)
 
     @property
     def shells(self) -> list[Matrix]:
-        """PETSc's shell matrices, which cannot move to other ranks."""
         return [
             item for item in (self.operator, self.mass, *self.further) if convert.is_petsc(item)
         ]
@@ -53,7 +60,7 @@ class SideRows:
 
 def _spread_operator(item: Matrix, world: Team, name: str) -> Rows | Matrix:
     if not convert.is_matrix_free(item):
-        return convert.to_rows(item, world, name).sparse()
+        return convert.square_rows(item, world, name)
     if convert.is_spread(item, world, name) and not np.array_equal(
         item.getOwnershipRanges(), item.getOwnershipRangesColumn()
     ):
@@ -84,6 +91,11 @@ def spread(
             _spread_operator(item, world, f"{side.operator}: term {k + 1}")
             for k, item in enumerate(further)
         ),
+        tuple(
+            convert.to_rows(item, world, f"{side.operator}: {letter}").dense()
+            for item, letter in zip(given.update, "UV", strict=False)
+        ),
+        given.solver,
     )
 
 
@@ -102,7 +114,7 @@ def _work(rows: SideRows, world: Team) -> float:
 
 
 def _team_layout(rows: SideRows, owners: range, world: Team) -> Array:
-    fixed = [convert.layout_of(shell, world) for shell in rows.shells]
+    fixed = [convert.layout_of(shell, world) for shell in rows.fixed]
     if not all(np.array_equal(fixed[0], layout) for layout in fixed):
         raise InputError(
             f"the shell matrices {rows.side.operator} and {rows.side.mass} have different layouts"
@@ -131,7 +143,7 @@ class Placement:
     def of(cls, sides: list[SideRows], world: Team) -> Placement:
         most = [max(_FEW_RANKS, round(rows.source.shape[0] / _ROWS_PER_RANK)) for rows in sides]
         owners = divide_ranks(world.size, [_work(rows, world) for rows in sides], most)
-        if any(rows.shells for rows in sides):
+        if any(rows.fixed for rows in sides):
             owners = [range(world.size)] * len(sides)
         layouts = [_team_layout(rows, owners[rows.side], world) for rows in sides]
         return cls(world, owners, layouts, [convert.layout_of(s.operator, world) for s in sides])
@@ -181,6 +193,9 @@ class Placement:
             operator=move(rows.operator),
             mass=move(rows.mass),
             further=tuple(map(move, rows.further)),
+            update=tuple(one.moved(layout) for one in rows.update)[
+                :: -1 if rows.is_transposed else 1
+            ],
             source=rows.source.moved(layout),
             initial=rows.initial.moved(layout),
             quadratic=rows.quadratic and rows.quadratic.moved(layout),

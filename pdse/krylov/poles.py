@@ -269,12 +269,12 @@ class AdaptivePoles(Poles):
 
 
 def poles_for(
-    krylov: Krylov, is_assembled: bool, target: float, rates: Rates, weights: FactorPair, steps: int
+    krylov: Krylov, can_shift: bool, target: float, rates: Rates, weights: FactorPair, steps: int
 ) -> tuple[Poles, str]:
     """The strategy for the user's `krylov`, and why it is that one. `steps` is the most."""
     match krylov:
-        case Krylov.AUTO if is_assembled:
-            why = "because the matrix is assembled and can be shifted"
+        case Krylov.AUTO if can_shift:
+            why = "because the matrix can be shifted"
             return AdaptivePoles(target, rates, weights, most_products=steps), why
         case Krylov.AUTO:
             return BlockPoles(), "because the operator can only multiply"

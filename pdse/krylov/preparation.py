@@ -11,9 +11,14 @@ import numpy as np
 from ..arrays import Array
 from ..linalg.ksp import LinearSolver, SolveFailed, SolverContext
 from ..linalg.operator import Operator, are_assembled
+from ..linalg.updated import UpdatedOperator
+from ..linalg.user_solver import ShiftedFunction
 from ..problem import Side
 from .dirichlet import Nodes, initial_value_warnings
+from .pencil import Pencil
 from .units import Units
+
+_Map = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,11 @@ class Prepared:
     initial: Array
     units: Units
     quadratic: Array | None = None  # P, of a Riccati equation
-    removal_error: float = 0.0  # relative, from taking Dirichlet nodes out
+    update: tuple[Array, Array] | None = None  # U and V, until `updated` has put them into A
+    load: Array | None = None  # M Z, if that is given in place of Z
+    solver: ShiftedFunction | None = None
+    feedthrough: Array | None = None  # of a descriptor system, from the source to P
+    removal_error: float = 0.0  # relative, from taking Dirichlet nodes or algebraic unknowns out
     # Of each row of the source's and the initial value's factor, from their compression:
     source_error: Array | None = None
     initial_error: Array | None = None
@@ -36,7 +45,46 @@ class Prepared:
 
     @property
     def is_assembled(self) -> bool:
-        return are_assembled(self.A, self.M)
+        return are_assembled(self.A.entries, self.M)
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether the user's norms differ from those of the basis."""
+        return self.units.has_weights
+
+    def pencil(self, units: Units, prefix: str, context: SolverContext) -> Pencil:
+        solver = self.solver and self.solver.in_units(units.unknowns, units.equations)
+        return Pencil(self.side, self.A, self.M, units, prefix, context, solver)
+
+    @property
+    def inputs(self) -> Array:
+        """All columns that enter the equations."""
+        more = (self.load, self.update and self.update[0])
+        return np.hstack([self.source, *(block for block in more if block is not None)])
+
+    @property
+    def outputs(self) -> Array | None:
+        """All columns that observe the unknowns."""
+        blocks = [
+            one for one in (self.quadratic, self.update and self.update[1]) if one is not None
+        ]
+        return np.hstack(blocks) if blocks else None
+
+    def with_blocks(self, of_equations: _Map, of_outputs: _Map = np.asarray) -> Prepared:
+        """With the maps applied to the `inputs` and to the `outputs`."""
+        return replace(
+            self,
+            source=of_equations(self.source),
+            load=None if self.load is None else of_equations(self.load),
+            quadratic=None if self.quadratic is None else of_outputs(self.quadratic),
+            update=self.update and (of_equations(self.update[0]), of_outputs(self.update[1])),
+        )
+
+    def updated(self, resources: ExitStack) -> Prepared:
+        if self.update is None:
+            return self
+        A = resources.enter_context(closing(UpdatedOperator(self.A, *self.update)))
+        return replace(self, A=A, update=None)
 
     def _mapped(
         self, function: Callable[[Operator, float], Operator], resources: ExitStack
@@ -70,8 +118,7 @@ class Prepared:
             except SolveFailed:  # the pencil will say what is wrong with M
                 return self
         return replace(
-            self._mapped(nodes.decouple, resources),
-            source=kept * self.source,
+            self._mapped(nodes.decouple, resources).with_blocks(kept.__mul__, kept.__mul__),
             initial=kept * initial,
             removal_error=nodes.error,
             warnings=tuple(warnings),
@@ -80,11 +127,8 @@ class Prepared:
     def in_units(self, units: Units, resources: ExitStack) -> Prepared:
         if units.is_identity:
             return self
-        P = self.quadratic
-        return replace(
-            self._mapped(lambda operator, _: units.balance(operator), resources),
-            source=np.ldexp(self.source, -units.equations[:, None]),
-            initial=units.balance_unknowns(self.initial),
-            quadratic=None if P is None else np.ldexp(P, units.unknowns[:, None]),
-            units=units,
+        balanced = self._mapped(lambda operator, _: units.balance(operator), resources).with_blocks(
+            lambda block: np.ldexp(block, -units.equations[:, None]),
+            lambda block: np.ldexp(block, units.unknowns[:, None]),
         )
+        return replace(balanced, initial=units.balance_unknowns(self.initial), units=units)

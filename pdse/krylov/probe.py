@@ -95,7 +95,7 @@ def survey(
         if pencil.is_weighted:
             factors = [gram_factor(block_vectors.inner(pencil.team, U, U))]
         if weights is not None:
-            factors.insert(0, block_vectors.r_factor(pencil.team, weights * U))
+            factors.insert(0, block_vectors.r_factor(pencil.team, pencil.for_user(U)))
         whole = arnoldi.whole_projection()
         if unstable:
             whole = replace(whole, T=unstable.made_exact(arnoldi, whole.T))
@@ -191,7 +191,7 @@ def _probe(
     )
     factors = [block_vectors.r_factor(pencil.team, vectors)]
     if pencil.units.of_unknowns is not None:
-        factors.insert(0, block_vectors.r_factor(pencil.team, pencil.units.of_unknowns * vectors))
+        factors.insert(0, block_vectors.r_factor(pencil.team, pencil.for_user(vectors)))
     relation, source, start = np.hsplit(forcing, np.cumsum([side.size, side.source.shape[1]]))
     amplifies = not rates.is_dissipative and bool(
         np.any(_sizes(pencil, pencil.apply_mass(response)) > _AMPLIFIES * _sizes(pencil, defects))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -10,9 +11,10 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array, norm
+from ..arrays import Array, norm, ratio
+from ..errors import InputError
 from ..linalg.block_vectors import r_factor
-from ..linalg.ksp import TIGHTEST, Accuracy, SolverContext
+from ..linalg.ksp import TIGHTEST, Accuracy, SolveCounts, SolverContext
 from ..linalg.operator import Operator, check_products
 from ..linalg.petsc_options import prefix_of
 from ..options import Krylov, Options, Stop
@@ -24,6 +26,7 @@ from ..projected.terms import FactorPair, Terms
 from ..time_axis import TimeAxis
 from ..time_functions import kinks_of
 from .compression import Compressed, compress
+from .descriptor.preparation import Descriptor, constrain, inconsistent_initial_value, is_descriptor
 from .dirichlet import Nodes, find_nodes, penalty_hints
 from .pair import SpacePair
 from .pencil import Pencil
@@ -38,6 +41,7 @@ from .units import Balancer, Units, uniform_units
 FOR_FACTORIZATION, FOR_BASIS = 1 / 2, 1 / 4
 # Counted, roughly: the k x k matrices that rank 0 holds, and those for each output time.
 _SMALL_MATRICES, _PER_OUTPUT = 200, 6
+_CONSISTENT = 1e-10  # chosen: the share of X(t0) that may break a constraint at any rtol
 TIGHT = 1e-12  # chosen: the tolerance of iterative solves that must serve any rtol
 
 
@@ -63,6 +67,7 @@ class Plan:
     options: Options
     axis: TimeAxis
     shown: Array | slice  # the user's output times among those of the axis
+    warnings: list[str]  # about the data
     saved: SavedUnits | None = None
 
     @property
@@ -96,6 +101,7 @@ class _Summary:
     user: FactorPair
     has_weights: bool
     exponent: int
+    consistency: tuple[Array, Array] | None  # a Descriptor's `initial_defect` and `initial_size`
 
 
 @contextmanager
@@ -116,6 +122,8 @@ def open_spaces(
         columns = math.sqrt(world.memory_of_root / (8 * matrices))
         budget = Budget(options.max_iterations, FOR_BASIS * memory, columns)
 
+        counts = {side: SolveCounts() for side in placement.own_sides}  # of the constraints
+
         def context(accuracy: Accuracy) -> SolverContext:
             return SolverContext(accuracy, FOR_FACTORIZATION * memory, notes.append)
 
@@ -128,12 +136,17 @@ def open_spaces(
             nodes = dirichlet_nodes(placement, team, prepared, plan)
             with team.together():
                 for side, one in prepared.items():
-                    prepared[side] = prepare(
-                        one, nodes[side], plan, context(Accuracy(TIGHT)), resources
+                    prepared[side] = _prepare_any(
+                        one,
+                        nodes[side],
+                        plan,
+                        replace(context(Accuracy(TIGHT)), counts=counts[side]),
+                        resources,
                     )
             structures = [rows.structure for rows in moved]
             del moved
             summaries = _summaries(placement, team, prepared)
+            _require_consistent(summaries, plan)
             if data := _compress_terms(placement, team, prepared, summaries, plan, notes):
                 plan, summaries = replace(plan, data=data), _summaries(placement, team, prepared)
             terms, criteria = _terms(world, summaries, plan)
@@ -143,9 +156,9 @@ def open_spaces(
                     units = replace(one.units, has_weights=len(criteria) > 1)
                     structure = structures[side].mapped(units.balance_unknowns)
                     solvers = replace(context(_accuracy(tolerance, options)), structure=structure)
-                    pencil = Pencil(
-                        side, one.A, one.M, units, options.petsc_options_prefix, solvers
-                    )
+                    if isinstance(one, Descriptor):
+                        solvers = replace(solvers, counts=counts[side])
+                    pencil = one.pencil(units, options.petsc_options_prefix, solvers)
                     resources.callback(pencil.close)
                     follows = leader and pencil.borrow_solvers(leader.spaces[side].pencil)
                     pencil.prepare()
@@ -198,7 +211,20 @@ def as_given(
             check_products(M, side.mass, transpose=True)
     users = Units.of_user(len(rows.source.local))
     quadratic = np.asfortranarray(rows.quadratic.local) if rows.quadratic else None
-    return Prepared(side, A, M, rows.source.local, rows.initial.local, users, quadratic)
+    one = Prepared(side, A, M, rows.source.local, rows.initial.local, users, quadratic)
+    if rows.update and rows.update[0].shape[1]:
+        one = replace(one, update=(plan.axis.sign * rows.update[0].local, rows.update[1].local))
+    if plan.data.role.initial_is_load:
+        one = replace(one, load=one.initial, initial=0 * one.initial)
+    return replace(one, solver=rows.solver and replace(rows.solver, sign=plan.axis.sign))
+
+
+def _rate_of_update(one: Prepared) -> float:
+    if one.update is None:
+        return 0.0
+    team, (U, V) = one.A.team, one.update
+    sizes = np.abs(U) @ team.sum(np.abs(V).sum(axis=0))
+    return team.largest(ratio(sizes, one.M.row_sizes) if one.M else sizes)
 
 
 def dirichlet_nodes(
@@ -212,11 +238,12 @@ def dirichlet_nodes(
                 side: find_nodes(
                     one.A,
                     one.M,
-                    one.source,
+                    one.inputs,
                     one.initial,
-                    one.quadratic,
+                    one.outputs,
                     plan.axis.elapsed,
-                    rates[-1 - side],
+                    max(rates[-1 - side], _rate_of_update(one)),
+                    plan.data.role.is_dual,
                 )
                 for side, one in given.items()
             }
@@ -227,28 +254,65 @@ def dirichlet_nodes(
         rates = tops
 
 
-def prepare(
+def _without_nodes(
     one: Prepared, nodes: Nodes, plan: Plan, context: SolverContext, resources: ExitStack
 ) -> Prepared:
     if not one.is_assembled:
         return one
-    side, saved, prefix = one.side, plan.saved, plan.options.petsc_options_prefix
-    quiet = context.without_log()
-    if saved is None or saved.has_removed_nodes:
-        one = one.without_dirichlet_nodes(nodes, prefix_of(prefix, side.mass), quiet, resources)
-    one = replace(one, hints=tuple(penalty_hints(side, one.A)))
-    if saved:
-        units = Units.of(one.A.team, *saved.exponents(side, one.A.size, one.A.rows).T)
+    # A user's solver knows the matrices with their nodes.
+    if (plan.saved is None or plan.saved.has_removed_nodes) and one.solver is None:
+        prefix = prefix_of(plan.options.petsc_options_prefix, one.side.mass)
+        one = one.without_dirichlet_nodes(nodes, prefix, context.without_log(), resources)
+    return replace(one, hints=tuple(penalty_hints(one.side, one.A)))
+
+
+def _units(one: Prepared, M: Operator | None, plan: Plan, context: SolverContext) -> Units:
+    side, A = one.side, one.A
+    if not one.is_assembled:
+        return one.units
+    if plan.saved:
+        units = Units.of(A.team, *plan.saved.exponents(side, A.size, A.rows).T)
     elif plan.options.stop == Stop.OUTPUTS:  # the paper's test, and so the paper's basis
-        units = uniform_units(one.A, one.M)
+        units = uniform_units(A, M)
     else:
-        balancer = Balancer(plan.rates.slowest, prefix_of(prefix, side.operator) + "units_", quiet)
-        units = balancer.choose(
-            one.A, one.M, one.source, one.initial, _weighted_quadratic(one, plan.data)
-        )
+        prefix = prefix_of(plan.options.petsc_options_prefix, side.operator) + "units_"
+        source, quadratic = one.source, _weighted_quadratic(one, plan.data)
+        if one.update:  # it closes a loop, as feedback does
+            source, quadratic = one.inputs, one.update[1] if quadratic is None else quadratic
+        balancer = Balancer(plan.rates.slowest, prefix, context.without_log())
+        units = balancer.choose(A, M, source, one.initial, quadratic)
     if units.has_weights:
         context.note(f"{side.operator}: badly scaled, so it is solved in balanced units")
-    return one.in_units(units, resources)
+    return units
+
+
+def prepare(
+    one: Prepared, nodes: Nodes, plan: Plan, context: SolverContext, resources: ExitStack
+) -> Prepared:
+    """Without its Dirichlet nodes, and in balanced units."""
+    one = _without_nodes(one, nodes, plan, context, resources)
+    return one.in_units(_units(one, one.M, plan, context), resources)
+
+
+def _prepare_any(
+    one: Prepared, nodes: Nodes, plan: Plan, context: SolverContext, resources: ExitStack
+) -> Prepared:
+    """The same for a side that may have constraints or an update."""
+    one, role = _without_nodes(one, nodes, plan, context, resources), plan.data.role
+    if not is_descriptor(one):
+        one = one.in_units(_units(one, one.M, plan, context), resources).updated(resources)
+    elif plan.options.error_bound:
+        raise InputError("error_bound needs a regular mass matrix; see error_estimate")
+    else:
+        units = functools.partial(_units, plan=plan, context=context)
+        settings = plan.rates.slowest, role.is_dual, plan.options.petsc_options_prefix
+        one = constrain(one, units, *settings, context, resources)
+    if role.is_feedback and one.feedthrough is not None:
+        raise InputError(
+            "the algebraic equations pass the input or the noise straight through to the output: "
+            "C2 A22^-1 B2 is not zero. That adds cross terms, which lqr and kalman do not have."
+        )
+    return one if plan.data.quadratic_core is not None else replace(one, quadratic=None)
 
 
 def _weighted_quadratic(one: Prepared, data: ProblemData) -> Array | None:
@@ -264,13 +328,25 @@ def _summarize(team: Team, one: Prepared) -> _Summary:
     if units.of_unknowns is not None:
         source, initial = units.of_equations * one.source, units.of_unknowns * one.initial
         user = FactorPair(r_factor(team, source), r_factor(team, initial))
-    return _Summary(balanced, user, units.has_weights, units.largest_equation)
+    consistency = (one.initial_defect, one.initial_size) if isinstance(one, Descriptor) else None
+    return _Summary(balanced, user, one.has_weights, units.largest_equation, consistency)
 
 
 def _summaries(placement: Placement, team: Team, prepared: dict[Side, Prepared]) -> list[_Summary]:
     with team.together():
         own = {side: _summarize(team, one) for side, one in prepared.items()}
     return placement.share(own)
+
+
+def _require_consistent(summaries: list[_Summary], plan: Plan) -> None:
+    for side, one in zip(Side, summaries, strict=False):
+        if one.consistency:
+            core = plan.data.initial_core.T if side else plan.data.initial_core
+            other = summaries[-1 - side]
+            right = other.consistency[1] if other.consistency else other.balanced.initial
+            share = float(ratio(*(norm(R @ core @ right.T) for R in one.consistency)))
+            if share > max(plan.options.rtol, _CONSISTENT):
+                raise inconsistent_initial_value(side, share)
 
 
 def _compress_terms(
@@ -338,7 +414,7 @@ def _space(
     # Chosen: each side may use a third of the tolerance, and truncation the rest.
     target, weights = tolerance / 3, terms.weights()[pencil.side]
     krylov = Krylov(plan.options.krylov)
-    poles, why = poles_for(krylov, pencil.is_assembled, target, plan.rates, weights, budget.steps)
+    poles, why = poles_for(krylov, pencil.can_shift, target, plan.rates, weights, budget.steps)
     weighted = f", orthogonal in {pencil.mass_name}" if pencil.is_weighted else ""
     pencil.note(f"{pencil.name}: {poles.kind} Krylov space{weighted}, {why}")
     return Space(pencil, one, poles, budget, is_steady=not plan.axis.slowest_rate)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array
+from ..arrays import RUIZ_SWEEPS, Array
 from ..linalg import balancing
 from ..linalg.ksp import SolverContext
 from ..linalg.operator import Operator
@@ -22,7 +22,6 @@ _MASS_SPREAD, _IMBALANCE = math.log(1e3), math.log(16)
 _EXTREME_EXPONENT = 60  # chosen: a mass beyond 2^this, or its inverse, is rescaled as a whole
 # Chosen: the factor by which the symmetrizing units may amplify rounding more than Osborne's.
 _AMPLIFICATION = math.log(100)
-RUIZ_SWEEPS = 12  # derived: each halves the logarithms of the rows' and columns' sizes
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def _spread(team: Team, logs: Array) -> float:
     return float(team.max(logs.max(initial=-np.inf)) - team.min(logs.min(initial=np.inf)))
 
 
-def _equilibrate(M: Operator) -> tuple[Array, Array]:
+def equilibrate(M: Operator) -> tuple[Array, Array]:
     """The logarithms of the unknowns' and equations' scales that make M's entries about 1."""
     diagonal = np.abs(M.diagonal())
     if not M.team.any(np.any(diagonal == 0)):
@@ -148,7 +147,7 @@ class Balancer:
     ) -> Units:
         """`quadratic` is a Riccati equation's P, scaled so that both cores count as 1."""
         team, zeros = A.team, np.zeros(len(source))
-        unknowns, equations = _equilibrate(M) if M else (zeros, zeros)
+        unknowns, equations = equilibrate(M) if M else (zeros, zeros)
         is_needed = max(_spread(team, unknowns), _spread(team, equations)) > _MASS_SPREAD
         if not (A.is_symmetric and (M is None or M.is_symmetric)):
             sizes = [np.abs(block).max(axis=1, initial=0) for block in (source, initial)]

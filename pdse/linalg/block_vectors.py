@@ -15,14 +15,16 @@ from . import kernels
 
 
 def hstack(*blocks: Array) -> Array:
-    result = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)), order="F")
+    kind = complex if any(block.dtype.kind == "c" for block in blocks) else float
+    result = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)), kind, order="F")
     return np.concatenate(blocks, axis=1, out=result)
 
 
 def combine(block: Array, coefficients: Array, out: Array | None = None) -> Array:
     """block @ coefficients, Fortran-ordered."""
     width = coefficients.shape[1]
-    if out is None and 0 < width < min(block.shape[1], 8) and kernels.library():
+    is_real = "c" not in (block.dtype.kind, coefficients.dtype.kind)
+    if is_real and out is None and 0 < width < min(block.shape[1], 8) and kernels.library():
         return subtract(np.zeros((len(block), width), order="F"), block, -coefficients)
     return np.matmul(coefficients.T, block.T, out=None if out is None else out.T).T
 

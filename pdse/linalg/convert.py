@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import os
 import zlib
 from contextlib import ExitStack
+from dataclasses import replace
+from numbers import Number
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..arrays import Array, Matrix, real_csr
+from ..arrays import Array, Matrix, canonical_csr, double
 from ..errors import InputError
 from ..parallel.petsc import Mat, PETSc, petsc_reason
 from ..parallel.rows import Rows, even_layout
 from ..parallel.runtime import MPI, Comm, loaded_petsc
 from ..parallel.team import Team
-from .operator import local_csr
+from .operator import diagonal_rows, local_csr
 
 _ASSEMBLED_FAMILIES = ("aij", "dense", "sell", "diagonal")  # as in seqaij and mpisbaij
 _ASSEMBLED_TYPES = ("is", "hypre", "scalapack", "elemental")
@@ -30,6 +33,12 @@ def is_vec(item: Matrix) -> bool:
     return is_petsc(item) and isinstance(item, PETSc.Vec)
 
 
+def is_complex(item: object) -> bool:
+    """By its type. Anything but a number or a matrix is not."""
+    item = item.local if isinstance(item, Rows) else item
+    return isinstance(item, complex) or getattr(getattr(item, "dtype", None), "kind", "") == "c"
+
+
 def is_matrix_free(item: Matrix) -> bool:
     if not is_petsc(item) or is_vec(item):
         return isinstance(item, LinearOperator)
@@ -40,8 +49,27 @@ def is_matrix_free(item: Matrix) -> bool:
     return kind not in _ASSEMBLED_TYPES and not any(word in kind for word in _ASSEMBLED_FAMILIES)
 
 
+def _wrong_type(item: object, name: str) -> InputError:
+    kind = type(item)
+    way_out = "Pass a SciPy sparse matrix, a NumPy array or a PETSc.Mat."
+    if isinstance(item, str | os.PathLike):
+        way_out = "Read the file with pdse.read_matrix."
+    elif kind.__module__.startswith("pymor."):
+        way_out = "Pass its .matrix, or pymor.algorithms.to_matrix.to_matrix of it."
+    elif kind.__module__.startswith(("dolfinx.", "dolfin.", "firedrake.")):
+        way_out = "Assemble it, and pass the PETSc.Mat that it holds."
+    elif kind.__name__ == "Updated":
+        way_out = "It can stand only for A or B itself. Join the columns of several."
+    elif callable(item):
+        way_out = "Wrap a product in a scipy.sparse.linalg.LinearOperator."
+    elif isinstance(item, Number):
+        way_out = "For a multiple of the identity, scale scipy.sparse.eye_array(n)."
+    what = "None" if item is None else f"of type {kind.__name__}"
+    return InputError(f"{name} must be a matrix, but is {what}. {way_out}")
+
+
 def accept(item: Matrix, name: str) -> Matrix:
-    """The item as something with a two-dimensional shape and real entries. Not collective."""
+    """The item as something with a two-dimensional shape and numeric entries. Not collective."""
     if isinstance(item, Rows):
         return item
     if is_petsc(item):
@@ -51,16 +79,18 @@ def accept(item: Matrix, name: str) -> Matrix:
     if not (sp.issparse(item) or isinstance(item, LinearOperator)):
         if np.ma.is_masked(item):
             raise InputError(f"{name} has masked entries; fill them in first")
+        if type(item).__module__.startswith("pymor."):  # NumPy would take its vectors one by one
+            raise _wrong_type(item, name)
         try:
-            item = np.asarray(item)
+            given, item = item, np.asarray(item)
         except ValueError as error:
             raise InputError(f"{name} is not a matrix: {error}") from error
-    if np.dtype(item.dtype).kind == "c":
-        raise InputError(f"{name} has complex entries; pdse solves real equations only")
-    if np.dtype(item.dtype).kind not in "biuf" or len(item.shape) not in (1, 2):
+        if item.ndim == 0:
+            raise _wrong_type(given, name)
+    if np.dtype(item.dtype).kind not in "biufc" or len(item.shape) not in (1, 2):
         raise InputError(
-            f"{name} must be a real matrix (PETSc, SciPy or NumPy), but has dtype {item.dtype} "
-            f"and shape {item.shape}"
+            f"{name} must be a matrix of numbers (PETSc, SciPy or NumPy), but has dtype "
+            f"{item.dtype} and shape {item.shape}"
         )
     return item.reshape((-1, 1)) if len(item.shape) == 1 else item
 
@@ -171,7 +201,9 @@ def to_rows(item: Matrix, team: Team, name: str) -> Rows:
             local, name = item.local, f"{name} ({item.origin})" if item.origin else name
         else:
             local = _petsc_rows(item, name) if is_petsc(item) else item
-        local = real_csr(local) if sp.issparse(local) else np.asarray(local, dtype=float)
+        local = (
+            canonical_csr(local) if sp.issparse(local) else np.asarray(local, double(local.dtype))
+        )
         if spread:
             rows = Rows(team, layout_of(item, team), local)
             check_finite(local, name, rows.start)
@@ -180,6 +212,15 @@ def to_rows(item: Matrix, team: Team, name: str) -> Rows:
         if team.size > 1:
             team.require_equal({name: _checksum(local)})
         return Rows.of_whole(team, local)
+
+
+def square_rows(item: Matrix, team: Team, name: str) -> Rows:
+    """The same, sparse, of a square matrix, or of the diagonal one that a column stands for."""
+    rows = to_rows(item, team, name)
+    height, width = rows.shape
+    if width == height:
+        return rows.sparse()
+    return replace(rows, local=diagonal_rows(rows.dense().local[:, 0], rows.start, height))
 
 
 def to_vec(rows: Rows) -> Matrix:

@@ -22,9 +22,10 @@ from .structure import Structure
 T = TypeVar("T")
 
 # Derived: | |A| |x| | / |b| is at most the condition number, and by 0.02 / eps no digit is left.
-_SINGULAR_GROWTH = 1e14
+SINGULAR_GROWTH = 1e14
 # A backward error |A x - b| / | |A| |x| | above this, 50 eps, shows that pivots have grown.
-_STABLE_BACKWARD_ERROR = 1e-14
+STABLE_BACKWARD_ERROR = 1e-14
+USELESS = 0.1  # chosen: the relative residual of a solve that has failed
 # MUMPS's INFOG(1), and its extra workspace ICNTL(14) in per cent.
 _MUMPS_OUT_OF_WORKSPACE, _MUMPS_SINGULAR = (-8, -9, -14, -15, -17, -20), (-6, -10)
 _FIRST_WORKSPACE, _MOST_WORKSPACE = 20, 2000
@@ -292,16 +293,16 @@ class LinearSolver:
             result, is_claimed = self._unchecked_solve(block)
             defect, (size, residual, scale) = self._defect(block, result)
             may_refine = method.is_direct and self._choice.is_empty and is_claimed
-            if may_refine and np.any(residual > _STABLE_BACKWARD_ERROR * scale):
+            if may_refine and np.any(residual > STABLE_BACKWARD_ERROR * scale):
                 result -= self._unchecked_solve(defect)[0]
                 _, (size, residual, scale) = self._defect(block, result)
 
         growth = float(ratio(scale, size).max())
-        if (method.is_direct or np.isfinite(growth)) and not growth < _SINGULAR_GROWTH:
+        if (method.is_direct or np.isfinite(growth)) and not growth < SINGULAR_GROWTH:
             raise Singular(f"a solution is {growth:.0e} times as large as its scale suggests")
         # A loose solve still extends the space, and the true residual will show what it costs.
         worst = float(ratio(residual, size).max())
-        useless = 1.0 if is_claimed and not method.is_direct else 0.1
+        useless = 1.0 if is_claimed and not method.is_direct else USELESS
         has_fallback = len(self._presets) > 1
         if not worst < useless or (has_fallback and not is_claimed):
             raise SolveFailed(f"{method.ksp} leaves a relative residual of {worst:.1e}")

@@ -78,7 +78,11 @@ def suits_cholmod(operator: Operator, memory: float) -> bool:
     if not (operator.size in _CHOLMOD_ROWS and operator.is_symmetric and _has_cholmod()):
         return False
     fill = predict_fill(operator)
-    return fill.is_surface and fill.bytes < memory
+    return fill.is_surface and fill.bytes < memory and not _is_saddle_point(operator)
+
+
+def _is_saddle_point(operator: Operator) -> bool:
+    return operator.team.any(np.any(operator.diagonal() == 0))
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,7 @@ class UserChoice:
     package: str | None
     has_tolerance: bool
     has_smoother: bool
+    has_fields: bool
     has_any_option: bool
 
     @classmethod
@@ -98,7 +103,9 @@ class UserChoice:
         names = "ksp_type", "pc_type", "pc_factor_mat_solver_type"
         ksp, pc, package = (given.get(prefix + name) for name in names)
         has_smoother = any("boomeramg_relax_type" in name for name in given)
-        return cls(ksp, pc, package, f"{prefix}ksp_rtol" in given, has_smoother, bool(given))
+        has_fields = any("pc_fieldsplit_" in name for name in given)
+        has_tolerance = f"{prefix}ksp_rtol" in given
+        return cls(ksp, pc, package, has_tolerance, has_smoother, has_fields, bool(given))
 
     @property
     def is_empty(self) -> bool:
@@ -173,6 +180,23 @@ class Presets:
             "pc_hypre_boomeramg_agg_nl": 1,
         }
 
+    def _by_blocks(self) -> Preset:
+        """For [[F, G], [C, 0]]: multigrid for F, and for C diag(F)^-1 G as the Schur complement."""
+        multigrid = "hypre" if has_package("hypre") else "gamg"
+        return self._iteration() | {
+            "ksp_max_it": _ITERATIONS_OF_OTHERS,
+            "ksp_gmres_restart": 100,
+            "pc_type": "fieldsplit",
+            "pc_fieldsplit_detect_saddle_point": "true",
+            "pc_fieldsplit_type": "schur",
+            "pc_fieldsplit_schur_fact_type": "upper",
+            "pc_fieldsplit_schur_precondition": "selfp",
+            "fieldsplit_0_ksp_type": "preonly",
+            "fieldsplit_0_pc_type": multigrid,
+            "fieldsplit_1_ksp_type": "preonly",
+            "fieldsplit_1_pc_type": multigrid,
+        }
+
     def in_order(self, memory: float) -> tuple[list[Preset], str | None]:
         """The presets to try, and why the first is no factorization if that is pdse's decision.
 
@@ -181,6 +205,9 @@ class Presets:
         choice = self.choice
         if not self.operator.is_assembled:
             return [self._iteration() | {"pc_type": "none"}], None
+        is_saddle = _is_saddle_point(self.operator)
+        if choice.pc == "fieldsplit" and is_saddle and not choice.has_fields:
+            return [self._by_blocks()], None
         if choice.pc is not None and choice.pc not in FACTORIZATIONS:
             return [self._multigrid() if choice.pc == "hypre" else self._iteration()], None
 
@@ -191,13 +218,15 @@ class Presets:
         if choice.pc is not None or choice.package is not None:
             return [direct], None
         if fill.bytes >= memory * self.operator.team.size:
-            return [self._multigrid()], "would not fit in memory"
+            return [
+                self._by_blocks() if is_saddle else self._multigrid()
+            ], "would not fit in memory"
         is_ours = self.operator.team.size == 1 and not choice.has_any_option
         if is_ours and suits_cholmod(self.operator, memory):
             return [_CHOLMOD, direct], None
         if fill.pays and not choice.has_any_option and self._may_order_in_parallel(direct):
             return [direct | _BY_PARMETIS, direct], None  # MUMPS may have been built without it
-        if fill.pays or choice.ksp == "preonly":
+        if fill.pays or choice.ksp == "preonly" or is_saddle:
             return [direct], None
         fallback = [direct] if choice.is_empty else []
         return [self._multigrid(), *fallback], "would not pay"

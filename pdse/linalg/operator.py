@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import EPS, Array, Matrix, Sparse, real_csr
+from ..arrays import EPS, Array, Matrix, Sparse, canonical_csr
 from ..errors import InputError
 from ..parallel.failure import Carrier
 from ..parallel.petsc import Mat, PETSc, Vec, petsc_reason
@@ -97,6 +97,15 @@ class _Shell:
         self._apply(self.products[1], x, y)
 
 
+def shell_matrix(
+    team: Team, layout: Array, product: Product, transposed: Product | None
+) -> tuple[Mat, _Shell]:
+    shell = _Shell(product, transposed)
+    sizes = (int(np.diff(layout)[team.rank]), int(layout[-1]))
+    team.meet()
+    return PETSc.Mat().createPython((sizes, sizes), shell, comm=team.comm).setUp(), shell
+
+
 class Operator:
     """A PETSc.Mat, assembled or not, that this object owns."""
 
@@ -116,11 +125,17 @@ class Operator:
     def of_products(
         cls, team: Team, layout: Array, product: Product, transposed: Product | None = None
     ) -> Operator:
-        shell = _Shell(product, transposed)
-        sizes = (int(np.diff(layout)[team.rank]), int(layout[-1]))
-        team.meet()
-        matrix = PETSc.Mat().createPython((sizes, sizes), shell, comm=team.comm).setUp()
-        return cls(team, layout, matrix, shell)
+        return cls(team, layout, *shell_matrix(team, layout, product, transposed))
+
+    @property
+    def entries(self) -> Operator:
+        """The operator without any low-rank update."""
+        return self
+
+    @property
+    def dense_rows(self) -> Array:
+        """Which of this rank's rows such an update changes."""
+        return np.zeros(self.rows.stop - self.rows.start, dtype=bool)
 
     def close(self) -> None:
         for item in (*itertools.chain(*self._vectors), self.matrix):
@@ -199,7 +214,7 @@ class Operator:
 
     def transposed(self) -> Operator:
         rows = Rows(self.team, self.layout, self.local_rows()).transposed(self.layout)
-        return self._like(real_csr(rows.local))
+        return self._like(canonical_csr(rows.local))
 
     def scaled(self, left: Array, right: Array, plus_diagonal: Array | None = None) -> Operator:
         """A new operator, diag(left) A diag(right) + diag(plus_diagonal)."""
@@ -277,7 +292,7 @@ def _row_sums(rows: Sparse, values: Array) -> Array:
 
 def _real(product: Matrix, name: str) -> Array:
     if np.iscomplexobj(product):
-        raise InputError(f"{name} gives complex products; pdse solves real equations only")
+        raise InputError(f"{name} gives complex products, so declare it with dtype=complex")
     return np.asarray(product, dtype=float)
 
 

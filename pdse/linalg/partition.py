@@ -11,7 +11,7 @@ from contextlib import ExitStack
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, real_csr
+from ..arrays import Array, canonical_csr
 from ..parallel.petsc import PETSc, Vec, has_package
 from ..parallel.rows import Rows
 from .operator import Operator, to_petsc
@@ -46,7 +46,7 @@ def _node_graph(operator: Operator, block_size: int) -> Rows:
     graph = sp.csr_array((np.ones(entries.nnz), places), shape=shape)
     mirrored = Rows(operator.team, layout, graph).transposed(layout).local
     diagonal = sp.eye_array(*shape, k=int(layout[operator.team.rank]))
-    return Rows(operator.team, layout, real_csr(graph + mirrored + diagonal))
+    return Rows(operator.team, layout, canonical_csr(graph + mirrored + diagonal))
 
 
 def _new_rows(operator: Operator, block_size: int) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,11 +17,23 @@ from .ksp import LinearSolver, SolverContext
 from .operator import Operator, are_assembled, to_petsc
 
 
-def _interleave(block: Array) -> Array:
+def interleave(block: Array) -> Array:
     """A complex block as a real one, with the rows Re x_0, Im x_0, Re x_1, ..."""
     both = np.empty((2 * len(block), block.shape[1]), order="F")
     both[::2], both[1::2] = block.real, block.imag
     return both
+
+
+class Shifted(Protocol):
+    """A solver for sigma M - A. `ShiftedSolver` describes the methods."""
+
+    is_assembled: bool
+
+    @property
+    def shift(self) -> complex | None: ...
+    def close(self) -> None: ...
+    def count_eigenvalues_above(self, shift: float) -> int | None: ...
+    def solve(self, shift: complex, block: Array, weight: float = 1.0) -> Array: ...
 
 
 class ShiftedSolver:
@@ -93,7 +106,7 @@ class ShiftedSolver:
             return shift * (M.multiply(x) if M else x) - A.multiply(x)
 
         def complex_product(parts: Array) -> Array:
-            return _interleave(shifted(parts[::2]) + 1j * shifted(parts[1::2]))
+            return interleave(shifted(parts[::2]) + 1j * shifted(parts[1::2]))
 
         if shift.imag:
             return Operator.of_products(A.team, 2 * A.layout, complex_product)
@@ -135,7 +148,7 @@ class ShiftedSolver:
             with team.together():
                 if not shift.imag:
                     return solver.solve(block, weight)
-                both = solver.solve(_interleave(block), weight)
+                both = solver.solve(interleave(block), weight)
                 return block_vectors.hstack(both[::2], both[1::2])
         except Exception:
             with team.together():  # a failed product is the better explanation

@@ -34,6 +34,8 @@ def describe(error: BaseException) -> str:
 def call_user(function: Callable[P, T], *arguments: P.args, **keywords: P.kwargs) -> T:
     try:
         return function(*arguments, **keywords)
+    except Carrier:  # from a function that pdse has wrapped
+        raise
     except BaseException as error:
         raise Carrier(error) from None
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Sparse
+from ..arrays import Array, Sparse, by_parts
 from .team import Team
 
 
@@ -62,7 +62,11 @@ class Rows:
         if not sp.issparse(self.local):
             mine = own_rows(self.team, layout)
             sources = np.clip(self.layout, mine.start, mine.stop) - mine.start
-            return replace(self, layout=layout, local=self.team.shuffle(self.local, cuts, sources))
+            return replace(
+                self,
+                layout=layout,
+                local=by_parts(lambda x: self.team.shuffle(x, cuts, sources), self.local),
+            )
         receivers = np.flatnonzero(np.diff(cuts)).tolist()
         pieces = self.team.exchange({to: self.local[cuts[to] : cuts[to + 1]] for to in receivers})
         return replace(self, layout=layout, local=self.stacked(pieces))
@@ -79,7 +83,9 @@ class Rows:
         receivers = np.flatnonzero(np.diff(layout)).tolist()
         if len(receivers) == 1:
             whole = self.moved(np.where(layout > 0, rows, 0)).local
-            local = sp.csr_array(whole.T if self.team.rank in receivers else (0, rows))
+            local = sp.csr_array(
+                whole.T if self.team.rank in receivers else (0, rows), dtype=whole.dtype
+            )
             return replace(self, layout=layout, local=local)
         entries = sp.coo_array(self.local)
         owner = np.searchsorted(layout, entries.col, side="right") - 1
@@ -92,7 +98,7 @@ class Rows:
                 entries.row[theirs].astype(np.int64) + self.start,
             )
         shape = (int(np.diff(layout)[self.team.rank]), rows)
-        local = sp.csr_array(shape)
+        local = sp.csr_array(shape, dtype=self.local.dtype)
         if pieces := self.team.exchange(outgoing):
             data, row, column = map(np.concatenate, zip(*pieces, strict=True))
             local = sp.csr_array((data, (row, column)), shape=shape)
@@ -103,7 +109,7 @@ class Rows:
         if self.team.size == 1 or sp.issparse(self.local):
             return self.stacked(self.team.allgather(self.local))
         self.team.meet()
-        return self.team.concatenate(self.local, self.layout)
+        return by_parts(lambda x: self.team.concatenate(x, self.layout), self.local)
 
     def rows_on_root(self, start: int, stop: int) -> Array:
         """Some consecutive dense rows, on rank 0."""

@@ -25,7 +25,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, by_parts
 from ..errors import InputError
 from ..limits import node_memory, usable_cores
 from .failure import Carrier, Report
@@ -222,7 +222,14 @@ class Team:
         return result
 
     def sum(self, values: Any) -> Array:
-        return self._reduce(values, np.sum)
+        return by_parts(lambda part: self._reduce(part, np.sum), np.asarray(values))
+
+    def sum_without_meeting(self, values: Array) -> Array:
+        """For use inside a PETSc call."""
+        result = np.array(values, dtype=float, order="C")
+        if self.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, result)
+        return result
 
     def max(self, values: Any) -> Array:
         return self._reduce(values, np.max)

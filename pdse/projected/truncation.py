@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, norms, ratio, sample_indices, symmetric_part, triangular_factor
+from ..arrays import Array, adjoint, norms, ratio, sample_indices, symmetric_part, triangular_factor
 from ..stacks import mapped
 
 # Chosen: the cores that order the directions, half of them early and half evenly spaced.
@@ -25,7 +25,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if matrix.size == 0:
         return np.eye(matrix.shape[0]), np.zeros(0), np.eye(matrix.shape[1])
     left, values, right = la.svd(matrix, lapack_driver="gesvd")
-    return left, values, right.T
+    return left, values, adjoint(right)
 
 
 @dataclass(frozen=True)
@@ -154,12 +154,12 @@ def cut(core: Array, r_factors: tuple[Array, Array], tolerance: float) -> Array:
     if core.size == 0:
         return core
     R_left, R_right = r_factors
-    left, values, right = svd(R_left @ core @ R_right.T)
+    left, values, right = svd(R_left @ core @ adjoint(R_right))
     rank = np.count_nonzero(values > tolerance * values[0])
     if rank == 0:
         return np.zeros_like(core)
     left, right = la.lstsq(R_left, left[:, :rank])[0], la.lstsq(R_right, right[:, :rank])[0]
-    return left * values[:rank] @ right.T
+    return left * values[:rank] @ adjoint(right)
 
 
 def is_semidefinite(values: Array) -> bool:

@@ -56,7 +56,7 @@ def test_info_on_matrices(capsys):
         "K 50 x 50 98 sparse float64 skew-symmetric",
         "U 50 x 50 99 sparse float64 nonsymmetric",
     ]
-    assert "complex" in lines[6]
+    assert lines[6] == "z 1 x 1 1 dense complex128 symmetric"
 
 
 def test_the_tools_start_no_mpi():

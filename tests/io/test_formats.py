@@ -13,17 +13,11 @@ import scipy.io
 import scipy.sparse as sp
 
 import pdse
-from helpers import from_petsc, on_root
+from helpers import on_root
+from helpers import read_whole as read
 from samples import GENERAL, SYMMETRIC, WRITERS, market, matlab_73, petsc_binary
 
 pytestmark = pytest.mark.parallel
-
-
-def read(spec):
-    matrix = pdse.read_matrix(spec)
-    whole = from_petsc(matrix)
-    matrix.destroy()
-    return whole
 
 
 @pytest.fixture
@@ -186,13 +180,10 @@ RANDOM = np.random.default_rng(0).random((12, 12))
         (market("coordinate real general", f"{2**32} 1 1", "1 1 1"), "64-bit indices|memory"),
         (market("coordinate real symmetric", "2 2 2", "1 2 3", "2 1 4"), "line 3.*both triangles"),
         (market("coordinate real skew-symmetric", "2 2 1", "1 1 3"), "line 3.*diagonal"),
-        (market("coordinate complex general", "1 1 1", "1 1 1 0"), "complex"),
+        (market("coordinate complex general", "1 1 1", "1 1 1"), "should have 4 numbers"),
+        (market("coordinate complex hermitian", "1 1 1", "1 1 1 2"), "imaginary part"),
         (WRITERS["market array"](RANDOM)[:-5], "cut short"),
-        (saved(np.save, [1j]), "complex"),
         (saved(np.save, np.ones((2, 2, 2))), "3 dimensions"),
-        (saved(scipy.io.savemat, {"A": sp.csc_array([[1j]])}), "complex"),
-        (petsc_binary(RANDOM, scalar=">c16"), "complex"),
-        (petsc_binary(RANDOM * (1 + 1j), scalar=">c8"), "complex"),
         (petsc_binary(RANDOM)[: -4 * RANDOM.size], "cut short"),
         (np.array([1211216, 10**12, 10**12, 1], ">i8").tobytes(), "header claims"),
         (
@@ -208,7 +199,7 @@ RANDOM = np.random.default_rng(0).random((12, 12))
         ("1 2\n#DIV/0! 4\n", "line 2.*not a real number"),
         ("u,v\n#N/A,2\n3,4\n", "line 2.*ambiguous"),
         ("1.5,2\n3,,4\n", "line 2"),
-        ("1+2j 3\n", "complex"),
+        ("1 2\n1+2k 3\n", "line 2"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
@@ -232,3 +223,65 @@ def test_missing_files_and_odd_names(folder):
             pdse.read_matrix(spec)
     on_root((folder / "at 12:30").write_text, "1 2\n")
     assert read(f"{folder}/at 12:30^T").shape == (2, 1)
+
+
+HERMITIAN = np.array([[2, 1.5 - 3j], [1.5 + 3j, 0]])
+COMPLEX = (RANDOM + 1j * RANDOM[::-1]).astype("c8")
+
+
+def as_hdf5(array, **attributes):
+    with h5py.File(content := io.BytesIO(), "w") as file:
+        file.create_dataset("A", data=array).attrs.update(attributes)
+    return content.getvalue()
+
+
+def as_harwell_boeing(kind):
+    lines = [
+        "title".ljust(80),
+        "%14d" * 4 % (3, 1, 1, 1),
+        kind.ljust(14) + "%14d" * 4 % (2, 2, 2, 0),
+    ]
+    return "\n".join(
+        [
+            *lines,
+            "(3I4)           (2I4)           (4E8.1)",
+            "   1   3   3",
+            "   1   2",
+            "     2.0     0.0     1.5     3.0\n",
+        ]
+    )
+
+
+@pytest.mark.layout
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (market("coordinate complex hermitian", "2 2 2", "1 1 2 0", "2 1 1.5 3"), HERMITIAN),
+        (
+            market("coordinate complex hermitian", "2 2 2", "1 1 +2 0", "1 2 1.5D0 -3 % a"),
+            HERMITIAN,
+        ),
+        (market("array complex hermitian", "2 2", "2 0", "1.5 3", "0 0"), HERMITIAN),
+        (
+            market("array complex symmetric", "2 2", "2 0", "1.5 3", "0 0"),
+            [[2, 1.5 + 3j], [1.5 + 3j, 0]],
+        ),
+        (as_harwell_boeing("CHA"), HERMITIAN),
+        (as_harwell_boeing("CUA"), np.tril(HERMITIAN)),
+        ("2,1.5-3i\r\n1.5+3i,0\r\n", HERMITIAN),
+        ("2.0 + 0.0im\t1.5 - 3.0im\n1.5 + 3.0im\t0.0 + 0.0im\n", HERMITIAN),
+        (saved(np.savetxt, HERMITIAN), HERMITIAN),
+        (saved(np.save, COMPLEX), COMPLEX),
+        (saved(sp.save_npz, sp.csc_array(COMPLEX)), COMPLEX),
+        (saved(scipy.io.mmwrite, sp.csc_array(COMPLEX, dtype=complex)), COMPLEX),
+        (saved(scipy.io.savemat, {"A": sp.csc_array(COMPLEX)}), COMPLEX),
+        (petsc_binary(COMPLEX, scalar=">c16"), COMPLEX),
+        (petsc_binary(COMPLEX, scalar=">c8"), COMPLEX),
+        (as_hdf5(COMPLEX), COMPLEX),
+        (as_hdf5(np.stack([COMPLEX.real, COMPLEX.imag], axis=2), complex=1), COMPLEX),
+    ],
+    ids=lambda _: "",
+)
+def test_complex_entries(load, content, expected):
+    assert np.array_equal(load(content), expected)
+    assert np.array_equal(load(content, "^T"), np.transpose(expected))

@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import pdse
-from helpers import from_petsc
+from helpers import from_petsc, read_whole
 from pdse.parallel.petsc import PETSc
 
 pytestmark = pytest.mark.parallel
@@ -27,9 +27,7 @@ TWINS = {
 
 
 def assert_holds(spec, expected, tolerance=0.0):
-    matrix, expected = pdse.read_matrix(spec), sp.csr_array(expected, dtype=float)
-    found = from_petsc(matrix)
-    matrix.destroy()
+    found, expected = read_whole(spec), sp.csr_array(expected, dtype=complex)
     assert found.shape == expected.shape, spec
     assert np.all(np.abs((found - expected).data) <= tolerance), spec
 
@@ -49,9 +47,7 @@ def test_matrix_market(data):
     assert len(paths) > 30
     for path in paths:
         twin = TWINS.get(path.name, path.name)
-        if "complex" in path.name:
-            assert_refused(path, f"{path.name}: it has complex")
-        elif isinstance(twin, str):
+        if isinstance(twin, str):
             assert_holds(path, scipy.io.mmread(path.with_name(twin), spmatrix=False))
         else:
             assert_holds(path, np.array(twin))
@@ -65,10 +61,10 @@ def test_matlab(data):
         for name, value in scipy.io.loadmat(twin, spmatrix=False).items():
             if name.startswith("__"):
                 continue
-            if value.ndim == 2 and value.dtype.kind in "biuf":
+            if value.ndim == 2 and value.dtype.kind in "biufc":
                 assert_holds(f"{path}:{name}", value)
             else:
-                assert_refused(f"{path}:{name}", "complex|text|char|dimensions")
+                assert_refused(f"{path}:{name}", "text|char|dimensions")
 
 
 def test_petsc(data):
@@ -82,7 +78,13 @@ def test_petsc(data):
 
     for path in sorted(data.glob("formats/petsc/*")):
         if "complex" in path.name:
-            assert_refused(path, f"{path.name}: it has complex")
+            size, _, count = np.fromfile(path, ">i4", 3, offset=4)
+            lengths, columns = np.split(np.fromfile(path, ">i4", size + count, offset=16), [size])
+            values = np.fromfile(path, ">c16", count, offset=16 + 4 * (size + count))
+            assert values.imag.any()
+            assert_holds(
+                path, sp.csr_array((values.astype(complex), columns, np.r_[0, lengths.cumsum()]))
+            )
         else:
             twin = "ns-real-int32-float64" if path.name.startswith("ns") else path.name
             assert_holds(path, native(twin), 1e-6 * ("float32" in path.name))

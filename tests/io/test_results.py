@@ -21,7 +21,7 @@ from helpers import (
     on_root,
     relative_error,
 )
-from pdse.io.results import FORMAT_VERSION, open_result
+from pdse.io.results import open_result
 
 pytestmark = pytest.mark.parallel
 
@@ -71,7 +71,7 @@ def test_a_result_comes_back_whole(problem, options, folder, monkeypatch):
 
 
 @pytest.mark.layout
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, 7))  # 7 is among the tests of complex equations
 def test_every_version_opens_and_can_be_saved_again(version, folder):
     pdse.load(ROOT / f"tests/fixtures/result-{version}.h5").save(folder / "r.h5")
     solution = pdse.load(folder / "r.h5")
@@ -156,7 +156,7 @@ def test_h5py_notices_damage_too(tmp_path):
 
 @pytest.mark.parametrize(("mode", "locking"), [("r", None), ("r+", None), ("r", True)])
 def test_a_result_that_is_open_in_h5py(mode, locking, tmp_path):
-    path = shutil.copy(ROOT / f"tests/fixtures/result-{FORMAT_VERSION}.h5", tmp_path)
+    path = shutil.copy(ROOT / "tests/fixtures/result-6.h5", tmp_path)
     with h5py.File(path, mode, locking=locking) as file:
         assert_matches(pdse.load(path), Small().exact)
         left = pdse.read_matrix(f"{path}:left", comm=MPI.COMM_SELF)

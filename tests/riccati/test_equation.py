@@ -105,13 +105,13 @@ def test_strong_feedback(W, t):
 
 
 def test_the_reported_residual_has_the_quadratic_term():
-    equation = Equation.random(convection(60), W=1e12)
+    equation = Equation.random(convection(60), W=1e14)
     equation.P = equation.P[:, :1]
     solution = best_answer(equation.problem(), (0, np.inf), rtol=1e-13)
     left, core = (np.longdouble(part) for part in (solution[-1].gather().left, solution[-1].core))
     X, Q = left @ core @ left.T, equation.E @ equation.E.T
     half, gain = equation.A.toarray() @ X, X @ equation.P
-    true = la.norm((half + half.T - 1e12 * gain @ gain.T + Q).astype(float)) / la.norm(Q)
+    true = la.norm((half + half.T - 1e14 * gain @ gain.T + Q).astype(float)) / la.norm(Q)
     assert true / 10 < solution.residual < 10 * true
     assert solution.history[-1].residual < true / 10
 

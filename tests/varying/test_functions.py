@@ -56,7 +56,7 @@ def later(good, bad):
     ("operator", "source", "message"),
     [
         (pdse.TimeVarying([(later(1.0, np.nan), A)]), E, r"A: a0\(0\.7\d*\) is not finite"),
-        (pdse.TimeVarying([(later(1.0, E), A)]), E, r"a0\(0\.7\d*\) must be one real number"),
+        (pdse.TimeVarying([(later(1.0, E), A)]), E, r"a0\(0\.7\d*\) must be one number"),
         (later(A, A + sp.eye_array(5, k=3)), E, r"A\(0\.7\d*\) has an entry in row 0, column 3"),
         (later(A, np.eye(4)), E, r"A\(0\.7\d*\) has shape 4 x 4, but had 5 x 5"),
         (later(A, np.nan * A), E, r"A\(0\.7\d*\) is not finite"),

@@ -11,7 +11,7 @@ from ...errors import InputError
 from .encoding import decode
 from .file import File
 from .numerals import check_last_number, integer, number
-from .stored import COMPLEX, CompressedRows, Stored, Variables, check_shape, mirrored
+from .stored import CompressedRows, Stored, Variables, check_shape, mirrored
 
 NAME, IS_SLICED = "Harwell-Boeing", False
 
@@ -63,8 +63,6 @@ def _read(file: File) -> Stored:
     if len(lines) < 4:
         raise InputError(f"it is cut short: it ends at line {len(lines)}, inside its header")
     kind, *sizes = lines[2].upper().split()
-    if kind[0] == "C":
-        raise InputError(COMPLEX)
     if kind[2] == "E":
         raise InputError("line 3: it holds finite elements; assemble them into a matrix first")
     forms = list(_FORMAT.finditer(lines[3].replace(" ", "")))
@@ -75,7 +73,9 @@ def _read(file: File) -> Stored:
     has_right_side = any(integer(word, 2) for word in lines[1].split()[4:5])
 
     first, sections = 4 + has_right_side, []
-    for length, form in zip((columns + 1, count, count * (kind[0] != "P")), forms, strict=False):
+    for length, form in zip(
+        (columns + 1, count, count * {"P": 0, "C": 2}.get(kind[0], 1)), forms, strict=False
+    ):
         sections.append(_fields(lines, first, length, form) if length else [])
         first = sections[-1][-1][1] if length else first
     if first < len(lines) and not has_right_side:
@@ -91,11 +91,13 @@ def _read(file: File) -> Stored:
         values = np.array([_value(word, line, forms[2]) for word, line in sections[2]])
         if not text[-1].isspace():
             check_last_number([word for word, _ in sections[2][-20:]])
+    if kind[0] == "C":
+        values = values.view(complex)
     entries = sp.coo_array(CompressedRows((columns, rows), indptr, indices, values)[0:columns]).T
     sign = _SIGNS[kind[1]]
-    return Stored(
-        mirrored(entries, sign, lambda at: f"line {sections[1][at][1]}") if sign else entries
-    )
+    if sign:
+        entries = mirrored(entries, sign, lambda at: f"line {sections[1][at][1]}", kind[:2] == "CH")
+    return Stored(entries)
 
 
 def variables(file: File) -> Variables:

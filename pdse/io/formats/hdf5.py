@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InputError
 from ..hdf5_file import open_to_read
 from .file import File
-from .stored import COMPLEX, CompressedRows, Stored, Variables
+from .stored import CompressedRows, Stored, Variables
 
 NAME, IS_SLICED = "HDF5 or MATLAB 7.3", True
 
@@ -64,13 +64,28 @@ def _matlab(item: Any) -> Stored:
     return Stored(item, is_flipped=True)
 
 
+class _Pairs:
+    """A dataset whose last index tells the real part from the imaginary one."""
+
+    dtype = np.dtype(complex)
+
+    def __init__(self, dataset: Any) -> None:
+        if dataset.shape[-1:] != (2,):
+            raise InputError("it is marked as complex, but its last dimension is not 2")
+        self._dataset, self.shape = dataset, dataset.shape[:-1]
+
+    def __getitem__(self, index: Any) -> Any:
+        parts = self._dataset[index]
+        return parts[..., 0] + 1j * parts[..., 1]
+
+
 def _read(item: Any, is_matlab: bool) -> Stored:
     if is_matlab:
         return _matlab(item)
     if isinstance(item, h5py.Group):
         return _compressed(item)
     if item.attrs.get("complex"):  # PETSc's mark on a last dimension of two
-        raise InputError(COMPLEX)
+        return Stored(_Pairs(item))
     return Stored(item)
 
 

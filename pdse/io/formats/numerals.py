@@ -12,6 +12,12 @@ _NUMBER = re.compile(
     r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[edq]([-+]?\d+)|([-+]\d{3}))?|[-+]?(?:nan|inf|infinity)",
     re.IGNORECASE | re.ASCII,
 )
+_SIZE = r"(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf)"
+_COMPLEX = re.compile(
+    rf"(?P<open>\()?(?:(?P<real>[-+]?{_SIZE})(?=[-+]))?(?P<imaginary>[-+]?{_SIZE})(?:[ij]|im)"
+    r"(?P<close>\))?",
+    re.IGNORECASE | re.ASCII,
+)
 
 
 def is_number(word: str) -> bool:
@@ -22,10 +28,15 @@ def number(word: str, line: int) -> float:
     match = _NUMBER.fullmatch(word)
     if match is None or (match[3] and "." not in word):
         hint = "; write a decimal point, not a comma" if is_number(word.replace(",", ".")) else ""
-        if re.search(r"\d[ij]\)?$", word):
-            hint = "; pdse takes no complex entries"
         raise InputError(f"line {line}: {word[:40]!r} is not a real number{hint}")
     return float(f"{match[1]}e{match[2] or match[3] or 0}" if match[1] else word)
+
+
+def real_or_complex(word: str, line: int) -> complex:
+    """Also 1+2j, (1+2j) and 1+2i, as NumPy and MATLAB write them."""
+    if not (match := _COMPLEX.fullmatch(word)) or bool(match["open"]) != bool(match["close"]):
+        return number(word, line)
+    return complex(number(match["real"] or "0", line), number(match["imaginary"], line))
 
 
 def integer(word: str, line: int) -> int:

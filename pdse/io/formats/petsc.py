@@ -16,7 +16,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from .file import File
-from .stored import COMPLEX, CompressedRows, Stored, Variables, check_shape
+from .stored import CompressedRows, Stored, Variables, check_shape
 
 NAME, IS_SLICED = "PETSc binary", True
 
@@ -82,8 +82,10 @@ class _Walker:
                 yield _Object((rows, columns), lengths, indices, *self._values(count))
 
 
-def _check_precision(item: _Object) -> None:
+def _scalar_type(item: _Object) -> str:
     """Tell apart what has the same size, by whether every second word looks like a number."""
+    if item.scalar_size == 16:
+        return ">c16"
     words = item.values[: 2**16].view(">u4")
     first, second = words[::2], words[1::2]
 
@@ -93,18 +95,16 @@ def _check_precision(item: _Object) -> None:
     if item.scalar_size == 8:
         distinct = np.unique(second[second != 0] >> 16)
         if len(distinct) >= 32 and is_moderate(distinct << 16).all():
-            raise InputError(COMPLEX)
+            return ">c8"
     elif len(second) >= 2 and is_moderate(first[first != 0]).all():
         is_noise = np.count_nonzero(~is_moderate(second) & (second != 0)) > len(second) / 4
         if is_noise or (item.lengths is not None and first.all() and not second.any()):
             raise InputError("it seems to be in double precision, and cut short by half its values")
+    return f">f{item.scalar_size}"
 
 
 def _stored(item: _Object) -> Stored:
-    if item.scalar_size == 16:
-        raise InputError(COMPLEX)
-    _check_precision(item)
-    values = item.values.view(f">f{item.scalar_size}")
+    values = item.values.view(_scalar_type(item))
     if item.lengths is None:
         return Stored(values.reshape(item.shape))
     indptr = np.zeros(item.shape[0] + 1, np.int64)
@@ -125,5 +125,6 @@ def variables(file: File) -> Variables:
 def write_dense(file: BinaryIO, matrix: Any) -> None:
     """Append a dense Mat, for 32-bit indices and double precision."""
     file.write(np.array([_MATRIX, *matrix.shape, _DENSE], ">i4").tobytes())
+    scalar = ">c16" if np.iscomplexobj(matrix) else ">f8"
     for start in range(0, matrix.shape[0], 2**14):
-        file.write(np.asarray(matrix[start : start + 2**14], ">f8").tobytes())
+        file.write(np.asarray(matrix[start : start + 2**14], scalar).tobytes())

@@ -9,11 +9,19 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Array, Sparse, real_csr
+from ...arrays import Array, Sparse, canonical_csr, double
 from ...errors import InputError
 from ...limits import MAX_ROWS, require_memory
 
-COMPLEX = "it has complex entries; pdse solves real equations only"
+_PARTS = (("real", "imag"), ("r", "i"), ("re", "im"))  # the fields of a complex number in HDF5
+
+
+def _numbers(array: Any) -> Array:
+    """A copy in double precision."""
+    array = np.asarray(array)
+    if names := array.dtype.names:
+        return array[names[0]].astype(float) + 1j * array[names[1]].astype(float)
+    return np.array(array, dtype=double(array.dtype), order="F")
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
@@ -54,7 +62,7 @@ class CompressedRows:
                 f"stored entry {first + outside[0] + 1} has an index out of range: "
                 f"{indices[outside[0]]}, counted from 0, for a size of {self.shape[1]}"
             )
-        data = np.array(self.data[first:last], dtype=float)
+        data = _numbers(self.data[first:last])
         return sp.csr_array((data, indices, indptr - first), shape=(len(indptr) - 1, self.shape[1]))
 
 
@@ -67,9 +75,7 @@ class Stored:
 
     def __post_init__(self) -> None:
         dtype, shape = np.dtype(self.array.dtype), self.array.shape
-        if dtype.kind == "c" or dtype.names in (("real", "imag"), ("r", "i")):
-            raise InputError(COMPLEX)
-        if dtype.kind not in "biuf":
+        if dtype.kind not in "biufc" and dtype.names not in _PARTS:
             raise InputError(f"it holds {'text' if dtype.kind in 'SU' else dtype}, not numbers")
         if len(shape) > 2:
             raise InputError(f"it has {len(shape)} dimensions, {shape}; a matrix has two")
@@ -94,17 +100,15 @@ class Stored:
         width = 16 if self.is_sparse else max(self.shape[1], 16)
         require_memory("reading a {:,} x {:,} matrix".format(*self.shape), 8 * count * width)
         if isinstance(array, CompressedRows) and not self.is_flipped:
-            return real_csr(array[rows])
+            return canonical_csr(array[rows])
         if self.is_sparse:
-            matrix = real_csr(self.entries())
+            matrix = canonical_csr(self.entries())
             return matrix if count == self.shape[0] else matrix[rows]
         if len(array.shape) < 2:
             vector = array[rows] if array.shape and not self.is_flipped else np.ravel(array[()])
-            column = np.array(vector, dtype=float)[:, None]
+            column = _numbers(vector)[:, None]
             return column.T[rows] if self.is_flipped else column[:count]
-        return np.array(
-            array[:, rows].T if self.is_flipped else array[rows], dtype=float, order="F"
-        )
+        return _numbers(array[:, rows].T if self.is_flipped else array[rows])
 
     def entries(self) -> Array | Sparse:
         """The whole matrix, in whichever form is cheapest."""
@@ -140,20 +144,24 @@ def in_memory(matrix: Any) -> Stored:
     return Stored(matrix)
 
 
-def mirrored(entries: Sparse, sign: int, place: Callable[[int], str]) -> Sparse:
-    """The symmetric or skew matrix of which COO entries give one triangle, or consistently both."""
+def mirrored(
+    entries: Sparse, sign: int, place: Callable[[int], str], conjugates: bool = False
+) -> Sparse:
+    """The symmetric, skew or Hermitian matrix of which COO entries give one triangle, or both."""
     row, column, data = entries.row, entries.col, entries.data
-    kind = "symmetric" if sign > 0 else "skew-symmetric"
+    kind = "Hermitian" if conjugates else "symmetric" if sign > 0 else "skew-symmetric"
+    images = sign * (data.conj() if conjugates else data)
     if entries.shape[0] != entries.shape[1]:
         raise InputError(f"it is declared {kind}, but is not square")
-    if sign < 0 and len(on_diagonal := np.flatnonzero((row == column) & (data != 0))):
-        raise InputError(f"{place(on_diagonal[0])}: a {kind} matrix has a diagonal entry")
+    if (sign < 0 or conjugates) and len(bad := np.flatnonzero((row == column) & (data != images))):
+        what = "an imaginary part on its diagonal" if conjugates else "a diagonal entry"
+        raise InputError(f"{place(bad[0])}: a {kind} matrix has {what}")
     aside = row != column
     if np.any(row > column) and np.any(row < column):
-        places, images = row + 1j * column, column + 1j * row
-        if (twice := aside & np.isin(places, images)).any():
+        places, opposites = row + 1j * column, column + 1j * row
+        if (twice := aside & np.isin(places, opposites)).any():
             difference = sp.coo_array(
-                (np.r_[data, -sign * data], (np.r_[row, column], np.r_[column, row])), entries.shape
+                (np.r_[data, -images], (np.r_[row, column], np.r_[column, row])), entries.shape
             )
             difference.sum_duplicates()
             wrong = (difference.row + 1j * difference.col)[difference.data != 0]
@@ -165,4 +173,4 @@ def mirrored(entries: Sparse, sign: int, place: Callable[[int], str]) -> Sparse:
                 "lists entries in both triangles, but they do not mirror each other"
             )
     both = np.r_[row, column[aside]], np.r_[column, row[aside]]
-    return sp.coo_array((np.r_[data, sign * data[aside]], both), shape=entries.shape)
+    return sp.coo_array((np.r_[data, images[aside]], both), shape=entries.shape)

@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...errors import InputError
 from .encoding import decode, is_utf16
 from .file import File
-from .numerals import check_last_number, is_number, number
+from .numerals import check_last_number, is_number, real_or_complex
 from .stored import Stored, Variables
 
 NAME, IS_SLICED = "text", False
@@ -33,9 +33,14 @@ def _split(text: str, separator: str | None) -> list[str]:
     return [field.strip().strip('"').replace("\0", ",") for field in text.split(separator)]
 
 
+def _without_gaps(text: str) -> str:
+    """1 + 2i is one number, as MATLAB shows it and Julia writes it."""
+    return re.sub(r"(?<=[\d.]) ([-+]) (?=[\d.][-+\d.eE]*(?:[ij]|im)\b)", r"\1", text)
+
+
 def _starts_with_number(text: str) -> bool:
     first = re.split(r'[\s,;"]+', text.lstrip(' \t"'))[0]
-    return is_number(first) or bool(re.fullmatch(r"\(?[-+]?[\d.]+[-+\d.eEdDij)]*", first))
+    return is_number(first) or bool(re.fullmatch(r"\(?[-+]?[\d.]+[-+\d.eEdDijm)]*", first))
 
 
 def _separator(rows: list[Line], titles: list[Line], has_columns: bool) -> str | None:
@@ -93,6 +98,7 @@ def _check_first_row(line: int, fields: list[list[str]], matrix: Array) -> None:
 
 def _read(file: File) -> Stored:
     text = decode(file.content().tobytes())
+    text = _without_gaps(text) if " + " in text or " - " in text else text
     if re.search(r"^# (type: |name: )", text[:1000], re.M):
         raise InputError("it is in Octave's text format; save it with -v7 instead")
     lines = [
@@ -119,7 +125,7 @@ def _read(file: File) -> Stored:
         fields = [[field.replace(",", ".") for field in row] for row in fields]
     matrix = np.array(
         [
-            [number(field, line) for field in row]
+            [real_or_complex(field, line) for field in row]
             for (line, _), row in zip(rows, fields, strict=True)
         ]
     )

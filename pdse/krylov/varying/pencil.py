@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Array, real_csr
+from ...arrays import Array, canonical_csr
 from ...errors import PdseError
 from ...linalg import graph
 from ...linalg.fill import predict_fill, share_fill
@@ -36,7 +36,9 @@ def combination(terms: Sequence[Operator], coefficients: Array) -> Operator:
         return Operator.of_products(
             team, layout, lambda x: np.sum([a * A.multiply(x) for a, A in pairs], axis=0)
         )
-    return Operator.of_rows(Rows(team, layout, real_csr(sum(a * A.local_rows() for a, A in pairs))))
+    return Operator.of_rows(
+        Rows(team, layout, canonical_csr(sum(a * A.local_rows() for a, A in pairs)))
+    )
 
 
 class VaryingPencil:
@@ -119,5 +121,7 @@ class VaryingPencil:
         if not (pencil.is_assembled and team.any(not seeds.all()) and team.any(seeds.any())):
             return np.ones_like(seeds)
         local = sum(abs(one.local_rows()) for one in filter(None, (*self.terms, self._M)))
-        with closing(Operator.of_rows(Rows(team, pencil.layout, real_csr(local)))) as couplings:
+        with closing(
+            Operator.of_rows(Rows(team, pencil.layout, canonical_csr(local)))
+        ) as couplings:
             return graph.reachable(couplings, seeds)

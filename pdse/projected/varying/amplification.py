@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..schur import Spectral
 from .integration import Path
 
 _MOST_DIRECTIONS = 8  # chosen: of each side
+_LARGEST_LOGARITHM = 700.0  # derived: of a double, nearly
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Amplification:
         jacobians = [t.jacobian.left for t in path], [t.jacobian.right for t in path]
         found = [_transition(spectra, lengths) for spectra in jacobians[:sides]]
         logarithm = found[0][0] + found[-1][0] - np.log(decay or 1.0)
-        gain, before, after = float(np.exp(min(logarithm, 700))), [], []
+        gain, before, after = float(np.exp(min(logarithm, _LARGEST_LOGARITHM))), [], []
         for _, transition in found:
             left, values, right = np.linalg.svd(transition)
             count = min(int(np.count_nonzero(gain * values > 1)), _MOST_DIRECTIONS)
@@ -44,7 +46,8 @@ def _transition(spectra: list[Spectral], lengths: list[float]) -> tuple[float, A
     for spectral, steps in itertools.groupby(zip(spectra, lengths, strict=True), lambda s: s[0]):
         length = sum(length for _, length in steps)
         product = spectral.shifted_exponential(length) @ product
-        size = norm(product) or 1e-300
+        if math.isinf(size := norm(product) or 1e-300):  # then any direction may grow
+            return _LARGEST_LOGARITHM, np.eye(len(product))
         logarithm, product = logarithm + length * spectral.abscissa + np.log(size), product / size
     size = norm(product, 2) or 1e-300
     return logarithm + np.log(size), product / size

@@ -37,9 +37,12 @@ def _read(file: File) -> Stored:
     if not header.indices and not header.sign:
         return Stored(values.reshape(header.shape, order="F"))
     if not header.indices:
-        upper = np.zeros(header.shape)
+        upper = np.zeros(header.shape, values.dtype)
         upper[np.triu_indices(len(upper), header.sign < 0)] = values
-        return Stored(upper.T + header.sign * np.triu(upper, 1))
+        if header.is_hermitian and upper.diagonal().imag.any():
+            raise InputError("a Hermitian matrix has an imaginary part on its diagonal")
+        image = np.triu(upper.conj() if header.is_hermitian else upper, 1)
+        return Stored(upper.T + header.sign * image)
     rows, columns = indices if header.indices == 2 else (indices[0], 0 * indices[0])
     entries = sp.coo_array((values, (rows, columns)), shape=header.shape)
 
@@ -48,7 +51,9 @@ def _read(file: File) -> Stored:
             lines = words_by_line(text, 1)  # the sizes come first
             return f"line {next(itertools.islice(lines, 1 + entry, None))[0]}"
 
-    return Stored(mirrored(entries, header.sign, place) if header.sign else entries)
+    return Stored(
+        mirrored(entries, header.sign, place, header.is_hermitian) if header.sign else entries
+    )
 
 
 def variables(file: File) -> Variables:

@@ -51,13 +51,13 @@ def _chunks(file: File, header: Header) -> Iterator[bytes]:
         above -= len(skipped)
         if chunk:
             tail = (tail + chunk[-4096:])[-4096:]
-            if header.has_values and not lines.endswith(b"\n"):
+            if header.values and not lines.endswith(b"\n"):
                 _check_unended(tail[:-1])
             yield chunk
 
 
 def _is_plain(chunk: bytes, header: Header) -> bool:
-    return grammar.is_plain(chunk, header.indices > 0, header.has_values)
+    return grammar.is_plain(chunk, header.indices > 0, header.values)
 
 
 class _Pipe(io.RawIOBase):
@@ -84,9 +84,10 @@ def _by_scipy(chunks: Iterable[bytes], count: int, header: Header) -> Entries | 
     """None unless SciPy finds just so many entries, all in range."""
     if header.indices == 1 or not count:
         return None
-    kind, sizes = "array real", f"{count} 1"
+    field = ("pattern", "real", "complex")[header.values]
+    kind, sizes = f"array {field}", f"{count} 1"
     if header.indices:
-        kind = "coordinate real" if header.has_values else "coordinate pattern"
+        kind = f"coordinate {field}"
         sizes = "{} {} {}".format(*header.shape, count)
     # As a general matrix: SciPy would double a symmetric one that lists both triangles.
     start = f"%%MatrixMarket matrix {kind} general\n{sizes}\n".encode()
@@ -106,8 +107,8 @@ def _by_scipy(chunks: Iterable[bytes], count: int, header: Header) -> Entries | 
 
 def _by_words(chunk: bytes, first_line: int, room: int, header: Header) -> Entries:
     indices: list[int] = []
-    values: list[float] = []
-    width = header.indices + header.has_values
+    values: list[complex] = []
+    width = header.indices + header.values
     for line, words in _words(chunk, first_line):
         if len(values) == room:
             raise InputError(
@@ -119,7 +120,8 @@ def _by_words(chunk: bytes, first_line: int, room: int, header: Header) -> Entri
             if not 1 <= (index := integer(word, line)) <= size:
                 raise InputError(f"line {line}: the index {index} is out of range, 1 to {size}")
             indices.append(index - 1)
-        values.append(number(words[-1], line) if header.has_values else 1.0)
+        parts = [number(word, line) for word in words[header.indices :]] or [1.0]
+        values.append(complex(*parts) if header.values == 2 else parts[0])
     table = np.array(indices, np.int64).reshape(len(values), header.indices)
     return Entries(list(table.T), np.array(values))
 
@@ -136,7 +138,12 @@ def _at_once(file: File, header: Header) -> Entries | None:
 
 
 def _by_chunks(file: File, header: Header) -> Entries:
-    parts = [Entries([np.zeros(0, np.int64)] * header.indices, np.zeros(0))]
+    parts = [
+        Entries(
+            [np.zeros(0, np.int64)] * header.indices,
+            np.zeros(0, complex if header.values == 2 else float),
+        )
+    ]
     last_line, room = header.line, header.count
     for chunk in _chunks(file, header):
         lines, part = chunk.count(b"\n"), None

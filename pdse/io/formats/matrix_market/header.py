@@ -9,10 +9,10 @@ from typing import TextIO
 
 from ....errors import InputError
 from ..numerals import integer
-from ..stored import COMPLEX, check_shape
+from ..stored import check_shape
 
 _SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
-_FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
+_FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern", "complex")
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,8 @@ class Header:
     shape: tuple[int, int]
     count: int  # of entries
     indices: int  # on each line
-    has_values: bool
+    values: int  # on each line: 0 for a pattern, and 2 for complex entries
+    is_hermitian: bool
     sign: int  # of the mirror image; 0 if there is none
     line: int
 
@@ -35,8 +36,6 @@ def words_by_line(lines: Iterable[str], first: int) -> Iterator[tuple[int, list[
 def read_header(text: TextIO) -> Header:
     line, first = next(pair for pair in enumerate(text, 1) if pair[1].strip())
     banner = first.lstrip().lstrip("%").lower().split()[1:]
-    if banner[2:3] == ["complex"]:
-        raise InputError(COMPLEX)
     known = (("matrix", "vector"), ("coordinate", "array"), _FIELDS, tuple(_SIGNS))
     for word, choices in itertools.zip_longest(banner[:4], known):
         if word not in choices:
@@ -58,4 +57,6 @@ def read_header(text: TextIO) -> Header:
     if count < 0:
         raise InputError(f"line {line}: the number of entries is negative")
     indices = (2 - is_vector) * is_sparse
-    return Header((rows, columns), count, indices, banner[2] != "pattern", sign, line)
+    values = {"pattern": 0, "complex": 2}.get(banner[2], 1)
+    is_hermitian = banner[2:4] == ["complex", "hermitian"]
+    return Header((rows, columns), count, indices, values, is_hermitian, sign, line)
