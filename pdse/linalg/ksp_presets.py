@@ -132,7 +132,9 @@ class Presets:
         }
 
     def _direct(self, is_surface: bool) -> Preset:
-        kind = "cholesky" if self.operator.is_symmetric else "lu"
+        # In parallel, PETSc hands MUMPS a wrong triangle if a diagonal entry is not stored.
+        is_symmetric = self.operator.is_symmetric and self.operator.stores_diagonal()
+        kind = "cholesky" if is_symmetric else "lu"
         package, ranks = self.choice.package, self.operator.team.size
         if package not in (None, "mumps"):
             return {"ksp_type": "preonly", "pc_type": kind if package == "cholmod" else "lu"}

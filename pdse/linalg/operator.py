@@ -260,6 +260,12 @@ class Operator:
         self.team.meet()
         return np.array(self.matrix.getDiagonal(self._vectors[0][1]).array_r)
 
+    def stores_diagonal(self) -> bool:
+        if not self.team.any(np.any(self.diagonal() == 0)):
+            return True
+        rows = self.local_rows()
+        return not self.team.any(with_stored_diagonal(rows, self.rows.start).nnz > rows.nnz)
+
     def uncoupled_rows(self) -> Array:
         """Which of this rank's rows have no entry off the diagonal."""
         if not self.is_assembled:
@@ -284,6 +290,13 @@ def diagonal_rows(entries: Array, first_row: int, size: int) -> Sparse:
     """Some consecutive rows of a diagonal matrix."""
     starts = np.arange(len(entries) + 1)
     return sp.csr_array((entries, first_row + starts[:-1], starts), shape=(len(entries), size))
+
+
+def with_stored_diagonal(local: Sparse, first_row: int) -> Sparse:
+    """The same rows, with a stored zero wherever a diagonal entry is missing."""
+    entries, rows = sp.coo_array(local), np.arange(local.shape[0])
+    places = np.r_[entries.row, rows], np.r_[entries.col, first_row + rows]
+    return sp.csr_array((np.r_[entries.data, np.zeros(len(rows))], places), shape=local.shape)
 
 
 def _row_sums(rows: Sparse, values: Array) -> Array:

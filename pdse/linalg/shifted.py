@@ -14,7 +14,7 @@ from ..parallel.rows import Rows
 from . import block_vectors
 from .fill import share_fill
 from .ksp import LinearSolver, SolverContext
-from .operator import Operator, are_assembled, to_petsc
+from .operator import Operator, are_assembled, to_petsc, with_stored_diagonal
 
 
 def interleave(block: Array) -> Array:
@@ -69,7 +69,9 @@ class ShiftedSolver:
         A, M = self._A, self._M
         if M is None and not A.team.any(np.any(A.diagonal() == 0)):
             return A.matrix.duplicate()
-        matrix = to_petsc(Rows(A.team, A.layout, self._mass_rows()))
+        matrix = to_petsc(
+            Rows(A.team, A.layout, with_stored_diagonal(self._mass_rows(), A.rows.start))
+        )
         matrix.axpy(-1.0, A.matrix, PETSc.Mat.Structure.UNKNOWN)
         return matrix
 

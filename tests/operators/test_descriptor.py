@@ -166,6 +166,13 @@ def test_the_flow_past_an_obstacle(data):
     assert found == pytest.approx([1.70421908e5, 2.74595498], rel=5e-7)
 
 
+@pytest.mark.trust
+def test_a_symmetric_mass_with_no_diagonal_is_regular():
+    A, M = convection(20, 0, 0.1), sp.csr_array(np.eye(20)[::-1])
+    X = pdse.solve(pdse.Lyapunov(M @ A, np.arange(20), mass=M), (0, 1))[0]
+    assert relative_error(X, reference.dense(A, A, np.outer(*2 * [np.arange(20)[::-1]]), 1)) < 1e-7
+
+
 def test_a_circuit_whose_mass_is_singular_beyond_its_zero_rows(data):
     model = scipy.io.loadmat(data / "slicot/mna1.mat", spmatrix=False)
     with pytest.raises(pdse.InputError, match="stays so without its zero rows and columns"):

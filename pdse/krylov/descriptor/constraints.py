@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ...arrays import Array, Sparse, ratio
 from ...linalg.block_vectors import column_norms
 from ...linalg.ksp import Accuracy, LinearSolver, SolverContext
-from ...linalg.operator import Operator, diagonal_rows
+from ...linalg.operator import Operator, diagonal_rows, with_stored_diagonal
 from ...linalg.petsc_options import prefix_of
 from ...linalg.replicated import mass_solver
 from ...linalg.structure import Structure
@@ -29,7 +29,9 @@ def padded(like: Operator, local: Sparse, diagonal: Array) -> Operator:
     """A new operator from a block, with a diagonal for the other rows."""
     local = sp.csr_array(local + diagonal_rows(1.0 * diagonal, like.rows.start, like.size))
     local.eliminate_zeros()
-    return Operator.of_rows(Rows(like.team, like.layout, local))
+    return Operator.of_rows(
+        Rows(like.team, like.layout, with_stored_diagonal(local, like.rows.start))
+    )
 
 
 class _IndexOneSolver:
