@@ -21,7 +21,7 @@ Norm: TypeAlias = Literal["fro", 2]
 EPS = float(np.finfo(float).eps)
 RUIZ_SWEEPS = 12  # derived: each halves the logarithms of the rows' and columns' sizes
 _SKETCH = 16
-_LARGE = 200  # chosen: rows
+_LARGE, _PANEL = 200, 2048  # chosen: rows
 
 
 def norms(stack: Array, kind: Norm = "fro") -> Array:
@@ -109,6 +109,9 @@ def triangular_factor(matrix: Array) -> Array:
     """R of a QR factorization: a small matrix with the same norms of products, |R x| = |Y x|."""
     if len(matrix) > _LARGE and not matrix[-1, :1].any() and not np.tril(matrix, -1).any():
         return matrix[: matrix.shape[1]]
+    if len(matrix) > 2 * _PANEL and matrix.shape[1] < _PANEL / 8:  # by panels that fit the cache
+        panels = np.array_split(matrix, len(matrix) // _PANEL)
+        return triangular_factor(np.vstack([np.linalg.qr(one, mode="r") for one in panels]))
     return np.linalg.qr(matrix, mode="r") if matrix.size else np.zeros((0, matrix.shape[1]))
 
 

@@ -20,7 +20,7 @@ from .arrays import EPS, Array, Matrix, adjoint, norms, symmetric_part, triangul
 from .errors import InputError
 from .factor import Factor
 from .linalg import convert
-from .linalg.block_vectors import r_factor
+from .linalg.block_vectors import combine, r_factor
 from .linalg.shifted import interleave
 from .parallel.rows import Rows, even_layout
 from .parallel.team import Team
@@ -186,14 +186,17 @@ def real_form(data: ProblemData, axis: TimeAxis, world: Team) -> ProblemData:
     )
 
 
-def _complex_factor(factor: Factor) -> Factor:
+def _complex_rows(factor: Factor) -> Rows:
     """J^H V."""
     team = factor.team
     assert team
     is_paired = not np.any(factor.layout % 2)
     layout = factor.layout // 2 if is_paired else even_layout(factor.size // 2, team.size)
-    local = _joined(Rows(team, factor.layout, factor.local).moved(2 * layout).local) / np.sqrt(2)
-    return Factor(local, r_factor(team, local), layout, team)
+    paired = Rows(team, factor.layout, factor.local).moved(2 * layout).local
+    local = np.empty((len(paired) // 2, paired.shape[1]), complex, order="F")
+    local.real, local.imag = paired[::2], paired[1::2]
+    local /= np.sqrt(2)
+    return Rows(team, layout, local)
 
 
 def _thinned(cores: Array, R: list[Array]) -> tuple[list[Array], Array, Array]:
@@ -217,12 +220,9 @@ def _thinned(cores: Array, R: list[Array]) -> tuple[list[Array], Array, Array]:
     return mixings, symmetric_part(thin) if len(R) == 1 else thin, ranks
 
 
-def _of_true_rank(
-    factors: list[Factor], cores: Array, rtol: float
-) -> tuple[list[Factor], Array, Array] | None:
-    """The factors, cores and ranks; None if their rounding would show at this tolerance."""
-    team = factors[0].team
-    assert team
+def _of_true_rank(factors: list[Rows], real: Solution) -> tuple[list[Rows], Array, Array] | None:
+    """The factors, cores and ranks; None if their rounding would show at the tolerance."""
+    team, cores, rtol = factors[0].team, real._cores, real.settings["rtol"]
     # With all rows equally large, so that none is lost to the units.
     lengths = [np.abs(one.local).max(axis=1, keepdims=True) for one in factors]
     pairs = zip(factors, lengths, strict=True)
@@ -231,26 +231,26 @@ def _of_true_rank(
 
     def thinned() -> tuple[list[Array], Array, Array] | None:
         rounding = _ROUNDING * gain * norms(R[0] @ cores @ adjoint(R[-1]))
-        sizes = norms(factors[0].R @ cores @ adjoint(factors[-1].R))
-        return (
-            _thinned(cores, R) if np.all(rounding <= max(rtol / 100, 1e3 * EPS) * sizes) else None
-        )
+        allowed = max(rtol / 100, 1e3 * EPS) * np.array([X.norm() for X in real])
+        return _thinned(cores, R) if np.all(rounding <= allowed) else None
 
     if not (found := team.on_root(thinned)):
         return None
-    blocks = [one.local @ mixing for one, mixing in zip(factors, found[0], strict=True)]
-    thin = [replace(f, local=x, R=r_factor(team, x)) for f, x in zip(factors, blocks, strict=True)]
-    return thin, *found[1:]
+    mixed = zip(factors, found[0], strict=True)
+    return [replace(one, local=combine(one.local, mixing)) for one, mixing in mixed], *found[1:]
 
 
-def as_complex(solution: Solution) -> Solution:
+def as_complex(real: Solution) -> Solution:
     """The answer to the complex equation, from that to its real form. Collective."""
-    left, right = solution._factors
-    factors = [_complex_factor(one) for one in ([left] if left is right else [left, right])]
-    parts = factors, solution._cores, (solution._ranks + 1) // 2
-    if solution._dense is None and solution._cores.size and np.abs(solution._cores).max() < 1e280:
-        parts = _of_true_rank(factors, solution._cores, solution.settings["rtol"]) or parts
-    factors, cores, ranks = parts
+    left, right = real._factors
+    rows = [_complex_rows(one) for one in ([left] if left is right else [left, right])]
+    parts = rows, real._cores, (real._ranks + 1) // 2
+    if real._dense is None and real._cores.size and np.abs(real._cores).max() < 1e280:
+        parts = _of_true_rank(rows, real) or parts
+    rows, cores, ranks = parts
+    factors = [
+        Factor(one.local, r_factor(one.team, one.local), one.layout, one.team) for one in rows
+    ]
     return replace(
-        solution, _factors=(factors[0], factors[-1]), _cores=cores, _ranks=ranks, _analysis=None
+        real, _factors=(factors[0], factors[-1]), _cores=cores, _ranks=ranks, _analysis=None
     )

@@ -119,9 +119,10 @@ def operator_tables(data: str) -> Iterator[Table]:
 
     loops = [Entry(x, job("newton_step", is_closed=at)) for at, x in enumerate(["open", "Updated"])]
     yield Table("A Newton step on the rail with 5,177 unknowns", loops, None)
-    kinds = enumerate(["real", "complex"])
-    entries = [Entry(label, job("ginzburg_landau", is_complex=at)) for at, label in kinds]
-    yield Table("Convection-diffusion, n = 90,000", entries, None)
+    for grid in (100, 300):
+        jobs = [job("ginzburg_landau", grid=grid, is_complex=at) for at in (0, 1)]
+        entries = list(map(Entry, ["real", "complex"], jobs))
+        yield Table(f"Convection-diffusion, n = {grid**2:,}", entries, None)
     yield Table("Stokes flow, n = 119,600", on_both(job("flow")), 1e-6)
 
 

@@ -295,7 +295,9 @@ def main(job: Job) -> None:
     seconds = clock() - began
     peak = peak_memory()
     answer, details = describe()
-    line = json.dumps({"seconds": seconds, "memory": peak, "sketch": answer.tolist()} | details)
+    line = json.dumps(
+        {"seconds": seconds, "memory": peak, "sketch": answer.real.tolist()} | details
+    )
     sys.stdout.write(line + "\n")
 
 
