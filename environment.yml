@@ -25,3 +25,5 @@ dependencies:
   - pip
   - pip:
       - import-linter
+      - meshio
+      - scikit-fem  # the finite-element code of scripts/plate.py

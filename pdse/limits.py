@@ -14,6 +14,8 @@ MAX_OUTPUT_TIMES = 100_000
 MAX_TIME_STEPS = 1_000_000
 MAX_SOURCE_PIECES = 50_000
 MAX_MATRIX_PIECES, MAX_MATRIX_TERMS = 2_000, 200  # of a function that returns a large matrix
+MAX_EXPANDED_BYTES = 2**34  # of a packed file that is read whole
+MAX_LINE_BYTES, MAX_BLANK_BYTES, MAX_TITLE_LINES = 2**26, 2**24, 10_000  # of a text file
 MAX_ROWS = 2**36  # for describing a file; solving is limited by PETSc's index type
 
 

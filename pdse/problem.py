@@ -159,9 +159,13 @@ def checked_mass(item: Matrix, name: str, like: tuple[Matrix, str]) -> Matrix:
     """A square matrix, or a column that stands for a diagonal one."""
     item = _constant(item, name)
     is_column = convert.shape_of(item) == (convert.shape_of(like[0])[0], 1)
-    return (
-        item if is_column and not convert.is_matrix_free(item) else checked_square(item, name, like)
-    )
+    if is_column and not convert.is_matrix_free(item):
+        return item
+    if (shape := convert.shape_of(item))[0] > shape[1] == 1:
+        raise InputError(
+            f"{name} has {shape[0]} entries, but {like[1]} has shape {_shape_text(like[0])}"
+        )
+    return checked_square(item, name, like)
 
 
 def update_of(item: Any) -> tuple[Matrix, ...]:

@@ -31,7 +31,11 @@ _EXAMPLES = {
     "example": ["mpiexec -n 2 pdse example --grid 500 --rtol 1e-10 --json"],
     "info": ["pdse info rail.mat"],
     "plot": ["pdse plot rail.h5 --entry 0 0 --output rail.pdf"],
-    "export": ["pdse export rail.h5 factors.mat", "pdse export rail.h5 norms.csv --entry 0 0"],
+    "export": [
+        "pdse export rail.h5 factors.mat",
+        "pdse export rail.h5 outputs.csv --trace --observe rail.mat:C",
+        "pdse export plate.h5 variance.vtu --mesh plate.msh",
+    ],
 }
 _PURPOSES = {
     "solve": "solve an equation from files",
@@ -41,7 +45,8 @@ _PURPOSES = {
 }
 _GROUPS = {
     Group.EQUATION: (
-        "A file is PATH[:VARIABLE][^T], as in rail.mat:C^T. A symmetric X takes one for each pair."
+        "A file is PATH[:VARIABLE][^T][*FACTOR], as in rail.mat:C^T or 'K.txt:triplets*-1'.\n"
+        "A symmetric X takes one for each pair."
     ),
     Group.RUNNING: "What follows -- goes to PETSc.",
 }
@@ -147,11 +152,38 @@ def build_parser() -> argparse.ArgumentParser:
         "export", "write a result's factors, norms, gains or reduced model for other tools"
     )
     export.add_argument("result", metavar="RESULT")
-    export.add_argument("output", metavar="OUT", help=".mat, .npz, .mtx, .petsc or .csv")
     export.add_argument(
-        "--format", choices=("mat", "npz", "mtx", "petsc", "csv"), help="default: by suffix"
+        "output",
+        metavar="OUT",
+        help=".mat, .npz, .mtx, .petsc or .csv; with --mesh, .vtu, .vtk or .pvd",
+    )
+    export.add_argument(
+        "--format",
+        choices=("mat", "npz", "mtx", "petsc", "csv", "vtu", "vtk", "pvd"),
+        help="default: by suffix",
     )
     _add_selection(export, "this output time alone")
+    parts = export.add_argument_group("in place of X's three factors")
+    parts.add_argument(
+        "--factor", action="store_true", help="Z with X = Z Z^T, or else L and R, at one time"
+    )
+    parts.add_argument("--trace", action="store_true", help="the trace of X over time")
+    parts.add_argument("--observe", metavar="FILE", help="C X C^T over time, for this C")
+    parts.add_argument(
+        "--mesh", metavar="FILE", help="X's diagonal and modes as fields on this mesh"
+    )
+    parts.add_argument("--modes", type=int, metavar="K", help="so many of them (default: 3)")
+    parts.add_argument(
+        "--components",
+        type=int,
+        metavar="D",
+        help="the consecutive unknowns of each point (default: 1)",
+    )
+    parts.add_argument(
+        "--dofs",
+        metavar="FILE",
+        help="for each row of X, its point times D plus its component, from 0",
+    )
     return parser
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from .. import control
 from ..errors import InputError
 from ..io import formats
+from ..io.formats.file import Use
 from ..io.matrices import read_rows
 from ..parallel.team import Team
 from ..solution import Solution
@@ -41,18 +42,21 @@ def _with_model(flags: dict[str, Any], team: Team) -> dict[str, Any]:
 def prepare(flags: dict[str, Any], team: Team) -> Callable[..., Solution]:
     """Read the files, and return what takes the options and gives the result to be saved."""
     flags = _with_model(flags, team)
-    read = functools.cache(lambda name: read_rows(name, team))
+    read = functools.cache(lambda name, use=None: read_rows(name, team, use))
+    tall, wide = Use(thin_axis=1), Use(thin_axis=0)
     A = tables.operator("A", flags, read, team)
-    B, C = (read(flags[key]) for key in ("B", "G", "C") if key in flags)
+    B, C = (
+        read(flags[key], wide if key == "C" else tall) for key in ("B", "G", "C") if key in flags
+    )
     (mass,) = flags.get("mass", ["none"])
     keywords: dict[str, Any] = {"mass": None if mass == "none" else read(mass)}
     for key in sorted(flags.keys() & {"Q", "R", "order", "tolerance"}):
         keywords[key] = read(flags[key]).whole() if isinstance(flags[key], str) else flags[key]
     if "terminal" in flags:
-        keywords["terminal"] = read(flags["terminal"])
+        keywords["terminal"] = read(flags["terminal"], wide)
     if "initial" in flags:
         earlier = earlier_result(flags["initial"], team)
-        keywords["initial"] = read(flags["initial"][0]) if earlier is None else earlier
+        keywords["initial"] = read(flags["initial"][0], tall) if earlier is None else earlier
 
     def reduce(t_span: tuple[float, float], **options: Any) -> Solution:
         length = t_span[1] - t_span[0]

@@ -12,6 +12,7 @@ from .. import gallery
 from ..errors import InputError
 from ..io import results
 from ..io.atomic import check_writable
+from ..io.formats.file import Use
 from ..io.matrices import Spec, read_rows
 from ..limits import MAX_OUTPUT_TIMES
 from ..lowrank import LowRank
@@ -130,22 +131,27 @@ def _from_files(flags: dict[str, Any], team: Team) -> Sylvester:
             wanted = one if is_lyapunov else f"two files, {_PAIRS[key]}"
             raise InputError(f"--{key} takes {wanted}, but got {len(flags[key])}")
 
-    read = functools.cache(lambda name: read_rows(name, team))
+    read = functools.cache(lambda name, use=None: read_rows(name, team, use))
+    thin = Use(thin_axis=1)
+
+    def number_or_matrix(given: float | str) -> Any:
+        return read(given, thin).whole() if isinstance(given, str) else given
+
     A = tables.operator("A", flags, read, team)
     for key in pairs:
         matrices: list[Any] = [
-            None if (key, name) == ("mass", "none") else read(name) for name in flags[key]
+            None if (key, name) == ("mass", "none") else read(name, None if key == "mass" else thin)
+            for name in flags[key]
         ]
         if key == "source" and "source_core" in flags:
-            matrices.insert(1, read(flags["source_core"]).whole())
+            matrices.insert(1, number_or_matrix(flags["source_core"]))
         if key == "source" and "source_samples" in flags:
             shape = matrices[0].shape[1], matrices[-1].shape[1]
             matrices.insert(1, tables.source_core(flags["source_samples"], shape, team))
         parts[key] = tuple(matrices) if len(matrices) > 1 else matrices[0]
     if is_riccati:
-        core = flags.get("quadratic_core", 1.0)
-        core = read(core).whole() if isinstance(core, str) else core
-        return Riccati(A, quadratic=(read(flags["quadratic"]), core), **parts)
+        core = number_or_matrix(flags.get("quadratic_core", 1.0))
+        return Riccati(A, quadratic=(read(flags["quadratic"], thin), core), **parts)
     return (
         Lyapunov(A, **parts)
         if is_lyapunov

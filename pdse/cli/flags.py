@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from dataclasses import dataclass, fields, replace
 
@@ -34,7 +35,7 @@ class Argument:
 
 def number_or_path(text: str) -> float | str:
     try:
-        return float(text)
+        return text if os.path.isfile(text) else float(text)
     except ValueError:
         return text
 
@@ -92,7 +93,7 @@ ARGUMENTS = [
         _A_TERM,
         Argument("B_term", _TERMS, "the same for B"),
         Argument("source", _FILES, "E and F"),
-        Argument("source_core", _FILE, "a small matrix S, for a source E S F^T"),
+        Argument("source_core", _WEIGHT, "a number or a small matrix S, for a source E S F^T"),
         Argument(
             "source_samples",
             Flag(Group.EQUATION, Form.SAMPLES, ("TABLE", "KIND")),

@@ -83,18 +83,23 @@ def _document(path: str, keys: dict[str, Any]) -> dict[str, Any]:
     return document
 
 
-def _petsc_arguments(options: dict[str, Any], keys: dict[str, Any]) -> list[str]:
-    arguments = []
+def _petsc_arguments(options: dict[str, Any], keys: dict[str, Any]) -> dict[str, Any]:
+    """As words of a command line; and by name, the values that PETSc would take for flags there."""
+    arguments, texts = [], {}
     for key, value in options.items():
         name = key.lstrip("-")
         if name.replace("-", "_") in keys:
             raise ValueError(f"{key} stands below [petsc_options]; move it above that line")
         if not (re.fullmatch(r"[A-Za-z]\S*", name) and isinstance(value, str | int | float)):
             raise ValueError(f"petsc_options.{key} must be a word, a number, true or false")
-        arguments.append(f"-pdse_{name}" if re.match(r"([abmn]|mu)_", name) else f"-{name}")
+        name = f"pdse_{name}" if re.match(r"([abmn]|mu)_", name) else name
+        if isinstance(value, str) and value.startswith("-"):
+            texts[name] = value
+            continue
+        arguments.append(f"-{name}")
         if value is not True and value != "":
             arguments.append("false" if value is False else str(value))
-    return arguments
+    return {"petsc_arguments": arguments, "petsc_texts": texts}
 
 
 def read(path: str, command: str) -> dict[str, Any]:
@@ -102,7 +107,7 @@ def read(path: str, command: str) -> dict[str, Any]:
     keys = keys_of(command)
     try:
         flags = {key: _validated(key, value, keys) for key, value in _document(path, keys).items()}
-        flags["petsc_arguments"] = _petsc_arguments(flags.pop("petsc_options", {}), keys)
+        flags |= _petsc_arguments(flags.pop("petsc_options", {}), keys)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
     except (ValueError, RecursionError) as error:

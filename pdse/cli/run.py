@@ -16,7 +16,7 @@ from typing import Any
 from ..driver import solve
 from ..errors import NotConverged, PdseError, PdseWarning
 from ..limits import peak_memory
-from ..linalg.petsc_options import warning_of_unused
+from ..linalg.petsc_options import set_missing, warning_of_unused
 from ..parallel.runtime import start_petsc
 from ..parallel.team import Team
 from ..parallel.timing import phase_seconds, start_timing
@@ -120,7 +120,8 @@ def _deliver(
             _print(text(solution, usage), output)
 
     def check_options() -> None:
-        _warn_of_unused(team, flags["petsc_arguments"], solution)
+        texts = [f"-{name}" for name in flags.get("petsc_texts", {})]
+        _warn_of_unused(team, flags["petsc_arguments"] + texts, solution)
 
     failures = list[Exception]()
     for step in (check_options, save, summarize):
@@ -141,17 +142,20 @@ def _solve(flags: dict[str, Any], team: Team, stopping: Stopping) -> NotConverge
     team.on_root(equation.check_files, flags)
     # pdse names the unused options itself. PETSc's own list would go to standard output.
     start_petsc(team.comm, ["-options_left", "0", *flags["petsc_arguments"]])
+    set_missing(flags.get("petsc_texts", {}))
     start_timing()
-    if flags["command"] in CONTROL:
-        task = control.prepare(flags, team)
-    else:
-        task = functools.partial(solve, equation.problem(flags, team))
+    with warnings.catch_warnings(record=True, action="always", category=PdseWarning) as doubts:
+        if flags["command"] in CONTROL:
+            task = control.prepare(flags, team)
+        else:
+            task = functools.partial(solve, equation.problem(flags, team))
     options["time_limit"] = team.on_root(stopping.seconds_left, flags.get("time_limit"))
     began, failure = time.perf_counter(), None
     try:
         solution = task(**options, stop_requested=stopping.is_requested, comm=team.comm)
     except NotConverged as error:
         solution, failure = error.solution, error
+    solution.warnings[:0] = [str(one.message) for one in doubts if one.category is PdseWarning]
     _deliver(solution, time.perf_counter() - began, flags, team, output)
     return failure
 

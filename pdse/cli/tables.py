@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..io.formats.file import Use
 from ..io.matrices import read_rows
 from ..parallel.rows import Rows
 from ..parallel.team import Team
@@ -35,14 +36,14 @@ def _samples(
     words: list[str], team: Team, values_of: Callable[[Array], Array | None], wanted: str
 ) -> Samples:
     name, *kind = words
-    table = read_rows(name, team, has_times=True).dense().whole()
+    table = read_rows(name, team, Use(has_times=True)).dense().whole()
     if (values := values_of(table[:, 1:])) is None:
         rows, columns = table.shape
         raise InputError(
             f"{name} has {rows} rows of {columns} numbers, but each must hold t and {wanted}"
         )
     try:
-        return Samples(table[:, 0], values, *kind)
+        return Samples(np.real_if_close(table[:, 0]), values, *kind)
     except InputError as error:
         raise InputError(str(error).replace("Samples", name, 1)) from None
 

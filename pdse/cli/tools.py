@@ -13,9 +13,12 @@ import scipy.sparse as sp
 from ..arrays import EPS, double
 from ..errors import InputError
 from ..io import export as exporting
-from ..io import formats, results
+from ..io import results
+from ..io.derived import Derived
+from ..io.formats.file import Use
 from ..io.formats.stored import Stored
 from ..io.matrices import Spec
+from ..limits import MAX_FACTOR_COLUMNS
 from . import summary
 
 
@@ -46,16 +49,30 @@ def _describe(stored: Stored) -> list[str]:
     return ["{} x {}".format(*stored.shape), str(nonzeros), kind, _symmetry(entries)]
 
 
+def _warn(spec: Spec, stored: Stored) -> None:
+    for doubt in spec.doubts(stored):
+        print(f"warning: {doubt}", file=sys.stderr)
+
+
+def _matrix(name: str, use: Use) -> Any:
+    spec = Spec.parse(name)
+    with spec.opened(use) as contents:
+        _warn(spec, stored := spec.within(contents))
+        return spec.scaled(stored.rows(slice(0, stored.shape[0])))
+
+
 def _matrix_info(spec: Spec) -> str:
-    with formats.opened(spec.path, spec.text) as contents:
+    with spec.opened() as contents:
         rows, refused = [["variable", "shape", "nonzeros", "type", "symmetry"]], []
-        if spec.variable is not None or len(contents.variables) <= 1:
-            name = spec.variable or next(iter(contents.variables), "") or "-"
-            rows.append([name, *_describe(spec.within(contents))])
+        if contents.chosen is not None or len(contents.variables) <= 1:
+            name = contents.chosen or next(iter(contents.variables), "") or "-"
+            rows.append([name, *_describe(stored := spec.within(contents))])
+            _warn(spec, stored)
         else:
             for name, read in contents.variables.items():
                 try:
-                    rows.append([name or "-", *_describe(read())])
+                    rows.append([name or "-", *_describe(stored := read())])
+                    _warn(spec, stored)
                 except InputError as error:
                     refused.append(f"{name or 'the first'} cannot be used: {error}")
     return "\n".join([f"{spec.path}: {contents.format}", summary.table(rows), *refused])
@@ -106,16 +123,77 @@ def plot(flags: dict[str, Any]) -> None:
     print(f"wrote {target}")
 
 
+def _check_export(flags: dict[str, Any], kind: str) -> None:
+    given = {
+        name for name, value in flags.items() if value not in (None, []) and value is not False
+    }
+    is_mesh = kind in exporting.MESH_KINDS
+    for fault, is_made in {
+        "--entry is for a .csv file": "entry" in given and kind != "csv",
+        "--factor is for .mat, .npz, .mtx and .petsc": "factor" in given
+        and (is_mesh or kind == "csv"),
+        "--mesh and a .vtu, .vtk or .pvd file go together": is_mesh != ("mesh" in given),
+        "--modes, --components and --dofs need --mesh": not is_mesh
+        and given & {"modes", "components", "dofs"},
+        "--trace and --observe are no fields on a mesh": is_mesh and given & {"trace", "observe"},
+        f"--modes takes 0 to {MAX_FACTOR_COLUMNS:,}": not 0
+        <= (flags["modes"] or 0)
+        <= MAX_FACTOR_COLUMNS,
+        "--components takes 1 to 100": "components" in given
+        and not 1 <= flags["components"] <= 100,
+    }.items():
+        if is_made:
+            raise InputError(fault)
+    inputs = [
+        flags["mesh"],
+        *(flags[key] and Spec.parse(flags[key]).path for key in ("observe", "dofs")),
+    ]
+    for name in filter(None, inputs):
+        if all(map(os.path.exists, (name, flags["output"]))) and os.path.samefile(
+            name, flags["output"]
+        ):
+            raise InputError(f"cannot write {name}: it is also an input")
+
+
+def _export_fields(result: results.ResultFile, kind: str, flags: dict[str, Any]) -> list[Path]:
+    from ..io.fields import Grid, write_fields
+
+    dofs = flags["dofs"] and sp.coo_array(_matrix(flags["dofs"], Use(has_times=True))).toarray()
+    grid = Grid.of(flags["mesh"], result.rows("left"), flags["components"] or 1, dofs)
+    times = dict(enumerate(result.read("t").tolist()))
+    if flags["time"] is not None:
+        index = result.index_of(flags["time"])
+        times = {index: times[index]}
+    modes = 3 if flags["modes"] is None else flags["modes"]
+    return write_fields(Derived(result), grid, Path(flags["output"]), kind, times, modes)
+
+
+def _export_arrays(result: results.ResultFile, kind: str, flags: dict[str, Any]) -> list[Path]:
+    is_derived = flags["factor"] or flags["trace"] or flags["observe"]
+    index = result.index_of(
+        flags["time"], "gain/t" if result.gain_letter and not is_derived else "t"
+    )
+    times = slice(None) if flags["time"] is None else slice(index, index + 1)
+    arrays = {}
+    if is_derived:
+        derived = Derived(result)
+        arrays = derived.factors(index) if flags["factor"] else {}
+        if flags["trace"]:
+            arrays["trace"] = derived.traces(times)
+        if flags["observe"]:
+            arrays["CXC"] = derived.observed(_matrix(flags["observe"], Use(thin_axis=0)), times)
+        is_over_time = flags["trace"] or flags["observe"]
+        arrays["t"] = result.read("t", times if is_over_time else slice(index, index + 1))
+    return exporting.export(result, Path(flags["output"]), kind, times, flags["entry"], arrays)
+
+
 def export(flags: dict[str, Any]) -> None:
     target = Path(flags["output"])
     kind = flags["format"] or exporting.SUFFIXES.get(target.suffix.lower())
     if kind is None:
         raise InputError(f"{target}: end it in {', '.join(exporting.SUFFIXES)}, or give --format")
-    if flags["entry"] and kind != "csv":
-        raise InputError("--entry is for a .csv file")
+    _check_export(flags, kind)
     with results.open_result(flags["result"]) as result:
         _check_target(result, flags["result"], target)
-        index = result.index_of(flags["time"], "gain/t" if result.gain_letter else "t")
-        times = slice(None) if flags["time"] is None else slice(index, index + 1)
-        written = exporting.export(result, target, kind, times, flags["entry"])
+        written = (_export_fields if flags["mesh"] else _export_arrays)(result, kind, flags)
     print("wrote", *written)

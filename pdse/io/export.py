@@ -20,27 +20,41 @@ from .results import ResultFile
 SUFFIXES = {".mat": "mat", ".npz": "npz", ".mtx": "mtx", ".csv": "csv"} | dict.fromkeys(
     (".petsc", ".bin", ".dat"), "petsc"
 )
+MESH_KINDS = ("vtu", "vtk", "pvd")
+SUFFIXES |= {f".{kind}": kind for kind in MESH_KINDS}
 _MAT_LIMIT = 2**31
 
 
-def _columns(result: ResultFile, entries: Sequence[Sequence[int]]) -> dict[str, Array]:
-    if result.gain_letter:
+def _columns(
+    result: ResultFile, entries: Sequence[Sequence[int]], times: slice, derived: dict[str, Array]
+) -> dict[str, Array]:
+    if result.gain_letter and not derived:
         columns = {"t": result.read("gain/t"), "gain_norm": norms(result.read("gain/core"))}
-        return columns | {
-            f"{result.gain_letter}_{i}_{j}": result.gain_entry(i, j) for i, j in entries
+        columns |= {f"{result.gain_letter}_{i}_{j}": result.gain_entry(i, j) for i, j in entries}
+    elif result.names_in("reduced") and not derived:
+        columns = {"hankel_value": result.read("reduced/hankel_values")}
+    else:
+        columns = {name: result.read(name) for name in ("t", "norm", "rank")}
+        if (bound := result.optional("error_bound")) is not None:
+            columns["error_bound"] = bound
+        columns |= {f"X_{row}_{column}": result.entry(row, column) for row, column in entries}
+    columns = {name: column[times] for name, column in columns.items()}
+    for name, stack in derived.items():
+        columns |= {
+            "_".join([name, *map(str, at)]): stack[:, *at] for at in np.ndindex(stack.shape[1:])
         }
-    if result.names_in("reduced"):
-        return {"hankel_value": result.read("reduced/hankel_values")}
-    columns = {name: result.read(name) for name in ("t", "norm", "rank")}
-    if (bound := result.optional("error_bound")) is not None:
-        columns["error_bound"] = bound
-    for row, column in entries:
-        name, values = f"X_{row}_{column}", result.entry(row, column)
+    return real_parts(columns)
+
+
+def real_parts(columns: dict[str, Array]) -> dict[str, Array]:
+    """With NAME_re and NAME_im in place of a complex one."""
+    parts = dict[str, Array]()
+    for name, values in columns.items():
         is_complex = np.iscomplexobj(values)
-        columns |= (
+        parts |= (
             {f"{name}_re": values.real, f"{name}_im": values.imag} if is_complex else {name: values}
         )
-    return columns
+    return parts
 
 
 def _matrices(result: ResultFile, times: slice) -> dict[str, Any]:
@@ -60,22 +74,27 @@ def _matrices(result: ResultFile, times: slice) -> dict[str, Any]:
     }
 
 
-def _write_table(columns: dict[str, Array], path: Path, times: slice) -> None:
+def _write_table(columns: dict[str, Array], path: Path) -> None:
     text = io.StringIO()
-    rows = zip(*(column[times].tolist() for column in columns.values()), strict=True)
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
     with output(path) as file:
         file.write(text.getvalue().encode())
 
 
 def export(
-    result: ResultFile, path: Path, kind: str, times: slice, entries: Sequence[Sequence[int]]
+    result: ResultFile,
+    path: Path,
+    kind: str,
+    times: slice,
+    entries: Sequence[Sequence[int]],
+    derived: dict[str, Array],
 ) -> list[Path]:
-    """Write some of the output times, and return the files written."""
+    """Write some of the output times, or what is `derived` from those. Returns the files."""
     if kind == "csv":
-        _write_table(_columns(result, entries), path, times)
+        _write_table(_columns(result, entries, times, derived), path)
         return [path]
-    arrays = _matrices(result, times)
+    arrays = dict(derived) or _matrices(result, times)
     if kind in ("mat", "npz"):
         if "core" in arrays:
             arrays |= {name: result.read(name, times) for name in ("norm", "rank")}

@@ -41,8 +41,9 @@ def row_bounds(A: Operator, M: Operator | None) -> Array:
 def singular_mass(name: str, evidence: object) -> InputError:
     return InputError(
         f"the mass matrix {name} is singular: {evidence}. pdse recognises the algebraic part of a "
-        f"differential-algebraic equation by equally many zero rows and columns of {name}. Change "
-        "the unknowns and combine the equations so that it is singular in no other way."
+        f"differential-algebraic equation by equally many zero rows and columns of {name}, which "
+        "must have entries. Change the unknowns and combine the equations so that it is singular "
+        "in no other way."
     )
 
 

@@ -88,6 +88,14 @@ def defaults(prefix: str, values: Values) -> Iterator[None]:
         yield
 
 
+def set_missing(values: Values) -> None:
+    """For the rest of the program."""
+    present = options_under("")
+    _Insertion(
+        {name: v for name, v in _named("", values).items() if name not in present}, {}
+    ).insert()
+
+
 @contextmanager
 def of_one_solve(prefix: str, values: Values) -> Iterator[None]:
     """Set the user's options over those in the database, and hide any enclosing solve's."""

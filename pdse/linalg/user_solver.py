@@ -106,7 +106,7 @@ class UserSolver:
                 raise InputError(
                     f"shifted_solver does not solve with {name}: for sigma = "
                     f"{self._given.sign * share * top:.3g}, {error}. It must return "
-                    "(sigma M - A)^-1 block, and for the right side or a regulator that with both "
-                    "matrices transposed."
+                    "(sigma M - A)^-1 block, and for the right side or a regulator that with the "
+                    "(conjugate) transposes of both matrices."
                 ) from error
         self.shift = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, Sparse, by_parts
+from ..limits import require_memory
 from .team import Team
 
 
@@ -49,7 +51,15 @@ class Rows:
 
     def dense(self) -> Rows:
         local: Any = self.local
-        return replace(self, local=local.toarray(order="F")) if sp.issparse(local) else self
+        if not sp.issparse(local):
+            return self
+        if (size := 8 * math.prod(self.shape) / self.team.size) > 2**24:
+            # A basis that starts from these columns may take a quarter of the memory.
+            what = "a dense copy of a {:,} x {:,} matrix".format(*self.shape)
+            require_memory(
+                what, size, "Use fewer columns, or more nodes.", self.team.memory_per_rank / 4
+            )
+        return replace(self, local=local.toarray(order="F"))
 
     def sparse(self) -> Rows:
         return self if sp.issparse(self.local) else replace(self, local=sp.csr_array(self.local))

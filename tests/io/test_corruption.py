@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pdse
-from helpers import from_petsc
+from helpers import caveats_allowed, from_petsc
 from samples import GENERAL, WRITERS
 
 OURS = [
@@ -41,11 +41,12 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("corrupt") / "input"
 
 
-def outcome(path, content):
+def outcome(path, content, suffix=""):
     path.unlink(missing_ok=True)
     path.write_bytes(content)
     try:
-        matrix = pdse.read_matrix(path)
+        with caveats_allowed():
+            matrix = pdse.read_matrix(f"{path}{suffix}")
     except pdse.InputError as error:
         return str(error)
     shape = matrix.getSize()

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from pdse import InputError
 from pdse.io import formats
+from pdse.io.formats import encoding
 from pdse.io.formats.matrix_market import entries, grammar
 from samples import market
 
@@ -41,15 +42,15 @@ def load(tmp_path_factory):
         path.unlink(missing_ok=True)
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         with formats.opened(str(path), "input") as contents:
-            stored = contents.choose(None)
+            stored = contents.read()
             return stored.entries().toarray() if stored.is_sparse else stored.entries()
 
     return load
 
 
-@pytest.fixture(params=[1, 40, entries._CHUNK])
+@pytest.fixture(params=[1, 40, encoding.CHUNK])
 def any_chunk(request, monkeypatch):
-    monkeypatch.setattr(entries, "_CHUNK", request.param)
+    monkeypatch.setattr(encoding, "CHUNK", request.param)
 
 
 def general(rows, count=35):

@@ -1,5 +1,7 @@
 """Descriptor systems, against a dense reduction to the finite eigenvalues."""
 
+from contextlib import nullcontext, suppress
+
 import numpy as np
 import pytest
 import scipy.io
@@ -11,6 +13,7 @@ import pdse
 import reference
 from descriptor_reference import deflating_subspaces, stokes
 from helpers import (
+    best_answer,
     convection,
     in_two_tiers,
     mass_matrix,
@@ -213,6 +216,54 @@ def test_combinations_that_are_refused(wrap, options):
     problem = pdse.Lyapunov(wrap(np.array([[-1.0, 1], [1, -2]])), [1, 0], mass=[1, 0])
     with pytest.raises(pdse.InputError, match=r"descriptor system only if|regular mass matrix"):
         pdse.solve(problem, (0, 1), **options)
+
+
+@pytest.mark.layout
+def test_an_enclosed_flow_goes_on_from_its_own_result():
+    A, M, E = stokes(6, wind=3)
+    first, second = pdse.solve(pdse.Lyapunov(A, E, mass=M), (0, 0.1), [0.02, 0.1])
+    again = pdse.solve(pdse.Lyapunov(A, E, first, M), (0.02, 0.1))[0]
+    assert (again - second).norm() < 1e-7 * second.norm()
+
+
+@pytest.mark.layout
+def test_a_stabilized_floating_pressure_takes_a_source_that_sums_to_zero():
+    A, M, E = stokes(5)
+    p = M.diagonal() == 0
+    A = A + 1e-3 * sp.diags_array(1.0 * p) @ A @ M @ A @ sp.diags_array(1.0 * p)
+    E[np.flatnonzero(p)[[0, 3]], 0] = 1, -1
+    regular, source = A.tolil(), E.copy()
+    regular[-1] = 1.0 * p
+    W, V = deflating_subspaces(regular, M)
+    a, m, e = W.T @ regular @ V, W.T @ M @ V, W.T @ E
+    solution = pdse.solve(pdse.Lyapunov(A, E, mass=M), (0, 1))
+    assert_close(solution, lambda t: V @ reference.dense(a, a.T, e @ e.T, t, None, (m, m.T)) @ V.T)
+    source[-1] = 1
+    with pytest.raises(pdse.InputError, match="must sum to zero"):
+        pdse.solve(pdse.Lyapunov(A, source, mass=M), (0, 1))
+
+
+def test_a_floating_pressure_in_unequal_units():
+    A, M, E = stokes(6)
+    units = sp.diags_array(np.where(M.diagonal() == 0, np.linspace(1, 2, len(E)), 1))
+    plain, scaled = (pdse.solve(pdse.Lyapunov(a, E, mass=M), (0, 1))[0] for a in (A, A @ units))
+    assert relative_error(M @ scaled @ M, M @ plain @ M) < 1e-7
+
+
+@pytest.mark.parametrize("G", 2.0 ** np.array([30, 42, 48]))
+def test_a_near_short_circuit_is_not_taken_for_a_floating_node(G):
+    problem = pdse.Lyapunov([[-2, 1, 0], [1, -1 - G, G], [0, G, -1 - G]], [1, 0, 0], mass=[1, 0, 0])
+    with suppress(pdse.InputError, pdse.NotConverged) if G > 1e12 else nullcontext():
+        X = solve_quietly(problem, (0, np.inf))[0]
+        assert X[0, :] == pytest.approx([1 / 3, 1 / 6, 1 / 6], rel=1e-4)
+
+
+def test_a_pressure_that_nearly_floats_has_a_large_estimate():
+    A, M, E = stokes(5)
+    noise = sp.csr_array((np.random.default_rng(0).standard_normal(A.nnz), A.indices, A.indptr))
+    solution = best_answer(pdse.Lyapunov(A + 1e-6 * A * (noise + noise.T), E, mass=M), (0, 1))
+    assert solution.error_estimate[0] > 1e-6
+    assert "nearly singular" in solution.warnings[0]
 
 
 def test_a_gradient_is_absorbed_by_the_pressure():

@@ -11,32 +11,52 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from ...errors import InputError
-from . import harwell_boeing, hdf5, matlab, matrix_market, npy, npz, petsc, text
-from .file import File
+from . import (
+    archive,
+    foreign,
+    harwell_boeing,
+    hdf5,
+    matlab,
+    matrix_market,
+    npy,
+    npz,
+    octave,
+    petsc,
+    text,
+)
+from .file import File, Use
 from .stored import Stored, Variables
 
-_FORMATS = (hdf5, matlab, npy, npz, petsc, matrix_market, harwell_boeing, text)
+_FORMATS = (hdf5, matlab, npy, npz, petsc, matrix_market, harwell_boeing, octave, text)
 
 
 @dataclass(frozen=True)
 class Contents:
     format: str
     is_sliced: bool
-    variables: Variables
+    readers: Variables
+    chosen: str | None  # the variable that was asked for
 
-    def choose(self, name: str | None) -> Stored:
-        names = ", ".join(filter(None, self.variables))
-        if not self.variables:
+    @property
+    def variables(self) -> Variables:
+        return {name: read for name, read in self.readers.items() if not name.startswith(":")}
+
+    def read(self) -> Stored:
+        variables, name = self.variables, self.chosen
+        names = ", ".join(filter(None, variables))
+        if not variables:
             raise InputError("it holds no matrix")
-        if name is None and len(self.variables) > 1 and "" not in self.variables:
+        if name is None and len(variables) > 1 and "" not in variables:
             raise InputError(
                 f"it holds several variables; choose one as PATH:VARIABLE from {names}"
             )
-        name = next(iter(self.variables)) if name is None else name.lstrip("/")
-        if name not in self.variables:
-            others = f"it has {names}" if names else "its one matrix has no name"
-            raise InputError(f"there is no variable {name}; {others}")
-        return self.variables[name]()
+        name = (
+            ("" if "" in variables else next(iter(variables))) if name is None else name.lstrip("/")
+        )
+        if read := variables.get(name) or self.readers.get(f":{name}"):
+            return read()
+        others = f"it has {names}" if names else "its one matrix has no name"
+        raise InputError(f"there is no variable {name}; {others}")
 
 
 def explain(error: Exception, format_name: str) -> str:
@@ -51,19 +71,21 @@ def explain(error: Exception, format_name: str) -> str:
 
 
 @contextmanager
-def opened(path: str, label: str, has_times: bool = False) -> Iterator[Contents]:
+def opened(
+    path: str, label: str, selector: str | None = None, use: Use | None = None
+) -> Iterator[Contents]:
     """The file's variables. Any failure inside the block becomes an InputError with the label."""
     name = "compressed"
     try:
         with ExitStack() as resources:
-            file = File(path, resources, has_times)
+            file, variable = archive.unpacked(File(path, resources, use or Use()), selector)
             module = next((module for module in _FORMATS if module.recognises(file.head)), None)
+            if module in (None, text) and variable != "table":
+                foreign.refuse_known(file.head)
             if module is None:
                 known = ", ".join(module.NAME for module in _FORMATS)
                 raise InputError(f"it is in none of the formats that pdse reads: {known}")
-            name = module.NAME
-            yield Contents(
-                name, module.IS_SLICED and not file.is_compressed, module.variables(file)
-            )
+            name, is_sliced = module.NAME, module.IS_SLICED and not file.is_compressed
+            yield Contents(name, is_sliced, module.variables(file), variable)
     except Exception as error:
         raise InputError(f"{label}: {explain(error, name)}") from error

@@ -1,49 +1,84 @@
-"""An input file, decompressed on the way if need be."""
+"""An input file or a member of an archive, decompressed on the way if need be."""
 
 from __future__ import annotations
 
 import bz2
+import functools
 import gzip
 import lzma
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...limits import require_memory
+from ...limits import MAX_EXPANDED_BYTES, MAX_FACTOR_COLUMNS, require_memory
 
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ\x00": lzma.open,
 }
+_FEW_ENTRIES = 2**22  # chosen: a matrix that is read at once, and gets a closer look later
+
+
+@dataclass(frozen=True)
+class Use:
+    """What the caller knows of the matrix."""
+
+    has_times: bool = False  # whether it is a table whose first column holds times
+    thin_axis: int | None = None  # along which it has the few columns of a low-rank factor
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        """The shape, or as much of it as is known so far."""
+        if self.thin_axis is None or len(shape) != 2 or shape[0] * shape[1] <= _FEW_ENTRIES:
+            return
+        if (count := shape[self.thin_axis]) > MAX_FACTOR_COLUMNS:
+            raise InputError(
+                f"it has {count:,} {('rows or more', 'columns')[self.thin_axis]}, too many for a "
+                f"low-rank method (the limit is {MAX_FACTOR_COLUMNS:,}). Transpose it with ^T, "
+                "compress it, or split it and add the solutions."
+            )
+
+
+def require_expandable(size: float) -> None:
+    if size > MAX_EXPANDED_BYTES:
+        raise InputError(
+            f"it expands to {size / 2**30:,.0f} GiB or more, and the limit for a packed file is "
+            f"{MAX_EXPANDED_BYTES // 2**30} GiB. Unpack it first."
+        )
+    require_memory("unpacking it", 3 * size, "Unpack it first.")
 
 
 class File:
-    def __init__(self, path: str, resources: ExitStack, has_times: bool = False) -> None:
-        """`has_times` is for a table whose first column is known to hold times."""
-        self.path, self.resources, self.has_times = path, resources, has_times
+    def __init__(
+        self, path: str, resources: ExitStack, use: Use, member: Callable[[], Any] | None = None
+    ) -> None:
+        """`member` opens a part of the archive at that path."""
+        self.path, self.resources, self.use = path, resources, use
+        self._open = member or functools.partial(open, path, "rb")
         if not os.path.exists(path):
             raise InputError("no such file")
         if not os.path.isfile(path):
             raise InputError("it is a folder, a pipe or a device, not a file")
-        self._open: Callable[..., Any] = open
+        self._decompress: Callable[..., Any] | None = None
         start = self.stream().read(8)
-        self._open = next(
-            (o for magic, o in _COMPRESSIONS.items() if start.startswith(magic)), open
+        self._decompress = next(
+            (o for key, o in _COMPRESSIONS.items() if start.startswith(key)), None
         )
-        self.is_compressed = self._open is not open
+        self.is_compressed = bool(self._decompress or member)
         self.head = self.stream().read(4096)
         if not self.head:
             raise InputError("the file is empty")
 
     def stream(self) -> BinaryIO:
         """The content from its start."""
-        return self.resources.enter_context(self._open(self.path, "rb"))
+        raw = self.resources.enter_context(self._open())
+        return self.resources.enter_context(self._decompress(raw)) if self._decompress else raw
 
     def content(self) -> Array:
         """All bytes, mapped rather than read if the file is not compressed."""
@@ -52,5 +87,5 @@ class File:
         stream, content = self.stream(), bytearray()
         while chunk := stream.read(2**24):
             content += chunk
-            require_memory("decompressing it", 3 * len(content))
+            require_expandable(len(content))
         return np.frombuffer(content, np.uint8)

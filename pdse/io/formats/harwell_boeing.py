@@ -3,21 +3,49 @@
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...errors import InputError
-from .encoding import decode
+from .encoding import utf8_chunks
 from .file import File
 from .numerals import check_last_number, integer, number
 from .stored import CompressedRows, Stored, Variables, check_shape, mirrored
 
 NAME, IS_SLICED = "Harwell-Boeing", False
 
-_FORMAT = re.compile(r"\((?:(-?\d+)P,?)?(\d*)\(?(?:I|ES|[EDFG])(\d+)(?:\.(\d+))?(?:E\d)?\)", re.I)
+_GROUP = re.compile(r"\((?:[^()]|\([^()]*\))*\)")
+# As (1X,8I9), (1P,4E20.12) or (3(1X,1P,E24.16)), once the scale factor is taken out.
+_FORMAT = re.compile(
+    r"\((?:(?P<indent>\d+)X,)?(?P<each>\d*)\(?(?:(?P<before>\d+)X,)?1?(?:I|ES|[EDFG])(?P<width>\d+)"
+    r"(?:\.(?P<digits>\d+))?(?:E\d)?(?:,(?P<after>\d+)X)?\)?\)"
+)
+_SCALE = re.compile(r"(?<=[(,])(-?\d+)P,?")
 _COUNTS = re.compile(rb"(?: {5}[ \d]{8}\d){0,4}(?: {5}[ \d]{0,9}| {0,4})")  # as (5I14)
 _SIGNS = {"U": 0, "R": 0, "S": 1, "H": 1, "Z": -1}
+
+
+@dataclass(frozen=True)
+class _Format:
+    text: str
+    indent: int
+    each: int  # the numbers on a line
+    width: int
+    digits: int
+    scale: int
+
+    @classmethod
+    def parse(cls, text: str) -> _Format:
+        if not (match := _FORMAT.fullmatch(_SCALE.sub("", text))):
+            raise InputError(f"line 4: {text} is no Fortran format that pdse knows")
+        parts = {name: int(value) for name, value in match.groupdict("0").items() if value}
+        width, scale = parts["before"] + parts["width"] + parts["after"], _SCALE.search(text)
+        if not parts.get("each", 1) * parts["width"]:
+            raise InputError(f"line 4: the format {text} is empty")
+        power = int(scale[1]) if scale else 0
+        return cls(text, parts["indent"], parts.get("each", 1), width, parts["digits"], power)
 
 
 def recognises(head: bytes) -> bool:
@@ -27,11 +55,9 @@ def recognises(head: bytes) -> bool:
     return len(lines) > 2 and bool(re.match(rb"\s*[RCPI][SUHZR][AE]\s+\d", lines[2], re.I))
 
 
-def _fields(lines: list[str], first: int, count: int, form: re.Match[str]) -> list[tuple[str, int]]:
+def _fields(lines: list[str], first: int, count: int, form: _Format) -> list[tuple[str, int]]:
     """`count` words from the lines that begin at an index, each with the number of its line."""
-    each, width = int(form[2] or 1), int(form[3])
-    if not each * width:
-        raise InputError(f"line 4: the format {form[0]} is empty")
+    each, width = form.each, form.width
     if first + -(-count // each) > len(lines):
         raise InputError(f"it is cut short: it ends at line {len(lines)}, before its last entry")
     fields: list[tuple[str, int]] = []
@@ -39,33 +65,40 @@ def _fields(lines: list[str], first: int, count: int, form: re.Match[str]) -> li
         text, first, wanted = lines[first], first + 1, min(each, count - len(fields))
         # Some writers ignore their own widths; others let the numbers touch.
         if len(words := text.split()) != wanted:
+            text = text[form.indent :]
             words = [
                 text[at : at + width].strip()
                 for at in range(0, min(len(text), wanted * width), width)
             ]
             if len(words) < wanted or text[wanted * width : each * width].strip():
-                raise InputError(f"line {first}: it should hold {wanted} numbers as {form[0]}")
+                raise InputError(f"line {first}: it should hold {wanted} numbers as {form.text}")
         fields += [(word, first) for word in words]
     return fields
 
 
-def _value(word: str, line: int, form: re.Match[str]) -> float:
+def _value(word: str, line: int, form: _Format) -> float:
     value = number(word.replace("E ", "E+").replace("D ", "D+"), line)
-    if value and "." not in word and int(form[4] or 0) and np.isfinite(value):
-        raise InputError(f"line {line}: {word!r} has no decimal point, so {form[0]} would shift it")
+    if value and "." not in word and form.digits and np.isfinite(value):
+        raise InputError(
+            f"line {line}: {word!r} has no decimal point, so {form.text} would shift it"
+        )
     has_exponent = re.search(r"[\d.][-+EDQ]", word, re.I)
-    return value if has_exponent or not form[1] else value * float(f"1e{-int(form[1])}")
+    return value if has_exponent or not form.scale else value * float(f"1e{-form.scale}")
 
 
 def _read(file: File) -> Stored:
-    text = decode(file.content().tobytes())
+    text = b"".join(utf8_chunks(file.stream(), file.head)).decode(errors="replace")
     lines = text.rstrip().split("\n")
     if len(lines) < 4:
         raise InputError(f"it is cut short: it ends at line {len(lines)}, inside its header")
     kind, *sizes = lines[2].upper().split()
     if kind[2] == "E":
         raise InputError("line 3: it holds finite elements; assemble them into a matrix first")
-    forms = list(_FORMAT.finditer(lines[3].replace(" ", "")))
+    forms = list(
+        map(
+            _Format.parse, _GROUP.findall(lines[3].replace(" ", "").upper())[: 3 - (kind[0] == "P")]
+        )
+    )
     if len(sizes) < 3 or len(forms) < (2 if kind[0] == "P" else 3):
         raise InputError("lines 3 and 4 should give three sizes, and the Fortran formats")
     rows, columns, count = (integer(word, 3) for word in sizes[:3])

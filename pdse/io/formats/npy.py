@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from ...errors import InputError
-from .file import File
+from .file import File, require_expandable
 from .stored import Stored, Variables, check_shape
 
 NAME, IS_SLICED = "NumPy .npy", True
@@ -18,7 +18,7 @@ def recognises(head: bytes) -> bool:
     return head.startswith(b"\x93NUMPY")
 
 
-def read_header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, Any]:
+def read_header(stream: IO[bytes], size: float) -> tuple[tuple[int, ...], bool, Any]:
     """The shape, whether the order is Fortran's, and the type, if `size` bytes can hold them."""
     formats = np.lib.format
     is_first = formats.read_magic(stream)[0] == 1
@@ -38,6 +38,10 @@ def read_header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, An
 
 
 def _read(file: File) -> Stored:
+    if file.is_compressed:  # its header tells what it would take
+        shape, _, dtype = read_header(file.stream(), math.inf)
+        file.use.check(shape)
+        require_expandable(math.prod(shape) * dtype.itemsize)
     stream, content = file.stream(), file.content()
     shape, is_fortran, dtype = read_header(stream, len(content))
     return Stored(

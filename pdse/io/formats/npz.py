@@ -4,16 +4,23 @@ from __future__ import annotations
 
 import functools
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
+from ...arrays import Array
 from ...limits import require_memory
 from .file import File
 from .npy import read_header
-from .stored import Stored, Variables, in_memory
+from .stored import CompressedRows, Stored, Variables, in_memory
 
 NAME, IS_SLICED = "NumPy or SciPy .npz", False
+
+_BY_ROWS = (
+    "it does not say whether it is compressed by rows or by columns, and is taken to be by rows. "
+    "Write PATH:csr or PATH:csc."
+)
 
 
 def recognises(head: bytes) -> bool:
@@ -27,12 +34,24 @@ def variables(file: File) -> Variables:
     def check(name: str) -> None:
         require_memory(f"reading {name}", 2 * members[name].file_size)
         with archive.open(members[name]) as stream:
-            read_header(stream, members[name].file_size)
+            file.use.check(read_header(stream, members[name].file_size)[0])
 
-    def dense(name: str) -> Stored:
+    def array(name: str) -> Array:
         check(name)
         with archive.open(members[name]) as stream:
-            return Stored(np.lib.format.read_array(stream, allow_pickle=False))
+            return np.lib.format.read_array(stream, allow_pickle=False)
+
+    def dense(name: str) -> Stored:
+        return Stored(array(name))
+
+    def by_hand(layout: str = "") -> Stored:
+        (rows, columns), indptr = map(int, array("shape")), array("indptr")
+        is_flipped = layout == "csc" if layout else len(indptr) != rows + 1
+        shape = (columns, rows) if is_flipped else (rows, columns)
+        stored = Stored(CompressedRows(shape, indptr, array("indices"), array("data")), is_flipped)
+        if layout or rows != columns or not ((entries := stored.entries()) != entries.T).nnz:
+            return stored
+        return replace(stored, doubts=(_BY_ROWS,))
 
     def sparse() -> Stored:
         for name in members:
@@ -41,4 +60,7 @@ def variables(file: File) -> Variables:
 
     if {"format", "shape", "data"} <= members.keys():
         return {"": sparse}
-    return {name: functools.partial(dense, name) for name in members}
+    found: Variables = {name: functools.partial(dense, name) for name in members}
+    if {"data", "indices", "indptr", "shape"} <= members.keys():
+        found |= {way and f":{way}": functools.partial(by_hand, way) for way in ("", "csr", "csc")}
+    return found

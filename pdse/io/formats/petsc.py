@@ -20,12 +20,13 @@ from .stored import CompressedRows, Stored, Variables, check_shape
 
 NAME, IS_SLICED = "PETSc binary", True
 
-_MATRIX, _VECTOR, _DENSE = 1211216, 1211214, -1
-_CLASSES = range(1211211, 1211230)  # index sets, meshes and the like, at which we stop
+_MATRIX, _VECTOR, _INDEX_SET, _DENSE = 1211216, 1211214, 1211218, -1
+_READ = (_MATRIX, _VECTOR, _INDEX_SET)
+_CLASSES = range(1211211, 1211230)  # also meshes and the like, at which we stop
 
 
 def _index_size(head: bytes) -> int | None:
-    return next((n for n in (4, 8) if int.from_bytes(head[:n]) in (_MATRIX, _VECTOR)), None)
+    return next((n for n in (4, 8) if int.from_bytes(head[:n]) in _READ), None)
 
 
 def recognises(head: bytes) -> bool:
@@ -38,7 +39,7 @@ class _Object:
     lengths: Array | None  # of the rows; None if dense
     columns: Array | None
     values: Array  # as bytes
-    scalar_size: int
+    scalar_size: int  # 0 for an index set, whose values are integers
 
 
 class _Walker:
@@ -69,16 +70,23 @@ class _Walker:
         raise InputError(f"it is damaged or cut short: no object starts at byte {self._position:,}")
 
     def objects(self) -> Iterator[_Object]:
-        while self._class_at(self._position) in (_MATRIX, _VECTOR):
-            if self._integers(1)[0] == _MATRIX:
+        while (kind := self._class_at(self._position)) in _READ:
+            self._integers(1)
+            if kind == _MATRIX:
                 rows, columns, count = self._integers(3).tolist()
             else:
                 rows, columns, count = int(self._integers(1)[0]), 1, _DENSE
-            check_shape((rows, columns, 0 if count == _DENSE else count))
-            if count == _DENSE:
+            # PETSc writes the largest integer if the count would overflow.
+            is_unknown = count in (2**31 - 1, 2**63 - 1)
+            check_shape((rows, columns, 0 if count == _DENSE or is_unknown else count))
+            if kind == _INDEX_SET:
+                yield _Object((rows, 1), None, None, self._integers(rows), 0)
+            elif count == _DENSE:
                 yield _Object((rows, columns), None, None, *self._values(rows * columns))
             else:
-                lengths, indices = self._integers(rows), self._integers(count)
+                lengths = self._integers(rows)
+                count = max(int(lengths.sum(dtype=np.int64)), 0) if is_unknown else count
+                indices = self._integers(count)
                 yield _Object((rows, columns), lengths, indices, *self._values(count))
 
 
@@ -104,7 +112,7 @@ def _scalar_type(item: _Object) -> str:
 
 
 def _stored(item: _Object) -> Stored:
-    values = item.values.view(_scalar_type(item))
+    values = item.values.view(_scalar_type(item)) if item.scalar_size else item.values
     if item.lengths is None:
         return Stored(values.reshape(item.shape))
     indptr = np.zeros(item.shape[0] + 1, np.int64)

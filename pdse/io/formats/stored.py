@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -72,6 +72,7 @@ class Stored:
 
     array: Any
     is_flipped: bool = False  # the array holds the matrix's transpose
+    doubts: tuple[str, ...] = ()  # whether the file means this matrix, with the way out
 
     def __post_init__(self) -> None:
         dtype, shape = np.dtype(self.array.dtype), self.array.shape
@@ -91,7 +92,7 @@ class Stored:
         return (columns, rows) if self.is_flipped else (rows, columns)
 
     def transposed(self) -> Stored:
-        return Stored(self.array, not self.is_flipped)
+        return replace(self, is_flipped=not self.is_flipped)
 
     def rows(self, rows: slice) -> Array | Sparse:
         """Some rows in double precision. For a flipped sparse array that reads all of it."""
@@ -120,7 +121,8 @@ class Stored:
         return matrix.T if self.is_flipped else matrix
 
 
-Variables = dict[str, Callable[[], Stored]]  # the name "" is read if none is given
+# The name "" is read if none is given. Those that start with a colon are other ways to read that.
+Variables = dict[str, Callable[[], Stored]]
 
 
 def refusal(cause: str) -> Callable[[], NoReturn]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 
@@ -34,6 +35,13 @@ def padded(like: Operator, local: Sparse, diagonal: Array) -> Operator:
     )
 
 
+def _forward_error(operator: Operator, solve: Callable[[Array], Array], rows: Array) -> float:
+    """The relative error of a solve whose solution lies in these rows."""
+    exact = rows * np.hstack([operator.probe(), 1 + operator.probe(seed=1) / 2])
+    errors = solve(operator.apply(exact)) - exact
+    return float(ratio(*(column_norms(operator.team, x) for x in (errors, exact))).max())
+
+
 class _IndexOneSolver:
     """With A22, in units of its own."""
 
@@ -59,11 +67,7 @@ class _IndexOneSolver:
         return -self._right * self._solve(self._left * block)
 
     def error(self) -> float:
-        """The relative error of a solve."""
-        operator = self._solver.operator
-        exact = operator.probe() * (self._right > 0)
-        found = self._solve(operator.apply(exact))
-        return float(ratio(*column_norms(operator.team, np.hstack([found - exact, exact]))))
+        return _forward_error(self._solver.operator, self._solve, self._right > 0)
 
 
 class Constraints:
@@ -97,7 +101,7 @@ class Constraints:
         mass, self._sizes = self._team.geometric_mean(M.row_sizes), abs(C).sum(axis=1)[:, None]
         self._gain = mass / (self._team.geometric_mean(self._sizes) or 1)
         K = padded(M, M.local_rows() + self._gain * (C + G), mass * self._index_one)
-        self.is_symmetric = K.is_symmetric
+        self._K, self.is_symmetric, self.error = K, K.is_symmetric, 0.0
         self.mass = mass_solver(K, side.mass, prefix_of(prefix, side.mass), context)
         self._resources.callback(self.mass.close)
 
@@ -125,8 +129,12 @@ class Constraints:
             return np.zeros_like(block)
         return (self._backward if transpose else self._forward).solve(block)
 
-    def index_one_error(self) -> float:
-        return self._forward.error() if self._has_index_one else 0.0
+    def measure(self) -> None:
+        """Find the relative `error` of the algebraic unknowns. Raises Singular if it is total."""
+        self.mass.solve(self._K.row_sizes[:, None] * self._K.probe())
+        self.error = self._forward.error() if self._has_index_one else 0.0
+        if self.multiplier_count:
+            self.error += _forward_error(self._K, self.mass.solve, self._multipliers)
 
     def eliminate(self, block: Array, transpose: bool = False) -> Array:
         """y1 - A12 A22^-1 y2."""

@@ -19,7 +19,8 @@ from ...parallel.rows import Rows
 from ...parallel.team import Team
 from .structure import Kind, Kinds, block_of, column
 
-_CANCELS = 1e-12  # chosen: a row's sum beside its columns' sizes, for entries from a quadrature
+# Chosen, for entries from a quadrature: a sum beside its terms, and a zero beside its neighbours.
+_CANCELS, _ZERO = 1e-13, 1e-14
 _MOST_SETS = 200  # chosen: each takes a search through the graph
 
 
@@ -38,8 +39,12 @@ class Gauge:
     sets: list[Array]  # of unknowns, whose mean is made zero in the answer
     rows: Array  # the equations among which one of each set is redundant
     columns: Array  # all unknowns that may float
-    dropped_rows: Array  # the sum of the equations that have been dropped, as a column
-    dropped_columns: Array  # the sum of the pinned unknowns' columns
+    multipliers: Array  # as they were before the pins
+    # Combinations, with unequal weights, of the dropped equations and of the pinned unknowns:
+    of_rows: Array
+    of_columns: Array
+    dropped_row: Array  # the first of A's rows, as a column
+    dropped_column: Array  # the second of its columns
 
     def centred(self, team: Team, block: Array) -> Array:
         for members in self.sets:
@@ -74,7 +79,10 @@ def _floating_sets(A: Operator, rows: Array, columns: Array) -> list[_Floating]:
     with closing(A.magnitudes()) as magnitudes:
         sizes = magnitudes.apply(ones, transpose=True)
     with closing(Operator.of_rows(Rows(team, A.layout, 1.0 * (block.local != 0)))) as pattern:
-        is_anchor = np.abs(block.local.sum(axis=1)) > _CANCELS * pattern.apply(sizes)[:, 0]
+        # An entry that should be zero is small beside both its row and its column.
+        beside = np.minimum(pattern.apply(sizes)[:, 0], A.row_sizes)
+    sums, terms = np.abs(block.local.sum(axis=1)), abs(block.local).sum(axis=1)
+    is_anchor = sums > np.maximum(_CANCELS * terms, _ZERO * beside)
     found = list[_Floating]()
     with closing(_bipartite(block)) as edges:
 
@@ -121,7 +129,11 @@ def pinned(A: Operator, kinds: Kinds) -> tuple[Sparse, Gauge] | None:
         rows = np.any([one.columns for one in sets], axis=0)
         columns = np.any([one.rows for one in sets], axis=0)
     dropped, fixed = (_only(A, *indices) for indices in zip(*pins, strict=True))
-    gauge = Gauge(members, rows, columns, A.apply(column(dropped), True), A.apply(column(fixed)))
+    left, right = (column(mask) * (2 + A.probe()) for mask in (dropped, fixed))
+    multipliers = kinds.columns == Kind.MULTIPLIER
+    gauge = Gauge(
+        members, rows, columns, multipliers, left, right, A.apply(left, True), A.apply(right)
+    )
     local = sp.lil_array((len(rows), A.size))
     for row, at in pins:
         if A.rows.start <= row < A.rows.stop:

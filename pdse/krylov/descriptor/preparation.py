@@ -28,6 +28,7 @@ from .structure import Kind, Kinds, column, surrogate_mass, with_symmetric_const
 # Chosen: the share of a source's column below which only rounding has survived the constraints, and
 # the relative size up to which a dropped equation is redundant, and a feed-through zero.
 _ABSORBED, _REDUNDANT, _NO_FEEDTHROUGH = 1e-14, 1e-7, 1e-11
+_ILL_CONDITIONED = 1e-8  # chosen: the default rtol
 _PREFIX = "pdse_trial_"
 
 
@@ -81,9 +82,10 @@ def _refuse(one: Prepared, kinds: Kinds, context: SolverContext) -> NoReturn:
     shifted = 1.234 * float(rate) * M.local_rows() - A.local_rows()
     if _is_singular(padded(A, shifted, 0 * A.row_sizes), context):
         raise InputError(
-            f"the pencil ({a}, {m}) is singular: so is s {m} - {a} for every s, and the equations "
-            "do not determine the unknowns. Look for an equation that is missing or stands twice, "
-            "or an unknown that enters none."
+            f"the pencil ({a}, {m}) is singular to working precision: so is s {m} - {a} for every "
+            "s, and the equations do not determine the unknowns. Look for an equation that is "
+            "missing or stands twice, "
+            "or an unknown that enters none. If a pressure floats, replace one equation by p_i = 0."
         )
     rows, columns = kinds.counts(team)
     if rows[0] != columns[0]:
@@ -97,7 +99,7 @@ def _refuse(one: Prepared, kinds: Kinds, context: SolverContext) -> NoReturn:
         raise InputError(
             f"the pencil ({a}, {m}) has an index above 2: with the constraints C x = 0 and their "
             f"forces G p, the matrix C {m}^-1 G is singular. Constrain the velocities in place of "
-            "the positions, or reduce the index otherwise."
+            "the positions. If a pressure nearly floats, replace one equation by p_i = 0."
         )
     raise InputError(
         f"the pencil ({a}, {m}) has an index above 2, or index 2 in a form that pdse does not "
@@ -131,7 +133,9 @@ def _aligned(
     if aligned := kinds.alignment(team):
         one = _with_rows(one, aligned(one.A.local_rows()), aligned(one.M.local_rows()), resources)
         one = one.with_blocks(of_equations=aligned)
-        gauge = gauge and replace(gauge, dropped_columns=aligned(gauge.dropped_columns))
+        gauge = gauge and replace(
+            gauge, of_rows=aligned(gauge.of_rows), dropped_column=aligned(gauge.dropped_column)
+        )
     return one, kinds.columns, gauge
 
 
@@ -180,28 +184,63 @@ def _recognised(
             f"the update changes the algebraic block of {one.side.operator}: U must be zero in the "
             "algebraic equations, or V in the algebraic unknowns"
         )
-    one, kinds, _ = _aligned(one, None, context, resources)
+    one, kinds, gauge = _aligned(one, None, context, resources)
+    if found := pinned(one.A, Kinds(kinds, kinds)):
+        local, gauge = found
+        if one.update and team.any(
+            one.update[0][gauge.rows].any() or one.update[1][gauge.columns].any()
+        ):
+            faults.append(
+                "the update must be zero at unknowns that are fixed only up to a constant"
+            )
+        context.note(
+            f"{one.side.operator}: some algebraic unknowns are fixed only up to a constant"
+        )
+        one, kinds, gauge = _aligned(
+            _with_rows(one, local, None, resources), gauge, context, resources
+        )
     A = Rows(team, one.A.layout, one.A.local_rows())
     if (local := with_symmetric_constraints(A, kinds == Kind.MULTIPLIER)) is not None:
         one = _with_rows(one, local, None, resources)
-    if not (found := pinned(one.A, Kinds(kinds, kinds))):
-        return one, kinds, None, faults
-    local, gauge = found
-    faults += _in_constraints(one, gauge.rows, gauge.columns, is_dual)
-    context.note(f"{one.side.operator}: some algebraic unknowns are fixed only up to a constant")
-    return *_aligned(_with_rows(one, local, None, resources), gauge, context, resources), faults
+    return one, kinds, gauge, faults
 
 
-def _is_redundant(one: Prepared, constraints: Constraints, gauge: Gauge) -> bool:
-    """Whether the dropped equations hold anyway, and the pinned unknowns act on nothing."""
-    team, units = one.A.team, one.units
-    row = np.ldexp(gauge.dropped_rows, units.unknowns[:, None])
+def _without_pins(one: Prepared, constraints: Constraints, gauge: Gauge) -> Prepared:
+    """With zeros at the pins, once it is clear that those change nothing."""
+    team, side = one.A.team, one.side
+    unknowns, equations = (
+        np.ldexp(1.0, x)[:, None] for x in (one.units.unknowns, one.units.equations)
+    )
+    row, force = gauge.dropped_row * unknowns, gauge.dropped_column / equations
+
+    def are_equal(weights: Array, block: Array, other: Array, solved: Array) -> bool:
+        sizes = [np.abs(x).T @ np.abs(y) for x, y in ((weights, block), (other, solved))]
+        difference, size = team.sum([weights.T @ block - other.T @ solved, sum(sizes)])
+        largest = team.max(np.abs(solved).max(axis=0, initial=0)) * team.largest(np.abs(other))
+        return bool(np.all(np.abs(difference) <= _REDUNDANT * np.maximum(size, largest)))
+
     state = constraints.with_index_one(constraints.confine(one.A.probe()))
-    force = np.ldexp(gauge.dropped_columns, -units.equations[:, None])
-    left = constraints.project(constraints.eliminate(force))
-    sizes = column_norms(team, hstack(left, force, row))
-    broken = abs(inner(team, row, state).item()) / (team.largest(np.abs(state)) or 1)
-    return bool(sizes[0] <= _REDUNDANT * sizes[1] and broken <= _REDUNDANT * sizes[2])
+    left, size = column_norms(
+        team, hstack(constraints.project(constraints.eliminate(force)), force)
+    )
+    if not (are_equal(0 * row, state, row, state) and left <= _REDUNDANT * size):
+        raise InputError(
+            f"the pencil ({side.operator}, {side.mass}) is singular: some algebraic unknowns are "
+            "fixed only up to a constant, or some algebraic equations sum to zero, but not both"
+        )
+    kept = one.with_blocks((gauge.of_rows == 0).__mul__, (gauge.of_columns == 0).__mul__)
+    fits = are_equal(
+        gauge.of_rows * equations, one.inputs, row, constraints.solve_index_one(kept.inputs)
+    )
+    if fits and one.quadratic is not None and kept.quadratic is not None:
+        solved = constraints.solve_index_one(kept.quadratic, transpose=True)
+        fits = are_equal(gauge.of_columns / unknowns, one.quadratic, force, solved)
+    if not fits:
+        raise InputError(
+            "some algebraic unknowns are fixed only up to a constant, so the source must sum to "
+            "zero over their equations, and an output or a quadratic term over them"
+        )
+    return kept
 
 
 def _feedthrough(one: Prepared, constraints: Constraints, inputs: Array) -> Array | None:
@@ -229,17 +268,22 @@ def _reduced(one: Prepared, constraints: Constraints, gauge: Gauge | None) -> De
             f"the constraints absorb column {np.argmax(is_absorbed)} of the source {side.source} "
             "(counted from 0), as a pressure does a gradient, so it does not enter X"
         )
-    error = constraints.index_one_error() + EPS / shares[shares >= _ABSORBED].min(initial=1)
+    if (error := constraints.error) > _ILL_CONDITIONED:
+        warnings.append(
+            f"the algebraic equations of {side.operator} are nearly singular, so that their solves "
+            f"err by {error:.0e}. If a pressure nearly floats, replace one equation by p_i = 0."
+        )
+    error += EPS / shares[shares >= _ABSORBED].min(initial=1)
 
     if one.load is None:  # the multipliers follow from the rest, whatever Z has of them
-        known = column(constraints.kinds != Kind.MULTIPLIER) * one.initial
+        counted = column(~gauge.multipliers if gauge else constraints.kinds != Kind.MULTIPLIER)
+        known = counted * one.initial
         initial = constraints.differential * known
         initial = constraints.confine(initial) if constraints.has_drifted(initial) else initial
         defect = constraints.with_index_one(initial) - known
         if gauge and gauge.sets:
             weights = np.ldexp(1.0, one.units.unknowns)[:, None]
             defect = gauge.centred(team, weights * defect) / weights
-            defect *= column(constraints.kinds != Kind.MULTIPLIER)
     else:
         known = initial = constraints.solve_mass(constraints.eliminate(one.load))
         defect = 0 * initial
@@ -283,18 +327,12 @@ def constrain(
     resources.callback(constraints.close)
     try:
         with team.together():
-            constraints.index_one_error()
-            constraints.solve_mass(one.M.row_sizes[:, None] * one.M.probe())
+            constraints.measure()
     except Singular:
         _refuse(one, Kinds(kinds, kinds), quiet)
     if faults:
         raise InputError(faults[0])
-    if gauge and not _is_redundant(one, constraints, gauge):
-        raise InputError(
-            f"the pencil ({one.side.operator}, {one.side.mass}) is singular: some algebraic "
-            "unknowns are fixed only up to a constant, or some algebraic equations sum to zero, "
-            "but not both"
-        )
+    one = _without_pins(one, constraints, gauge) if gauge else one
     _, index_one, multipliers = Kinds(kinds, kinds).counts(team)[0]
     context.note(
         f"{one.side.operator}: a descriptor system, with {index_one} algebraic unknowns of index 1 "

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ....errors import InputError
 from ....limits import require_memory
-from ..encoding import decode, text_stream
+from ..encoding import decode, lines_of
 from ..file import File
 from ..stored import Stored, Variables, mirrored
 from .entries import read_entries
@@ -24,8 +24,8 @@ def recognises(head: bytes) -> bool:
 
 
 def _read(file: File) -> Stored:
-    with text_stream(file.stream(), file.head) as text:
-        header = read_header(text)
+    header = read_header(lines_of(file.stream(), file.head))
+    file.use.check(header.shape)
     if not file.is_compressed and 2 * header.count > (size := len(file.content())):
         raise InputError(
             f"it is cut short: line {header.line} promises {header.count:,} entries, more than its "
@@ -47,9 +47,8 @@ def _read(file: File) -> Stored:
     entries = sp.coo_array((values, (rows, columns)), shape=header.shape)
 
     def place(entry: int) -> str:
-        with text_stream(file.stream(), file.head) as text:
-            lines = words_by_line(text, 1)  # the sizes come first
-            return f"line {next(itertools.islice(lines, 1 + entry, None))[0]}"
+        lines = words_by_line(lines_of(file.stream(), file.head))  # the sizes come first
+        return f"line {next(itertools.islice(lines, 1 + entry, None))[0]}"
 
     return Stored(
         mirrored(entries, header.sign, place, header.is_hermitian) if header.sign else entries

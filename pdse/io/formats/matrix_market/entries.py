@@ -18,13 +18,12 @@ import scipy.io
 
 from ....arrays import Array
 from ....errors import InputError
-from ..encoding import utf8_chunks
+from ..encoding import CHUNK, has_content, utf8_chunks
 from ..file import File
 from ..numerals import check_last_number, integer, number
 from . import grammar
 from .header import Header, words_by_line
 
-_CHUNK = 2**19
 _FORTRAN_EXPONENTS = bytes.maketrans(b"Dd", b"ee")
 
 
@@ -34,7 +33,7 @@ class Entries(NamedTuple):
 
 
 def _words(chunk: bytes, first_line: int) -> Iterator[tuple[int, list[str]]]:
-    return words_by_line(chunk.decode(errors="replace").split("\n"), first_line)
+    return words_by_line(enumerate(chunk.decode(errors="replace").split("\n"), first_line))
 
 
 def _check_unended(tail: bytes) -> None:
@@ -46,7 +45,7 @@ def _check_unended(tail: bytes) -> None:
 def _chunks(file: File, header: Header) -> Iterator[bytes]:
     """The lines below the header, each with its end."""
     above, tail = header.line, b""
-    for lines in utf8_chunks(file.stream(), file.head, _CHUNK):
+    for lines in utf8_chunks(file.stream(), file.head):
         *skipped, chunk = (lines if lines.endswith(b"\n") else lines + b"\n").split(b"\n", above)
         above -= len(skipped)
         if chunk:
@@ -93,12 +92,12 @@ def _by_scipy(chunks: Iterable[bytes], count: int, header: Header) -> Entries | 
     start = f"%%MatrixMarket matrix {kind} general\n{sizes}\n".encode()
     pipe = _Pipe(itertools.chain([start], chunks))
     # SciPy reads a kilobyte at a time, and would try to seek back if it could.
-    stream = SimpleNamespace(read=io.BufferedReader(pipe, _CHUNK).read)
+    stream = SimpleNamespace(read=io.BufferedReader(pipe, CHUNK).read)
     try:
         found: Any = scipy.io.mmread(stream, spmatrix=False)
     except (ValueError, OverflowError, RuntimeError):
         found = None
-    if pipe.failure and not isinstance(pipe.failure, ValueError):
+    if pipe.failure and type(pipe.failure) is not ValueError:
         raise pipe.failure
     if pipe.failure or found is None:
         return None
@@ -147,6 +146,9 @@ def _by_chunks(file: File, header: Header) -> Entries:
     last_line, room = header.line, header.count
     for chunk in _chunks(file, header):
         lines, part = chunk.count(b"\n"), None
+        if not has_content(chunk):
+            last_line += lines
+            continue
         if lines <= room and _is_plain(chunk, header):
             # SciPy refuses a leading plus sign.
             part = _by_scipy([chunk.translate(_FORTRAN_EXPONENTS, delete=b"+")], lines, header)

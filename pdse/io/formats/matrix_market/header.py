@@ -5,9 +5,9 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TextIO
 
 from ....errors import InputError
+from ..encoding import Line
 from ..numerals import integer
 from ..stored import check_shape
 
@@ -26,15 +26,15 @@ class Header:
     line: int
 
 
-def words_by_line(lines: Iterable[str], first: int) -> Iterator[tuple[int, list[str]]]:
+def words_by_line(lines: Iterable[Line]) -> Iterator[tuple[int, list[str]]]:
     """The number and the words of each line that is neither blank nor a comment."""
-    for line, content in enumerate(lines, first):
+    for line, content in lines:
         if words := content.partition("%")[0].split():
             yield line, words
 
 
-def read_header(text: TextIO) -> Header:
-    line, first = next(pair for pair in enumerate(text, 1) if pair[1].strip())
+def read_header(lines: Iterator[Line]) -> Header:
+    line, first = next(lines)
     banner = first.lstrip().lstrip("%").lower().split()[1:]
     known = (("matrix", "vector"), ("coordinate", "array"), _FIELDS, tuple(_SIGNS))
     for word, choices in itertools.zip_longest(banner[:4], known):
@@ -45,7 +45,7 @@ def read_header(text: TextIO) -> Header:
     is_vector, is_sparse, sign = banner[0] == "vector", banner[1] == "coordinate", _SIGNS[banner[3]]
     if banner[2] == "pattern" and not is_sparse:
         raise InputError(f"line {line}: an array cannot be a pattern")
-    line, words = next(words_by_line(text, line + 1), (line + 1, []))
+    line, words = next(words_by_line(lines), (line + 1, []))
     if len(words) != (expected := 2 - is_vector + is_sparse):
         raise InputError(f"line {line}: the sizes should be {expected} integers, not {len(words)}")
     sizes = [integer(word, line) for word in words]

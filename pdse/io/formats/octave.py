@@ -1,0 +1,108 @@
+"""Octave's text format, which its `save` writes by default."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...arrays import Array
+from ...errors import InputError
+from .encoding import Line, decode, lines_of
+from .file import File
+from .numerals import integer, number
+from .stored import Stored, Variables, check_shape
+from .text.triplets import Layout, matrix_of
+
+NAME, IS_SLICED = "Octave text", False
+
+_KEY = re.compile(r"[#%] (\w+): (.*)")
+
+
+@dataclass
+class _Item:
+    line: int
+    keys: dict[str, str]
+    rows: list[Line] = field(default_factory=list)
+
+    def size(self, key: str) -> int:
+        if key not in self.keys:
+            raise InputError(f"line {self.line}: it is cut short, or its header lacks # {key}")
+        check_shape((size := integer(self.keys[key], self.line),))
+        return size
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        if "ndims" in self.keys:
+            line, text = self.rows[0]
+            return tuple(integer(word, line) for word in text.split())
+        return (self.size("rows"), self.size("columns")) if "rows" in self.keys else (1, 1)
+
+    def numbers(self, count: int) -> Array:
+        """A complex one is (re,im)."""
+        rows = self.rows["ndims" in self.keys :]
+        words = [(word, line) for line, text in rows for word in text.split()]
+        if len(words) != count or (rows and not rows[-1][1].endswith("\n")):
+            raise InputError(
+                f"line {self.line}: it is cut short or damaged: {count} numbers are due"
+            )
+        parts = [[number(x, line) for x in word.strip("()").split(",", 1)] for word, line in words]
+        return np.array([complex(*pair) if pair[1:] else pair[0] for pair in parts])
+
+
+def recognises(head: bytes) -> bool:
+    start = r"\A[#%] Created by Octave|^[#%] name: .*\n[#%] type: "
+    return bool(re.search(start, decode(head[:1000]), re.M))
+
+
+def _matrix(item: _Item) -> Stored:
+    kind = item.keys.get("type", "").removeprefix("global ")
+    if not re.search("matrix|scalar$|bool$", kind) or "permutation" in kind:
+        raise InputError(f"it is an Octave {kind or 'header'}, not a matrix; full() makes one")
+    shape = item.shape
+    if "sparse" in kind:
+        table = item.numbers(3 * item.size("nnz")).reshape(-1, 3)
+        return Stored(matrix_of(table, [line for line, _ in item.rows], Layout(1, *shape)))
+    if "diagonal" in kind:
+        return Stored(sp.diags_array(item.numbers(min(shape)), shape=shape, format="coo"))
+    order = "F" if "ndims" in item.keys else "C"
+    return Stored(item.numbers(math.prod(shape)).reshape(shape, order=order))  # type: ignore[call-overload]
+
+
+def _named(item: _Item, later: Iterator[_Item], prefix: str) -> Variables:
+    """The items of a struct or a cell array follow it."""
+    name, kind = prefix + item.keys["name"], item.keys.get("type", "")
+    count = item.size("length") if "struct" in kind or kind == "class" else 0
+    found: Variables = {}
+    for _, inner in zip(
+        range(math.prod(item.shape) if "cell" in kind else count), later, strict=False
+    ):
+        found |= _named(inner, later, f"{name}.")
+    return found if "scalar struct" in kind else {name: functools.partial(_matrix, item)}
+
+
+def variables(file: File) -> Variables:
+    items = list[_Item]()
+    for line, text in lines_of(file.stream(), file.head):
+        key = _KEY.match(text)
+        if key and key[1] == "name":
+            items.append(_Item(line, {}))
+        if key and items:
+            items[-1].keys.setdefault(key[1], key[2].strip())
+        elif items and text[0] not in "#%":
+            items[-1].rows.append((line, text))
+            if (
+                len(items[-1].rows) == 1
+                and items[-1].keys.get("type") == "matrix"
+                and len(items) == 1
+            ):
+                file.use.check(items[-1].shape)
+    found, remaining = Variables(), iter(items)
+    for item in remaining:
+        found |= _named(item, remaining, "")
+    return found

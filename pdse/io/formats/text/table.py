@@ -1,0 +1,130 @@
+"""A dense matrix, one row to a line. What could mean another matrix is refused, or is a doubt.
+
+A doubt leaves the table as it stands, unless a header says what its first column is.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ....arrays import Array
+from ....errors import InputError
+from ..encoding import Line
+from ..file import Use
+from ..numerals import is_number
+from ..stored import Stored
+from .cells import ERROR, Cells, split
+
+_INDEX_TITLE = re.compile(
+    r"|i|#|no\.?|nr\.?|(index|id|row|node|dof)([ _]?(number|no\.?|id|index|label|#))?|unnamed: 0",
+    re.I,
+)
+_NO_VALUE = re.compile(rf"#(?:{ERROR})|Err:\d+|NA|N/A|n/a|null|None|NULL")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_SAMPLED = 200  # chosen: rows, whose spelling is looked at
+_AS_IT_STANDS = "PATH:table reads it as it stands, with no warning"
+
+
+def _is_whole(word: str) -> bool:
+    return word.lstrip("+-").isdigit()
+
+
+def _check_titles(cells: Cells, width: int) -> None:
+    """None may be a row with a faulty cell."""
+    for line, text in cells.titles:
+        fields = [field for field in split(text, cells.separator) if field][cells.has_labels :]
+        if len(fields) != width:
+            continue
+        numbers = [is_number(field.replace(",", ".")) for field in fields]
+        is_missing = all(map(_NO_VALUE.fullmatch, fields))
+        if is_missing or (width > 1 and (all(numbers[1:]) or numbers[0]) and not all(numbers)):
+            raise InputError(
+                f"line {line} is ambiguous: a header, or a row with "
+                f"{fields[numbers.index(False)][:40]!r}, which is not a number. Start a header "
+                "with # and a space."
+            )
+
+
+def _names_its_rows(cells: Cells, words: list[list[str]], matrix: Array) -> bool:
+    """Whether a header, or R's quotes, say that the first column numbers the rows."""
+    if cells.has_labels or min(matrix.shape) < 2 or not all(_is_whole(row[0]) for row in words):
+        return False
+    if len(np.unique(matrix[:, 0])) < len(matrix):
+        return False
+    first, second = split(cells.rows[0][1], cells.separator, keeps_quotes=True)[:2]
+    if first.startswith('"') and not second.startswith('"'):
+        return True
+    header = split(cells.titles[-1][1], cells.separator) if cells.titles else []
+    at = next(at for at, field in enumerate(cells.fields(0)) if field)
+    return len(header) == len(cells.fields(0)) and bool(_INDEX_TITLE.fullmatch(header[at]))
+
+
+def _looks_like_triplets(words: list[list[str]], matrix: Array) -> bool:
+    indices = matrix[:, :2].real
+    if matrix.shape[1] != 3 or len(matrix) < 3 or np.any((indices < 0) | (indices % 1 != 0)):
+        return False
+    is_spelled_so = all(_is_whole(row[0]) and _is_whole(row[1]) for row in words) and not all(
+        _is_whole(row[2]) for row in words
+    )
+    # The first line may hold the sizes, and the last may repeat the last entry's place for that.
+    are_distinct = len(np.unique(indices, axis=0)) >= max(len(matrix) - 2, 3)
+    return indices.max() > 1 and (are_distinct or (is_spelled_so and indices.min() > 0))
+
+
+def _of_first_row(line: int, words: list[list[str]], matrix: Array) -> Iterator[str]:
+    rows, columns = matrix.shape
+    if rows < 2 or not all(map(str.isdigit, words[0])):
+        return
+    if any(field.isdigit() for row in words[1:] for field in row):
+        return
+    numbered = [[str(first + at) for at in range(columns)] for first in (0, 1)]
+    sizes = [str(rows - 1), str(columns)][:columns]
+    is_sure = columns > 1 and words[0] in (sizes, numbered[0]) and np.any(matrix != matrix.round())
+    text = f"line {line} is ambiguous: a row, or a header of sizes or column numbers"
+    if is_sure:
+        raise InputError(f"{text}. Start it with # if it is a header, or else write PATH:table.")
+    if (rows > 2 and words[0] == sizes) or (columns > 1 and words[0] in numbered):
+        yield f"{text}. It is taken for a row; start a header with #"
+
+
+def _doubts(cells: Cells, words: list[list[str]], matrix: Array) -> Iterator[str]:
+    yield from _of_first_row(cells.rows[0][0], words, matrix)
+    commas = [field for row in words for field in row if "," in field]
+    if commas and all(map(_THOUSANDS.fullmatch, commas)):
+        yield (
+            f"{commas[0]!r} is ambiguous, and is taken to have a decimal comma. If the comma "
+            "separates thousands, save the numbers without it"
+        )
+    if _looks_like_triplets(words, matrix):
+        yield (
+            "it looks like triplets i j v, but is taken for a table of three columns. If it holds "
+            "triplets, write PATH:triplets"
+        )
+    elif matrix.shape[1] > 1 and len(matrix) > 2 and all(_is_whole(row[0]) for row in words):
+        steps, is_plain = (
+            np.diff(matrix[:, 0].real),
+            all(_is_whole(x) for row in words for x in row),
+        )
+        if np.all(steps == 1) or (np.all(steps > 0) and len(matrix) > 4 and not is_plain):
+            yield (
+                "the first column seems to number the rows, but is taken for data. If it is not, "
+                "remove it or give it the title node"
+            )
+
+
+def read(lines: Iterable[Line], use: Use, may_doubt: bool) -> Stored:
+    cells = Cells.of(lines, use)
+    matrix = cells.numbers()
+    _check_titles(cells, matrix.shape[1])
+    if not may_doubt:
+        return Stored(matrix)
+    words = [list(filter(None, cells.fields(row))) for row in range(min(len(matrix), _SAMPLED))]
+    if _names_its_rows(cells, words, matrix) and not _looks_like_triplets(words, matrix):
+        doubts = ["the first column seems to number the rows, and is left out"]
+        matrix = matrix[:, 1:]
+    else:
+        doubts = list(_doubts(cells, words, matrix))
+    return Stored(matrix, doubts=tuple(f"{doubt}. {_AS_IT_STANDS}." for doubt in doubts))

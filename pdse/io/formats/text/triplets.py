@@ -1,0 +1,134 @@
+"""A sparse matrix as a row, a column and a value for each entry, in any dialect.
+
+Each dialect is rewritten as lines of i j v, and its sizes are taken from wherever it has them.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ....arrays import Array
+from ....errors import InputError
+from ..encoding import Line
+from ..file import Use
+from ..stored import Stored, check_shape, mirrored
+from .cells import Cells
+
+_DEAL_II = re.compile(r"\s*\((\d+),(\d+)\) ")
+_PETSC_ROW, _PETSC_ENTRY = re.compile(r"\s*row (\d+):"), re.compile(r"\((\d+), ([^()]*)\)")
+# The comments of PETSc's MATLAB viewer, and of MFEM's PrintMatlab.
+_SIZES = re.compile(r"^\s*% [Ss]ize (?:= )?(\d+) (\d+)\s*% Non ?[Zz]eros (?:= )?(\d+)", re.M)
+
+
+@dataclass
+class Layout:
+    """What a file says of its matrix."""
+
+    base: int | None = None  # the first index
+    rows: int | None = None
+    columns: int | None = None
+    count: int | None = None  # of entries; one more may follow, which marks the sizes
+
+
+def declares_itself(head: str) -> bool:
+    lines = head.split("\n")[:12]
+    return bool(_SIZES.search(head) or _DEAL_II.match(head) or any(map(_PETSC_ROW.match, lines)))
+
+
+def _of_petsc_rows(lines: Iterable[Line], layout: Layout) -> Iterator[Line]:
+    layout.base = layout.rows = 0
+    for line, text in lines:
+        if not (row := _PETSC_ROW.match(text)):
+            if layout.rows:
+                raise InputError(f"line {line} should start with row {layout.rows}:")
+            continue
+        rest = text[row.end() :]
+        if int(row[1]) != layout.rows or _PETSC_ENTRY.sub("", rest).strip():
+            raise InputError(f"line {line} is cut short, or is not row {layout.rows} as (j, v) ...")
+        layout.rows += 1
+        for column, value in _PETSC_ENTRY.findall(rest):
+            yield line, f"{row[1]} {column} {value.replace(' ', '')}\n"
+
+
+def _without_sizes(cells: Cells, layout: Layout) -> Cells:
+    """A first line may hold m n, or m n count, or as hypre's the first and last row and column."""
+    first = cells.fields(0)
+    if layout != Layout() or len(cells.rows) < 2 or not all(map(str.isdigit, first)):
+        return cells
+    sizes, width = list(map(int, first)), len(cells.fields(1))
+    if len(sizes) == 4 and width == 3:
+        if sizes[0] != sizes[2] or sizes[0] > 1:
+            raise InputError("it holds one rank's rows only; write the matrix from a single rank")
+        layout.base, sizes = sizes[0], [sizes[1] + 1 - sizes[0], sizes[3] + 1 - sizes[0]]
+    elif len(sizes) == 3:
+        rest = replace(cells, rows=cells.rows[1:]).numbers().real
+        is_largest = np.all(rest[:, :2] <= sizes[:2])
+        is_cut = sizes[2] > len(rest) > 1 and np.all(rest[0, :2] <= 1) and np.any(rest[:, 2] % 1)
+        if not (is_largest and (sizes[2] == len(rest) or is_cut)):
+            return cells
+        layout.count = sizes[2]
+    elif len(sizes) != 2:
+        return cells
+    layout.rows, layout.columns = sizes[:2]
+    return replace(cells, rows=cells.rows[1:])
+
+
+def matrix_of(table: Array, lines: list[int], layout: Layout) -> sp.coo_array:
+    """From the rows i j v, or i j re im. Repeated entries add up."""
+    if table.shape[1] not in (3, 4):
+        raise InputError(f"line {lines[0]}: an entry should have 3 numbers, not {table.shape[1]}")
+    if layout.count is not None and len(table) - layout.count not in (0, 1):
+        state = "is cut short" if len(table) < layout.count else "has too many entries"
+        raise InputError(f"it {state}: {len(table):,} for a header that says {layout.count:,}")
+    indices = table[:, :2].real
+    base = int(not np.any(indices == 0)) if layout.base is None else layout.base
+    ends = np.array([np.inf if size is None else size for size in (layout.rows, layout.columns)])
+    is_valid = (indices == np.round(indices)) & (indices >= base) & (indices - base < ends)
+    if not is_valid.all():
+        row, column = np.argwhere(~is_valid)[0]
+        raise InputError(f"line {lines[row]}: {indices[row, column]:g} is no index in range")
+    shape = tuple(
+        map(int, np.where(np.isinf(ends), indices.max(axis=0, initial=0) + 1 - base, ends))
+    )
+    check_shape(shape)
+    values = table[:, 2] + 1j * table[:, 3] if table.shape[1] == 4 else table[:, 2]
+    return sp.coo_array((values, (indices.T - base).astype(np.int64)), shape=shape)
+
+
+def read(lines: Iterable[Line], head: str) -> Stored:
+    layout, doubts = Layout(), []
+    if sizes := _SIZES.search(head):
+        layout = Layout(1, *map(int, sizes.groups()))
+    elif _DEAL_II.match(head):
+        layout.base = 0
+        lines = ((line, _DEAL_II.sub(r"\1 \2 ", text)) for line, text in lines)
+    elif any(map(_PETSC_ROW.match, head.split("\n"))):  # a zero stands in for an empty matrix
+        lines = itertools.chain([(1, "0 0 0\n")], _of_petsc_rows(lines, layout))
+    cells = _without_sizes(_cells(lines), layout)
+    numbers = [line for line, _ in cells.rows]
+    entries = matrix_of(cells.numbers(), numbers, layout)
+    rows, columns = entries.shape
+    if layout.rows is not None and layout.columns is None and rows != columns:
+        entries.resize((rows, rows) if rows / 2 < columns < rows else entries.shape)
+        doubts.append(
+            f"it does not tell its number of columns, which is taken to be {entries.shape[1]} for "
+            f"{rows} rows. PETSc's binary format and its MATLAB viewer do."
+        )
+    if re.search(r"^\s*type: \w*sbaij", head, re.M):
+        entries = mirrored(entries, 1, lambda at: f"line {numbers[at]}")
+    return Stored(entries, doubts=tuple(doubts))
+
+
+def _cells(lines: Iterable[Line]) -> Cells:
+    """A first line of sizes must not decide the separator's meaning, so commas separate."""
+    cells = Cells.of(lines, Use(has_times=True))
+    if cells.has_labels or any(re.match(r"\s*\d+[\s,;]+\d", text) for _, text in cells.titles):
+        line = (cells.titles or cells.rows)[0][0]
+        raise InputError(f"line {line}: an entry should be a row, a column and a number")
+    return cells
