@@ -87,6 +87,23 @@ def test_the_plume(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_plate_as_the_manual_has_it(tmp_path):
+    meshio, _ = map(pytest.importorskip, ("meshio", "skfem"))
+    commands = (ROOT / "docs/finite-elements.md").read_text().split("```")[1].removeprefix("sh")
+    commands = commands.replace("scripts/plate.py", f"'{ROOT}/scripts/plate.py' --refinements 2")
+    done = run(["bash", "-ec", commands.replace("\npdse", "\npython -m pdse")], cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    rows, columns, values = np.loadtxt(tmp_path / "K.txt").T
+    A = sp.coo_array((-values, (rows.astype(int) - 1, columns.astype(int) - 1)))
+    M = scipy.io.mmread(tmp_path / "M.mtx", spmatrix=False)
+    E = np.loadtxt(tmp_path / "heaters.csv", delimiter=",", skiprows=1)
+    exact = reference.dense(A, A, E @ E.T, 0.5, None, (M, M)).diagonal()
+    field = meshio.read(tmp_path / "variance.vtu").point_data["diagonal"]
+    assert field[np.loadtxt(tmp_path / "free.txt", int)] == pytest.approx(exact, rel=1e-6)
+    assert (tmp_path / "variance.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
 def test_bdf_on_the_full_equation_has_order_two():
     A, B, E, F = rotating_wind(2)
     (X,) = dense_varying(summed(A), summed(B), lambda t: E @ F.T, (0, 0.1))

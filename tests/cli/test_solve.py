@@ -6,6 +6,7 @@ import pytest
 import scipy.io
 
 import pdse
+import reference
 from helpers import (
     Small,
     mass_matrix,
@@ -213,6 +214,24 @@ def test_bad_problem_files(tmp_path, text, message):
     (tmp_path / "p.toml").write_text(text)
     with pytest.raises(pdse.InputError, match=f"p.toml: .*{message}"):
         problem_file.read(str(tmp_path / "p.toml"), "solve")
+
+
+@pytest.mark.slow
+def test_scaled_files_a_number_as_core_a_doubt_and_a_value_like_a_flag(model):
+    scipy.io.mmwrite("K.mtx", -SMALL.A / 4)
+    np.savetxt("E.csv", np.c_[range(64), SMALL.E], "%d,%.17g,%.17g", header="node,a,b", comments="")
+    (model / "p.toml").write_text(
+        'A = "K.mtx*-4"\nB = "m.mat:B"\nsource = ["E.csv", "m.mat:Ft^T"]\nt_span = [0, 0.1]\n'
+        '[petsc_options]\ntitle = "-help"\n'
+    )
+    done = run_pdse("solve", "p.toml", "--source-core", "-2.5", "--output", "r.h5", ranks=2)
+    assert done.returncode == 0, done.stderr
+    assert "Options for all PETSc programs" not in done.stdout + done.stderr
+    assert done.stderr.count("is left out") == 1
+    solution = pdse.load("r.h5")
+    exact = reference.dense(SMALL.A, SMALL.B, -2.5 * SMALL.E @ SMALL.F.T, 0.1)
+    assert relative_error(solution[-1], exact) < 1e-7
+    assert "is left out" in solution.warnings[0]
 
 
 def test_a_problem_file_can_hold_every_flag():

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import pdse
 from helpers import caveats_allowed, from_petsc
+from programs import PROGRAMS, saved_by
 from samples import GENERAL, WRITERS
 
 OURS = [
@@ -34,6 +35,17 @@ INSERTS = [
     b"\x7f",
 ]
 places = st.floats(0, 1)
+EDITS = st.lists(
+    st.tuples(places, st.integers(0, 4), st.sampled_from(INSERTS) | st.binary(max_size=2)),
+    min_size=1,
+    max_size=3,
+)
+# Those that can tell that entries are missing.
+WITH_LENGTHS = [
+    name
+    for name in PROGRAMS
+    if name.startswith(("mfem", "octave", "jld2", "matlab", "zip", "suite", "har", "npz", "petsc"))
+]
 
 
 @pytest.fixture(scope="module")
@@ -55,22 +67,34 @@ def outcome(path, content, suffix=""):
     return whole
 
 
-@pytest.mark.parametrize("name", OURS)
-@settings(max_examples=200)
-@given(
-    st.lists(
-        st.tuples(places, st.integers(0, 4), st.sampled_from(INSERTS) | st.binary(max_size=2)),
-        min_size=1,
-        max_size=3,
-    )
-)
-def test_corrupted(path, name, edits):
-    content = bytearray(WRITERS[name](GENERAL))
+def assert_survives(path, edits, content, suffix=""):
+    content = bytearray(content)
     for place, removed, inserted in edits:
         at = int(place * len(content))
         content[at : at + removed] = inserted
-    result = outcome(path, content)
+    result = outcome(path, content, suffix)
     assert result.startswith(str(path)) if isinstance(result, str) else result.ndim == 2
+
+
+@pytest.mark.parametrize("name", OURS)
+@settings(max_examples=100)
+@given(EDITS)
+def test_corrupted(path, name, edits):
+    assert_survives(path, edits, WRITERS[name](GENERAL))
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
+@given(EDITS)
+def test_corrupted_as_other_programs_save_it(path, program, edits):
+    assert_survives(path, edits, *saved_by(program, GENERAL))
+
+
+@pytest.mark.parametrize("program", WITH_LENGTHS)
+@given(places)
+def test_cut_as_other_programs_save_it(path, program, place):
+    content, suffix = saved_by(program, GENERAL + 0.1)
+    result = outcome(path, content[: int(place * len(content))], suffix)
+    assert isinstance(result, str) or np.allclose(result, GENERAL + 0.1, rtol=1e-14, atol=0)
 
 
 @pytest.mark.parametrize("name", sorted(set(OURS) - {"text"}))

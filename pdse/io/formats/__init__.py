@@ -79,6 +79,7 @@ def opened(
     try:
         with ExitStack() as resources:
             file, variable = archive.unpacked(File(path, resources, use or Use()), selector)
+            file.variable = variable
             module = next((module for module in _FORMATS if module.recognises(file.head)), None)
             if module in (None, text) and variable != "table":
                 foreign.refuse_known(file.head)

@@ -39,7 +39,7 @@ class Use:
             return
         if (count := shape[self.thin_axis]) > MAX_FACTOR_COLUMNS:
             raise InputError(
-                f"it has {count:,} {('rows or more', 'columns')[self.thin_axis]}, too many for a "
+                f"it has {count:,} {('rows', 'columns')[self.thin_axis]} or more, too many for a "
                 f"low-rank method (the limit is {MAX_FACTOR_COLUMNS:,}). Transpose it with ^T, "
                 "compress it, or split it and add the solutions."
             )
@@ -60,6 +60,7 @@ class File:
     ) -> None:
         """`member` opens a part of the archive at that path."""
         self.path, self.resources, self.use = path, resources, use
+        self.variable: str | None = None  # the one that will be read
         self._open = member or functools.partial(open, path, "rb")
         if not os.path.exists(path):
             raise InputError("no such file")

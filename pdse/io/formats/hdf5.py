@@ -15,6 +15,7 @@ import numpy as np
 from ...errors import InputError
 from ..hdf5_file import open_to_read
 from .file import File
+from .octave import no_matrix
 from .stored import CompressedRows, Stored, Variables
 
 NAME, IS_SLICED = "HDF5, MATLAB 7.3 or JLD2", True
@@ -90,7 +91,7 @@ def _is_octave(item: Any) -> bool:
 def _octave(group: Any) -> Stored:
     kind, value = _text(group["type"][()]), group["value"]
     if not kind.endswith(("matrix", "scalar", "bool")):
-        raise InputError(f"it is an Octave {kind}, not a matrix; full() makes one")
+        raise no_matrix(kind)
     if "sparse" in kind:
         shape = int(value["nc"][()]), int(value["nr"][()])
         parts = (np.ravel(value[name]) for name in ("cidx", "ridx", "data"))

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from ...arrays import Array
 from ...errors import InputError
 from .encoding import Line, decode, lines_of
-from .file import File
+from .file import File, Use
 from .numerals import integer, number
 from .stored import Stored, Variables, check_shape
 from .text.triplets import Layout, matrix_of
@@ -60,11 +60,16 @@ def recognises(head: bytes) -> bool:
     return bool(re.search(start, decode(head[:1000]), re.M))
 
 
-def _matrix(item: _Item) -> Stored:
+def no_matrix(kind: str) -> InputError:
+    hint = "; full() makes one" * ("range" in kind or "permutation" in kind)
+    return InputError(f"it is an Octave {kind}, not a matrix{hint}")
+
+
+def _matrix(item: _Item, use: Use) -> Stored:
     kind = item.keys.get("type", "").removeprefix("global ")
     if not re.search("matrix|scalar$|bool$", kind) or "permutation" in kind:
-        raise InputError(f"it is an Octave {kind or 'header'}, not a matrix; full() makes one")
-    shape = item.shape
+        raise no_matrix(kind or "header")
+    use.check(shape := item.shape)
     if "sparse" in kind:
         table = item.numbers(3 * item.size("nnz")).reshape(-1, 3)
         return Stored(matrix_of(table, [line for line, _ in item.rows], Layout(1, *shape)))
@@ -74,7 +79,7 @@ def _matrix(item: _Item) -> Stored:
     return Stored(item.numbers(math.prod(shape)).reshape(shape, order=order))  # type: ignore[call-overload]
 
 
-def _named(item: _Item, later: Iterator[_Item], prefix: str) -> Variables:
+def _named(item: _Item, later: Iterator[_Item], prefix: str, use: Use) -> Variables:
     """The items of a struct or a cell array follow it."""
     name, kind = prefix + item.keys["name"], item.keys.get("type", "")
     count = item.size("length") if "struct" in kind or kind == "class" else 0
@@ -82,8 +87,8 @@ def _named(item: _Item, later: Iterator[_Item], prefix: str) -> Variables:
     for _, inner in zip(
         range(math.prod(item.shape) if "cell" in kind else count), later, strict=False
     ):
-        found |= _named(inner, later, f"{name}.")
-    return found if "scalar struct" in kind else {name: functools.partial(_matrix, item)}
+        found |= _named(inner, later, f"{name}.", use)
+    return found if "scalar struct" in kind else {name: functools.partial(_matrix, item, use)}
 
 
 def variables(file: File) -> Variables:
@@ -95,14 +100,10 @@ def variables(file: File) -> Variables:
         if key and items:
             items[-1].keys.setdefault(key[1], key[2].strip())
         elif items and text[0] not in "#%":
-            items[-1].rows.append((line, text))
-            if (
-                len(items[-1].rows) == 1
-                and items[-1].keys.get("type") == "matrix"
-                and len(items) == 1
-            ):
-                file.use.check(items[-1].shape)
+            (item := items[-1]).rows.append((line, text))
+            if len(item.rows) == 1 and file.variable in (None, item.keys["name"]):
+                file.use.check(item.shape)  # before the way past it
     found, remaining = Variables(), iter(items)
     for item in remaining:
-        found |= _named(item, remaining, "")
+        found |= _named(item, remaining, "", file.use)
     return found

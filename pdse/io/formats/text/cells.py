@@ -122,6 +122,7 @@ class Cells:
         first = next((at for at, (_, text) in enumerate(lines) if _is_row(text)), None)
         if first is None or (first == 0 and _has_numbered_header(lines)):
             return cls(*_without_labels(lines), True)
+        first += _is_above_an_index(lines[first : first + 2])
         titles, rows = lines[:first], lines[first:]
         return cls(titles, rows, _separator(rows, titles, use.has_times), False)
 
@@ -164,6 +165,12 @@ class Cells:
             last = range(max(len(self.rows) - 20, 0), len(self.rows))
             check_last_number([field for row in last for field in self.fields(row) if field])
         return matrix
+
+
+def _is_above_an_index(lines: list[Line]) -> bool:
+    """Whether the first is a header ,0,1 as pandas writes it, above rows with their numbers."""
+    is_header = re.fullmatch(r"([,;\t])0(\1\d+)*\s*", lines[0][1])
+    return bool(is_header and lines[1:] and lines[1][1][0].isdigit())
 
 
 def _has_numbered_header(lines: list[Line]) -> bool:

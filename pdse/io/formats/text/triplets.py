@@ -17,6 +17,7 @@ from ....arrays import Array
 from ....errors import InputError
 from ..encoding import Line
 from ..file import Use
+from ..numerals import check_last_number
 from ..stored import Stored, check_shape, mirrored
 from .cells import Cells
 
@@ -112,6 +113,8 @@ def read(lines: Iterable[Line], head: str) -> Stored:
         lines = itertools.chain([(1, "0 0 0\n")], _of_petsc_rows(lines, layout))
     cells = _without_sizes(_cells(lines), layout)
     numbers = [line for line, _ in cells.rows]
+    if not cells.rows[-1][1].endswith("\n"):
+        check_last_number([cells.fields(row)[-1] for row in range(len(numbers))[-20:]])
     entries = matrix_of(cells.numbers(), numbers, layout)
     rows, columns = entries.shape
     if layout.rows is not None and layout.columns is None and rows != columns:

@@ -1,0 +1,191 @@
+"""Files as other programs save them give the matrix that was meant, or name the doubt."""
+
+import json
+import warnings
+
+import h5py
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import pdse
+import programs
+from helpers import WORLD, on_root, read_whole, to_petsc
+from pdse.parallel.petsc import PETSc
+from programs import PROGRAMS, entries, rows, saved_by
+from samples import GENERAL, SYMMETRIC, WRITERS
+
+pytestmark = pytest.mark.parallel
+
+SQUARE = GENERAL[:4] + np.eye(4)
+LOADS = np.array([[2.5, -1.25], [0.75, 3.5], [-4.5, 0.125], [1.5, 6.25], [7.5, -0.5]])
+
+
+def outcome(spec):
+    """The matrix or None, and what was said of it."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            matrix = read_whole(spec).toarray()
+        except pdse.InputError as error:
+            return None, str(error)
+    return matrix, WORLD.bcast(" ".join(str(one.message) for one in caught))
+
+
+@pytest.fixture
+def load(folder):
+    def load(content, suffix=""):
+        content = content.encode() if isinstance(content, str) else content
+        on_root((folder / "input").write_bytes, content)
+        return outcome(f"{folder}/input{suffix}")
+
+    return load
+
+
+def assert_read(found, expected):
+    assert found[1] == ""
+    assert np.array_equal(found[0], expected)
+
+
+@pytest.mark.layout
+def test_the_public_samples(data):
+    folder = data / "formats/as_saved"
+    listed = json.loads((folder / "expected.json").read_text())
+    assert len(listed) > 30
+    for item in listed:
+        matrix, said = outcome(f"{folder}/{item['file']}")
+        is_right = np.array_equal(matrix, item.get("matrix", np.nan))
+        if item["expect"] == "triplets":
+            assert_read(outcome(f"{folder}/{item['file']}:triplets"), item["matrix"])
+            assert is_right or "triplets" in said, item["file"]
+        else:
+            assert is_right or (said and item["expect"] == "read or refuse"), item["file"]
+
+
+@pytest.mark.layout
+def test_each_program(load):
+    wide = GENERAL.copy()
+    wide[-1, -1] = 9  # for the dialects that tell no sizes
+    for program in PROGRAMS:
+        content, suffix = saved_by(program, wide)
+        assert_read(load(content, suffix), wide)
+        assert_read(load(content, f"{suffix}^T*-2"), -2 * wide.T)
+
+
+@pytest.mark.parametrize(
+    "program", ["spconvert", "triplets below sizes", "hypre", "mfem", "octave text sparse"]
+)
+def test_empty_last_rows_and_columns(load, program):
+    padded = np.pad(GENERAL, [(0, 2), (0, 1)])
+    assert_read(load(*saved_by(program, padded)), padded)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.replace("\n", "\r"),
+        lambda text: text.replace("\n", " \n\n"),
+    ],
+)
+def test_spellings(load, change):
+    for program, (write, suffix) in PROGRAMS.items():
+        if isinstance(text := write(SQUARE), str) and "harwell" not in program:
+            assert_read(load(change(text), suffix), SQUARE)
+
+
+@pytest.mark.parametrize("style", ["DEFAULT", "ASCII_MATLAB", "ASCII_INDEX"])
+@pytest.mark.parametrize("kind", ["aij", "dense", "sbaij", "vector"])
+def test_what_petsc_itself_prints(folder, kind, style):
+    expected = {"sbaij": SYMMETRIC, "vector": LOADS[:, :1]}.get(kind, SQUARE)
+    matrix = to_petsc(expected)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "sbaij")
+    item = matrix.getColumnVector(0) if kind == "vector" else matrix.convert(kind, PETSc.Mat())
+    viewer = PETSc.Viewer().createASCII(str(folder / "printed"))
+    viewer.pushFormat(getattr(PETSc.Viewer.Format, style))
+    item.view(viewer)
+    for made in (viewer, item, matrix):
+        made.destroy()
+    WORLD.Barrier()
+    assert_read(outcome(folder / "printed"), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "doubt", "way_out", "expected"),
+    [
+        (entries(SQUARE, "{} {} {}"), "looks like triplets", ":triplets", SQUARE),
+        (entries(LOADS[:, :1], "{} {} {}"), "looks like triplets", ":triplets", LOADS[:, :1]),
+        (rows(LOADS, ",", range(5)), "number the rows", ":table", np.c_[range(5), LOADS]),
+        ("5\n" + rows(LOADS[:, :1], " "), "sizes", ":table", np.c_[[5, *LOADS[:, 0]]]),
+        ("0,1\n1.0,0.0\n0.0,2.0\n", "column numbers", ":table", [[0, 1], [1, 0], [0, 2]]),
+        ('"1,500",2\n3,"2,250"\n', "thousands", ":table", [[1.5, 2], [3, 2.25]]),
+        (programs.npz_by_hand(SQUARE, sp.csc_array), "rows or by columns", ":csc", SQUARE),
+    ],
+    ids=range(7),
+)
+def test_a_doubt_names_the_way_out(load, content, doubt, way_out, expected):
+    _, said = load(content)
+    assert doubt in said
+    assert f"PATH{way_out}" in said
+    assert_read(load(content, way_out), expected)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"V1" "V2"\n' + rows(LOADS, " ", [f'"{row}"' for row in range(1, 6)]),
+        "Node Number,u1,u2\n" + rows(LOADS, ",", range(1, 6)),
+        "Node;u1;u2\n" + rows(LOADS, ";", [107, 3, 15, 16, 99]).replace(".", ","),
+        ",0,1\n" + rows(LOADS, ",", range(5)),
+    ],
+    ids=["R", "spreadsheet", "unordered", "pandas"],
+)
+def test_row_numbers_under_a_header_are_left_out(load, content):
+    matrix, said = load(content)
+    assert np.array_equal(matrix, LOADS)
+    assert "left out" in said
+
+
+@pytest.mark.parametrize(
+    ("content", "suffix", "message"),
+    [
+        (b"Octave-1-L\0" + bytes(30), "", "save it with -v7"),
+        (programs.zipped({"[Content_Types].xml": "", "xl/a": ""}), "", "as CSV"),
+        (programs.zipped({"A.txt": "1", "B.txt": "2"}), "", "PATH:MEMBER from A.txt, B.txt"),
+        ("1,1, 1,1,  9.0e+00\n2,1, 1,1, -2.5e+00\n2,1, 2,1,  9.0e+00\n", "", "FORMAT=COORDINATE"),
+        ("load\n#DIV/0!\n3.75\n", "", "line 2"),
+        (programs.matlab_with_object(SQUARE), ":title", "MATLAB object"),
+        ("1 1 2.5\n2 1.5 3\n", ":triplets", "line 2: 1.5 is no index"),
+        ("3 5 3 5\n3 3 2.5\n4 4 1.5\n", ":triplets", "one rank's rows"),
+        (saved_by("mfem", SQUARE)[0].rsplit(b"\n", 2)[0], "", "cut short"),
+    ],
+    ids=range(9),
+)
+def test_refusals(load, content, suffix, message):
+    matrix, said = load(content, suffix)
+    assert matrix is None
+    assert message in said
+
+
+def test_a_member_of_an_archive_and_its_variable(load):
+    members = {"m/A.txt": rows(LOADS, " ").encode(), "m/B.mat": WRITERS["matlab 7"](GENERAL)}
+    for pack in (programs.zipped, programs.tarred):
+        assert_read(load(pack(members), ":A.txt"), LOADS)
+        assert_read(load(pack(members), ":m/B.mat:A^T"), GENERAL.T)
+
+
+@pytest.mark.layout
+def test_a_virtual_dataset_needs_its_sources(folder):
+    def write():
+        layout = h5py.VirtualLayout(LOADS.shape, float)
+        for column in range(2):
+            with h5py.File(folder / f"part{column}.h5", "w") as file:
+                file["u"] = LOADS[:, column]
+            layout[:, column] = h5py.VirtualSource(f"part{column}.h5", "u", (5,))
+        with h5py.File(folder / "whole.h5", "w") as file:
+            file.create_virtual_dataset("E", layout)
+
+    on_root(write)
+    assert_read(outcome(folder / "whole.h5"), LOADS)
+    on_root((folder / "part1.h5").unlink)
+    assert "source part1.h5:u is missing" in outcome(folder / "whole.h5")[1]
