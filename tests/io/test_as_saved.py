@@ -120,8 +120,9 @@ def test_what_petsc_itself_prints(folder, kind, style):
         ("0,1\n1.0,0.0\n0.0,2.0\n", "column numbers", ":table", [[0, 1], [1, 0], [0, 2]]),
         ('"1,500",2\n3,"2,250"\n', "thousands", ":table", [[1.5, 2], [3, 2.25]]),
         (programs.npz_by_hand(SQUARE, sp.csc_array), "rows or by columns", ":csc", SQUARE),
+        ("a,1.5,2\nb,2.5,-3\nSum,4,-1\n", "totals", ":table", [[1.5, 2], [2.5, -3], [4, -1]]),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_doubt_names_the_way_out(load, content, doubt, way_out, expected):
     _, said = load(content)
@@ -137,8 +138,11 @@ def test_a_doubt_names_the_way_out(load, content, doubt, way_out, expected):
         "Node Number,u1,u2\n" + rows(LOADS, ",", range(1, 6)),
         "Node;u1;u2\n" + rows(LOADS, ";", [107, 3, 15, 16, 99]).replace(".", ","),
         ",0,1\n" + rows(LOADS, ",", range(5)),
+        "id,u1,u2\n" + rows(LOADS, ",", np.arange(1.0, 6).tolist()),
+        "node,u1,u2\n-,kN,kN\n" + rows(LOADS, ",", range(1, 6)),
+        "u1,u2,node\n" + "".join(f"{a},{b},{row}\n" for row, (a, b) in enumerate(LOADS)),
     ],
-    ids=["R", "spreadsheet", "unordered", "pandas"],
+    ids=["R", "spreadsheet", "unordered", "pandas", "as reals", "units", "last"],
 )
 def test_row_numbers_under_a_header_are_left_out(load, content):
     matrix, said = load(content)
@@ -158,8 +162,12 @@ def test_row_numbers_under_a_header_are_left_out(load, content):
         ("1 1 2.5\n2 1.5 3\n", ":triplets", "line 2: 1.5 is no index"),
         ("3 5 3 5\n3 3 2.5\n4 4 1.5\n", ":triplets", "one rank's rows"),
         (saved_by("mfem", SQUARE)[0].rsplit(b"\n", 2)[0], "", "cut short"),
+        ("node,side,u\n1,left,2.5\n2,right,3.5\n", "", "line 3: 'right' is no number"),
+        ("left,1.5,2.5\nright,2.5,3.5\nend\n", "", "line 3 is not like the rows"),
+        ("i,j,v\n1,1,\n2,2,3.5\n", ":triplets", "line 2 is taken for the sizes"),
+        ("i,j,v\n1,1,#DIV/0!\n2,2,3.5\n", ":triplets", "line 2: an entry"),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_refusals(load, content, suffix, message):
     matrix, said = load(content, suffix)

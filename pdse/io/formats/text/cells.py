@@ -85,6 +85,17 @@ def _separator(rows: list[Line], titles: list[Line], has_columns: bool) -> str |
     )
 
 
+def _why_no_rows(lines: list[Line]) -> str:
+    words = {line: _WORD.findall(text[:_START]) for line, text in lines}
+    with_numbers = [line for line in words if any(map(is_number, words[line]))]
+    if len(with_numbers) < 2:
+        return "it is text, but no line starts with a number"
+    line = with_numbers[-1]
+    if word := next((word for word in words[line][1:] if not is_number(word)), None):
+        return f"line {line}: {word!r} is no number, and only a row's first cell may be a label"
+    return f"line {lines[-1][0]} is not like the rows above it"
+
+
 def _without_labels(lines: list[Line]) -> tuple[list[Line], list[Line], str | None]:
     """The titles, the rows and the separator of a table in which each row starts with a name."""
     line, last = lines[-1]
@@ -103,7 +114,7 @@ def _without_labels(lines: list[Line]) -> tuple[list[Line], list[Line], str | No
         rests.append((separator or " ").join(rest) + "\n" * text.endswith("\n") if label else "")
     first = next((at for at, rest in enumerate(rests) if _is_row(rest)), None)
     if first is None:
-        raise InputError("it is text, but no line starts with a number")
+        raise InputError(_why_no_rows(lines))
     rows = [(line, rest) for (line, _), rest in zip(lines[first:], rests[first:], strict=True)]
     return lines[:first], rows, separator
 

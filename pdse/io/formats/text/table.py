@@ -1,6 +1,6 @@
 """A dense matrix, one row to a line. What could mean another matrix is refused, or is a doubt.
 
-A doubt leaves the table as it stands, unless a header says what its first column is.
+A doubt leaves the table as it stands, unless a header says that a column numbers the rows.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from ..stored import Stored
 from .cells import ERROR, Cells, split
 
 _INDEX_TITLE = re.compile(
-    r"|i|#|no\.?|nr\.?|(index|id|row|node|dof)([ _]?(number|no\.?|id|index|label|#))?|unnamed: 0",
+    r"#|no\.?|nr\.?|(index|id|row|node|dof)([ _]?(number|no\.?|id|index|label|#))?|unnamed: 0",
     re.I,
 )
 _NO_VALUE = re.compile(rf"#(?:{ERROR})|Err:\d+|NA|N/A|n/a|null|None|NULL")
@@ -48,18 +48,25 @@ def _check_titles(cells: Cells, width: int) -> None:
             )
 
 
-def _names_its_rows(cells: Cells, words: list[list[str]], matrix: Array) -> bool:
-    """Whether a header, or R's quotes, say that the first column numbers the rows."""
-    if cells.has_labels or min(matrix.shape) < 2 or not all(_is_whole(row[0]) for row in words):
-        return False
-    if len(np.unique(matrix[:, 0])) < len(matrix):
-        return False
+def _index_column(cells: Cells, words: list[list[str]], matrix: Array) -> int | None:
+    """The column that a header, or R's quotes, mark as the numbers of the rows."""
+    if cells.has_labels or min(matrix.shape) < 2:
+        return None
     first, second = split(cells.rows[0][1], cells.separator, keeps_quotes=True)[:2]
-    if first.startswith('"') and not second.startswith('"'):
-        return True
-    header = split(cells.titles[-1][1], cells.separator) if cells.titles else []
-    at = next(at for at, field in enumerate(cells.fields(0)) if field)
-    return len(header) == len(cells.fields(0)) and bool(_INDEX_TITLE.fullmatch(header[at]))
+    marked = [0] if first.startswith('"') and not second.startswith('"') else []
+    fields = cells.fields(0)
+    for _, text in cells.titles:
+        header = split(text, cells.separator)
+        if len(header) == len(fields) or (cells.separator and len(header) > len(fields)):
+            titles = [title for title, field in zip(header, fields, strict=False) if field]
+            marked += [at for at, title in enumerate(titles) if _INDEX_TITLE.fullmatch(title)]
+            # These could head data too, so they count only first, and over plain integers.
+            if titles[0].lower() in ("", "i") and all(_is_whole(row[0]) for row in words):
+                marked.append(0)
+    for at in marked:
+        if not np.any(matrix[:, at].real % 1) and len(np.unique(matrix[:, at])) == len(matrix):
+            return at
+    return None
 
 
 def _looks_like_triplets(words: list[list[str]], matrix: Array) -> bool:
@@ -72,6 +79,12 @@ def _looks_like_triplets(words: list[list[str]], matrix: Array) -> bool:
     # The first line may hold the sizes, and the last may repeat the last entry's place for that.
     are_distinct = len(np.unique(indices, axis=0)) >= max(len(matrix) - 2, 3)
     return indices.max() > 1 and (are_distinct or (is_spelled_so and indices.min() > 0))
+
+
+def _ends_with_totals(matrix: Array) -> bool:
+    rest, last = matrix[:-1], matrix[-1]
+    rounding = 1e-3 * np.abs(rest).sum(axis=0)  # a spreadsheet may save only the digits it shows
+    return bool(len(rest) > 1 and last.any() and np.all(abs(rest.sum(axis=0) - last) <= rounding))
 
 
 def _of_first_row(line: int, words: list[list[str]], matrix: Array) -> Iterator[str]:
@@ -98,6 +111,8 @@ def _doubts(cells: Cells, words: list[list[str]], matrix: Array) -> Iterator[str
             f"{commas[0]!r} is ambiguous, and is taken to have a decimal comma. If the comma "
             "separates thousands, save the numbers without it"
         )
+    if cells.has_labels and _ends_with_totals(matrix):
+        yield f"line {cells.rows[-1][0]} seems to hold the columns' totals, but is taken for a row"
     if _looks_like_triplets(words, matrix):
         yield (
             "it looks like triplets i j v, but is taken for a table of three columns. If it holds "
@@ -122,9 +137,10 @@ def read(lines: Iterable[Line], use: Use, may_doubt: bool) -> Stored:
     if not may_doubt:
         return Stored(matrix)
     words = [list(filter(None, cells.fields(row))) for row in range(min(len(matrix), _SAMPLED))]
-    if _names_its_rows(cells, words, matrix) and not _looks_like_triplets(words, matrix):
-        doubts = ["the first column seems to number the rows, and is left out"]
-        matrix = matrix[:, 1:]
+    index = _index_column(cells, words, matrix)
+    if index is not None and not _looks_like_triplets(words, matrix):
+        doubts = [f"column {index + 1} seems to number the rows, and is left out"]
+        matrix = np.delete(matrix, index, axis=1)
     else:
         doubts = list(_doubts(cells, words, matrix))
     return Stored(matrix, doubts=tuple(f"{doubt}. {_AS_IT_STANDS}." for doubt in doubts))

@@ -35,11 +35,16 @@ class Layout:
     rows: int | None = None
     columns: int | None = None
     count: int | None = None  # of entries; one more may follow, which marks the sizes
+    line: int | None = None  # of sizes that nothing marks as such
+
+
+def _is_of_deal_ii(head: str) -> bool:
+    return any(map(_DEAL_II.match, head.split("\n")[:12]))
 
 
 def declares_itself(head: str) -> bool:
     lines = head.split("\n")[:12]
-    return bool(_SIZES.search(head) or _DEAL_II.match(head) or any(map(_PETSC_ROW.match, lines)))
+    return bool(_SIZES.search(head) or _is_of_deal_ii(head) or any(map(_PETSC_ROW.match, lines)))
 
 
 def _of_petsc_rows(lines: Iterable[Line], layout: Layout) -> Iterator[Line]:
@@ -76,7 +81,7 @@ def _without_sizes(cells: Cells, layout: Layout) -> Cells:
         layout.count = sizes[2]
     elif len(sizes) != 2:
         return cells
-    layout.rows, layout.columns = sizes[:2]
+    layout.rows, layout.columns, layout.line = sizes[0], sizes[1], cells.rows[0][0]
     return replace(cells, rows=cells.rows[1:])
 
 
@@ -93,7 +98,10 @@ def matrix_of(table: Array, lines: list[int], layout: Layout) -> sp.coo_array:
     is_valid = (indices == np.round(indices)) & (indices >= base) & (indices - base < ends)
     if not is_valid.all():
         row, column = np.argwhere(~is_valid)[0]
-        raise InputError(f"line {lines[row]}: {indices[row, column]:g} is no index in range")
+        raise InputError(
+            f"line {lines[row]}: {indices[row, column]:g} is no index in range"
+            + f"; line {layout.line} is taken for the sizes" * (layout.line is not None)
+        )
     shape = tuple(
         map(int, np.where(np.isinf(ends), indices.max(axis=0, initial=0) + 1 - base, ends))
     )
@@ -106,7 +114,7 @@ def read(lines: Iterable[Line], head: str) -> Stored:
     layout, doubts = Layout(), []
     if sizes := _SIZES.search(head):
         layout = Layout(1, *map(int, sizes.groups()))
-    elif _DEAL_II.match(head):
+    elif _is_of_deal_ii(head):
         layout.base = 0
         lines = ((line, _DEAL_II.sub(r"\1 \2 ", text)) for line, text in lines)
     elif any(map(_PETSC_ROW.match, head.split("\n"))):  # a zero stands in for an empty matrix
@@ -131,7 +139,8 @@ def read(lines: Iterable[Line], head: str) -> Stored:
 def _cells(lines: Iterable[Line]) -> Cells:
     """A first line of sizes must not decide the separator's meaning, so commas separate."""
     cells = Cells.of(lines, Use(has_times=True))
-    if cells.has_labels or any(re.match(r"\s*\d+[\s,;]+\d", text) for _, text in cells.titles):
-        line = (cells.titles or cells.rows)[0][0]
+    faulty = [row for row in cells.titles if re.match(r"\s*\d+[\s,;]+\d", row[1])]
+    if faulty or cells.has_labels:
+        line = (faulty or cells.rows)[0][0]
         raise InputError(f"line {line}: an entry should be a row, a column and a number")
     return cells
