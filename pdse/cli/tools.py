@@ -129,6 +129,8 @@ def _check_export(flags: dict[str, Any], kind: str) -> None:
     }
     is_mesh = kind in exporting.MESH_KINDS
     for fault, is_made in {
+        "--observe, --mesh and --dofs each take a file's name": ""
+        in (flags["observe"], flags["mesh"], flags["dofs"]),
         "--entry is for a .csv file": "entry" in given and kind != "csv",
         "--factor is for .mat, .npz, .mtx and .petsc": "factor" in given
         and (is_mesh or kind == "csv"),

@@ -48,6 +48,8 @@ class Derived:
         if C.shape[1] != self.size:
             hint = " Transpose it with ^T." * (C.shape[0] == self.size)
             raise InputError(f"C has {C.shape[1]} columns, but X has {self.size} rows.{hint}")
+        if not np.isfinite(abs(C).sum()):
+            raise InputError("C has entries that are NaN or infinite")
         require_memory("C X C^T", 16 * len(self._cores[times]) * C.shape[0] ** 2, "Give --time.")
         return C @ self._left.local @ self._cores[times] @ adjoint(C @ self._right.local)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import os
+import re
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,6 +42,7 @@ def _read_mesh(path: str) -> Any:
 class Grid:
     """A mesh, and the place of each row of X on it."""
 
+    path: str
     points: Array
     cells: list[Any]
     on_cells: bool
@@ -70,7 +72,7 @@ class Grid:
                 f"{components * count - 1}"
             )
         in_space = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.points.shape[1])])
-        return cls(in_space, cells, on_cells, components, places.real.astype(int), count)
+        return cls(path, in_space, cells, on_cells, components, places.real.astype(int), count)
 
     def _field(self, values: Array) -> Any:
         field: Array = np.zeros(self.count * self.components)
@@ -102,10 +104,16 @@ def write_fields(
     derived: Derived, grid: Grid, path: Path, kind: str, times: dict[int, float], modes: int
 ) -> list[Path]:
     """Of the last of these output times; or with "pvd", a file for each and their collection."""
+    if not modes:
+        derived.require_square("a field with no modes")
     if kind != "pvd":
         grid.write(path, _columns(derived, max(times), modes), kind)
         return [path]
-    parts = {index: path.with_name(f"{path.stem}_{index:04d}.vtu") for index in times}
+    stem = re.sub("[\udc80-\udcff]", "_", path.stem)  # XML cannot hold bytes that are no UTF-8
+    parts = {index: path.with_name(f"{stem}_{index:04d}.vtu") for index in times}
+    for part in parts.values():
+        if part.exists() and part.samefile(grid.path):
+            raise InputError(f"cannot write {part}: it is also an input")
     finite = [t for t in times.values() if np.isfinite(t)]
     lines = ['<VTKFile type="Collection"><Collection>']
     for index, part in parts.items():
@@ -113,5 +121,5 @@ def write_fields(
         t = times[index] if np.isfinite(times[index]) else 2 * max(map(abs, finite), default=0) + 1
         lines.append(f'<DataSet timestep="{t!r}" file={quoteattr(part.name)}/>')
     with output(path) as file:
-        file.write(os.fsencode("\n".join([*lines, "</Collection></VTKFile>\n"])))
+        file.write("\n".join([*lines, "</Collection></VTKFile>\n"]).encode())
     return [path, *parts.values()]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 import re
 import warnings
@@ -45,6 +46,8 @@ class Spec:
         while not os.path.exists(rest) and (suffix := _SUFFIX.fullmatch(rest)):
             rest, factor = suffix[1], factor * float(suffix[2] or 1)
             is_transposed ^= suffix[2] is None
+        if not math.isfinite(factor):
+            raise InputError(f"{text}: the factor is too large for a double")
         ends = [len(rest), *(at for at in reversed(range(len(rest))) if rest[at] == ":")]
         end = next((at for at in ends if os.path.exists(rest[:at])), ends[:2][-1])
         variable = rest[end + 1 :] if end < len(rest) else None

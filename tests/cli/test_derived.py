@@ -124,18 +124,32 @@ def test_fields_of_cells_vectors_and_some_points(X, meshio):
 @pytest.mark.usefixtures("X")
 def test_misuse(meshio, capsys):
     strip(meshio, 12)
+    os.link("mesh.vtu", "v_0001.vtu")
     np.savetxt("C.txt", C.T)
+    np.save("NaN.npy", C * np.nan)
     for arguments, message in {
         "v.vtu": "go together",
         "v.vtu --mesh mesh.vtu": "--components 2",
         "v.vtu --mesh C.txt": "meshio cannot read",
         "v.vtu --mesh mesh.vtu --dofs C.txt": "24 different indices",
         "mesh.vtu --mesh mesh.vtu": "also an input",
+        "v.pvd --mesh v_0001.vtu --components 2": "also an input",
+        "x.csv --observe NaN.npy": "NaN",
+        "x.csv --observe=": "a file's name",
         "x.csv --factor": "--factor is for",
         "x.csv --observe C.txt": r"\^T",
     }.items():
         assert main(["export", "r.h5", *arguments.split()]) == 2
         assert re.search(message, capsys.readouterr().err)
+
+
+@pytest.mark.usefixtures("X")
+def test_a_collection_with_a_latin_1_name_is_xml(meshio):
+    strip(meshio, SIZE)
+    name = os.fsdecode("Wärme.pvd".encode("latin-1"))
+    export(f"{name} --mesh mesh.vtu")
+    parts = [part.get("file") for part in ElementTree.parse(name).iter("DataSet")]
+    assert [len(meshio.read(part).points) for part in parts] == [SIZE, SIZE]
 
 
 @pytest.mark.usefixtures("X")

@@ -150,6 +150,64 @@ def test_row_numbers_under_a_header_are_left_out(load, content):
     assert "left out" in said
 
 
+CHAIN = np.diag([2.0, 2, 2]) - np.eye(3, k=1) - 3 * np.eye(3, k=-1)
+LINKS, BODY = entries(CHAIN, "{} {} {:g}"), rows(LOADS, ",")
+CAPTURED = "# name: f\n# type: function handle\n@<anonymous>\n@(x) A * x\n# length: 1\n"
+SCALAR = "# name: A\n# type: scalar\n{}\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "suffix", "expected"),
+    [
+        (f"3 3 7\n{LINKS}3 3 0\n", ":triplets", CHAIN),
+        (f"3.0e+00 3.0e+00 7.0e+00\n{LINKS}", ":triplets", CHAIN),
+        (",i,j,v\n0,0,0,2.5\n1,0,1,-1.5\n2,1,1,3\n", ":triplets", [[2.5, -1.5], [0, 3]]),
+        (entries(CHAIN, "   ({},{})     {:g}"), "", CHAIN),
+        ("Pump #1,1.5,2.5\nLoad %,3.5,4.5\nTank,5,6\n", "", [[1.5, 2.5], [3.5, 4.5], [5, 6]]),
+        ("1.5,2.5 # a, 3\n3.5,4.5 % b\n", "", [[1.5, 2.5], [3.5, 4.5]]),
+        (",1,2\n" + rows(LOADS, ",", "abcde"), "", LOADS),
+        ("i,j\n1,0\n0,1\n", "", np.eye(2)),
+        (f"# Created by Octave script loads.m\n{BODY}", "", LOADS),
+        (SCALAR.format(2.5) + CAPTURED + SCALAR.format(9), ":A", [[2.5]]),
+        (programs.zipped({"A.txt": BODY, "old/A.txt": "1"}), ":A.txt", LOADS),
+        (programs.zipped({"A.txt": BODY, "B.npy": WRITERS["npy"](GENERAL)}), ":A.txt", LOADS),
+    ],
+    ids=range(12),
+)
+def test_near_misses_are_read_in_silence(load, content, suffix, expected):
+    assert_read(load(content, suffix), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "suffix", "doubt"),
+    [
+        ("3 3 2\n2 2 5\n1 1 1\n", ":triplets", "could be an entry"),
+        ("3 3 4\n2 2 5\n1 1 1\n", ":triplets", "could hold the sizes"),
+        (f"3 7\n{LINKS}", ":triplets", "size of a square matrix"),
+        ("0,0,0,2.5\n1,0,1,-1.5\n2,1,1,3\n", ":triplets", "i j re im"),
+        (f"1.5,2.5,inlet\n{BODY}", "", "could be a row"),
+        ("NA,1.5,NA\n3.5,4.5,1\n", "", "could be a row"),
+        ("Region,2020,2021\nNorth,5,7\nSouth,3,1\n", "", "column numbers"),
+        ("Node 7 1.5\nNode 3 2.5\nNode 5 0.5\n", "", "number the rows"),
+        ("1.5\t\t\n\t3.5\t\n\t\t6.5\n", "", "empty cells"),
+        ("1 500,5\t2 500,5\n3 500,5\t4 500,5\n", "", "two numbers"),
+        (programs.zipped({"A.txt": "1", "B.npy": WRITERS["npy"](GENERAL)}), "", "PATH:A.txt"),
+        (saved_by("octave hdf5", SQUARE)[0], ":A/value", "its transpose"),
+    ],
+    ids=range(12),
+)
+def test_other_doubts(load, content, suffix, doubt):
+    matrix, said = load(content, suffix)
+    assert matrix is not None
+    assert doubt in said
+
+
+def test_petsc_saves_half_of_a_symmetric_matrix(load):
+    content = WRITERS["petsc"](np.triu(SYMMETRIC))
+    assert "SBAIJ" in load(content)[1]
+    assert_read(load(content, ":0"), np.triu(SYMMETRIC))
+
+
 @pytest.mark.parametrize(
     ("content", "suffix", "message"),
     [
@@ -166,8 +224,13 @@ def test_row_numbers_under_a_header_are_left_out(load, content):
         ("left,1.5,2.5\nright,2.5,3.5\nend\n", "", "line 3 is not like the rows"),
         ("i,j,v\n1,1,\n2,2,3.5\n", ":triplets", "line 2 is taken for the sizes"),
         ("i,j,v\n1,1,#DIV/0!\n2,2,3.5\n", ":triplets", "line 2: an entry"),
+        (f"3 3 8\n{LINKS}", ":triplets", "promise 8 entries, but 7 follow"),
+        (f"3 3 6\n{LINKS}", ":triplets", "promise 6 entries, but 7 follow"),
+        ("10 %,20 %\n30 %,40 %\n", "", "'10 %' is not"),
+        (BODY, "*1e999", "factor is too large"),
+        (BODY, "*1/2", "a factor is a decimal number"),
     ],
-    ids=range(13),
+    ids=range(18),
 )
 def test_refusals(load, content, suffix, message):
     matrix, said = load(content, suffix)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...errors import InputError
 from . import (
@@ -36,6 +36,7 @@ class Contents:
     is_sliced: bool
     readers: Variables
     chosen: str | None  # the variable that was asked for
+    doubt: str | None
 
     @property
     def variables(self) -> Variables:
@@ -54,7 +55,8 @@ class Contents:
             ("" if "" in variables else next(iter(variables))) if name is None else name.lstrip("/")
         )
         if read := variables.get(name) or self.readers.get(f":{name}"):
-            return read()
+            stored = read()
+            return replace(stored, doubts=(self.doubt, *stored.doubts)) if self.doubt else stored
         others = f"it has {names}" if names else "its one matrix has no name"
         raise InputError(f"there is no variable {name}; {others}")
 
@@ -87,6 +89,6 @@ def opened(
                 known = ", ".join(module.NAME for module in _FORMATS)
                 raise InputError(f"it is in none of the formats that pdse reads: {known}")
             name, is_sliced = module.NAME, module.IS_SLICED and not file.is_compressed
-            yield Contents(name, is_sliced, module.variables(file), variable)
+            yield Contents(name, is_sliced, module.variables(file), variable, file.doubt)
     except Exception as error:
         raise InputError(f"{label}: {explain(error, name)}") from error

@@ -23,7 +23,7 @@ _DOCUMENTS = {
 
 
 def _members(file: File) -> dict[str, Callable[[], Any]] | None:
-    """What opens each. None if the file is no archive, or one of NumPy's."""
+    """What opens each. None if the file is no archive."""
     found: dict[str, Callable[[], Any]] = {}
     if file.head[257:262] == b"ustar":
         tar = file.resources.enter_context(tarfile.open(fileobj=file.stream(), mode="r:"))  # noqa: SIM115
@@ -40,7 +40,7 @@ def _members(file: File) -> dict[str, Callable[[], Any]] | None:
             raise InputError(f"it is {cause}")
         if not name.endswith("/"):
             found[name] = functools.partial(archive.open, name)
-    return None if any(name.endswith(".npy") for name in found) else found
+    return found
 
 
 def unpacked(file: File, selector: str | None) -> tuple[File, str | None]:
@@ -49,7 +49,16 @@ def unpacked(file: File, selector: str | None) -> tuple[File, str | None]:
         return file, selector
     names = [name for name in members if not _NO_MATRIX.search(name)]
     wanted, _, rest = (selector or "").partition(":")
-    chosen = [name for name in members if wanted in (name, PurePosixPath(name).name)]
+    chosen = [name for name in members if name == wanted] or [
+        name for name in members if PurePosixPath(name).name == wanted
+    ]
+    arrays = [name for name in members if name.endswith(".npy")]
+    if arrays and not chosen and file.head.startswith(b"PK"):  # an .npz file
+        if not selector and (others := [name for name in names if name not in arrays]):
+            file.doubt = (
+                f"it is taken for an .npz file. To read another member, write PATH:{others[0]}."
+            )
+        return file, selector
     if not chosen:  # SuiteSparse names the matrix as its folder, and puts right sides beside it
         main = [path for path in map(PurePosixPath, names) if path.stem == path.parent.name]
         chosen, rest = names if len(names) == 1 else list(map(str, main)), selector or ""

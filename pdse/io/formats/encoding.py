@@ -14,6 +14,7 @@ from ...limits import MAX_BLANK_BYTES, MAX_LINE_BYTES, require_memory
 Line: TypeAlias = tuple[int, str]  # with its number
 
 CHUNK = 2**19
+_LINE_BYTES, WORD_BYTES = 200, 100  # what Python's objects for each take, beside the characters
 _CONTENT = re.compile(rb"\n[ \t,;]*+[^\s%#]")  # a line that is neither blank nor a comment
 
 
@@ -72,13 +73,17 @@ def utf8_chunks(stream: BinaryIO, head: bytes) -> Iterator[bytes]:
         yield b"".join(pending)
 
 
+def require_text_memory(needed: int) -> None:
+    require_memory("reading it as text", needed, "Save it in a binary format.")
+
+
 def lines_of(stream: BinaryIO, head: bytes) -> Iterator[Line]:
     """Those that are not blank, each with its end. Long runs of comments are left out too."""
     first = size = 0
     for chunk in utf8_chunks(stream, head):
         if size == 0 or len(chunk) < CHUNK // 2 or has_content(chunk):
-            size += len(chunk)
-            require_memory("reading it as text", 12 * size, "Save it in a binary format.")
+            size += 12 * len(chunk) + _LINE_BYTES * chunk.count(b"\n")
+            require_text_memory(size)
             lines = enumerate(io.StringIO(chunk.decode(errors="replace")), first + 1)
             yield from (line for line in lines if not line[1].isspace())
         first += chunk.count(b"\n")

@@ -61,9 +61,11 @@ class File:
         """`member` opens a part of the archive at that path."""
         self.path, self.resources, self.use = path, resources, use
         self.variable: str | None = None  # the one that will be read
+        self.doubt: str | None = None  # of whatever is read from it
         self._open = member or functools.partial(open, path, "rb")
         if not os.path.exists(path):
-            raise InputError("no such file")
+            hint = "; a factor is a decimal number, as in PATH*-0.5" * ("*" in path)
+            raise InputError(f"no such file{hint}")
         if not os.path.isfile(path):
             raise InputError("it is a folder, a pipe or a device, not a file")
         self._decompress: Callable[..., Any] | None = None

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import os
+from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -101,6 +102,14 @@ def _octave(group: Any) -> Stored:
     return Stored(value, is_flipped=True)
 
 
+def _by_path(group: Any, name: str) -> Stored:
+    doubt = (
+        "it is taken as Octave holds it, and not as the dataset does, which is its transpose. "
+        f"Write PATH:{name}, and remove any ^T that made up for this."
+    )
+    return replace(_octave(group), doubts=(doubt,))
+
+
 def _julia(item: Any) -> Stored:
     if not {"m", "n", "colptr", "rowval", "nzval"} <= set(item.dtype.names or ()):
         return Stored(item, is_flipped=item.ndim == 2)
@@ -168,8 +177,10 @@ def variables(file: File) -> Variables:
                 or (_is_octave(item) and not is_struct)
             ):
                 found[prefix + name] = functools.partial(_read, item, file.head)
-                if _is_octave(item):  # its path in the file
-                    found[f":{item.name[1:]}/value"] = found[prefix + name]
+                if _is_octave(item):
+                    found[f":{item.name[1:]}/value"] = functools.partial(
+                        _by_path, item, prefix + name
+                    )
             else:
                 seen.add(item)
                 inside = item["value"] if is_struct else item

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ...arrays import Array
 from ...errors import InputError
-from .encoding import Line, decode, lines_of
+from .encoding import WORD_BYTES, Line, decode, lines_of, require_text_memory
 from .file import File, Use
 from .numerals import integer, number
 from .stored import Stored, Variables, check_shape
@@ -46,17 +46,19 @@ class _Item:
     def numbers(self, count: int) -> Array:
         """A complex one is (re,im)."""
         rows = self.rows["ndims" in self.keys :]
-        words = [(word, line) for line, text in rows for word in text.split()]
-        if len(words) != count or (rows and not rows[-1][1].endswith("\n")):
+        found = sum(len(text.split()) for _, text in rows)
+        if found != count or (rows and not rows[-1][1].endswith("\n")):
             raise InputError(
                 f"line {self.line}: it is cut short or damaged: {count} numbers are due"
             )
-        parts = [[number(x, line) for x in word.strip("()").split(",", 1)] for word, line in words]
+        require_text_memory(WORD_BYTES * count)
+        words = ((word, line) for line, text in rows for word in text.split())
+        parts = ([number(x, line) for x in word.strip("()").split(",", 1)] for word, line in words)
         return np.array([complex(*pair) if pair[1:] else pair[0] for pair in parts])
 
 
 def recognises(head: bytes) -> bool:
-    start = r"\A[#%] Created by Octave|^[#%] name: .*\n[#%] type: "
+    start = r"^[#%] name: .*\s+[#%] type: "
     return bool(re.search(start, decode(head[:1000]), re.M))
 
 
@@ -80,9 +82,12 @@ def _matrix(item: _Item, use: Use) -> Stored:
 
 
 def _named(item: _Item, later: Iterator[_Item], prefix: str, use: Use) -> Variables:
-    """The items of a struct or a cell array follow it."""
+    """The items of a struct or a cell array follow it, as do those that a function captured."""
     name, kind = prefix + item.keys["name"], item.keys.get("type", "")
-    count = item.size("length") if "struct" in kind or kind == "class" else 0
+    has_items = (
+        "struct" in kind or kind == "class" or ("function" in kind and "length" in item.keys)
+    )
+    count = item.size("length") if has_items else 0
     found: Variables = {}
     for _, inner in zip(
         range(math.prod(item.shape) if "cell" in kind else count), later, strict=False

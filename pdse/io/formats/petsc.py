@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -124,10 +124,27 @@ def _stored(item: _Object) -> Stored:
     return Stored(CompressedRows(item.shape, indptr, item.columns, values))
 
 
+def _with_doubt(item: _Object) -> Stored:
+    """An SBAIJ matrix is saved as its upper triangle, with no mark of that."""
+    stored = _stored(item)
+    if item.lengths is None or item.columns is None or item.shape[0] != item.shape[1]:
+        return stored
+    rows = np.flatnonzero(item.lengths > 0)
+    starts = stored.array.indptr[rows].clip(0, len(item.columns) - 1)
+    # The first rows tell most matrices apart, which spares a pass over the file.
+    is_upper = all(np.all(item.columns[starts[:end]] >= rows[:end]) for end in (1000, None))
+    doubt = (
+        "it is upper triangular, and is taken as it is. If it was of type SBAIJ, its lower half is "
+        "missing: convert it to AIJ before saving. PATH:0 reads it with no warning."
+    )
+    return replace(stored, doubts=(doubt,) * (is_upper and len(item.columns) > len(rows)))
+
+
 def variables(file: File) -> Variables:
     """The first object needs no name, as for Mat.load. Later ones are called 1, 2, ..."""
-    objects = _Walker(file.content(), _index_size(file.head) or 4).objects()
-    return {str(at or ""): functools.partial(_stored, item) for at, item in enumerate(objects)}
+    objects = list(_Walker(file.content(), _index_size(file.head) or 4).objects())
+    found = {str(at or ":0"): functools.partial(_stored, item) for at, item in enumerate(objects)}
+    return {"": functools.partial(_with_doubt, objects[0]), **found}
 
 
 def write_dense(file: BinaryIO, matrix: Any) -> None:

@@ -47,7 +47,7 @@ def _read(file: File, way: str) -> Stored:
     head = decode(file.head)
     if way == "triplets" or (not way and triplets.declares_itself(head)):
         return triplets.read(_numbers(file, head), head)
-    return table.read(_numbers(file, head), file.use, may_doubt=not (way or file.use.has_times))
+    return table.read(_numbers(file, head), file.use, may_doubt=not (way or _VIEWED.match(head)))
 
 
 def variables(file: File) -> Variables:

@@ -11,14 +11,15 @@ import numpy as np
 from ....arrays import Array
 from ....errors import InputError
 from ....limits import MAX_TITLE_LINES
-from ..encoding import Line
+from ..encoding import WORD_BYTES, Line, require_text_memory
 from ..file import Use
 from ..numerals import check_last_number, is_number, real_or_complex
 
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are cells and no comments.
 ERROR = r"N/A|[A-Z/0]{3,7}[!?]"
-_COMMENT = re.compile(rf"(^|\s)(%|#(?!{ERROR})).*")
+# Nor does one start inside a cell that more numbers follow, as in Pump #1,2.5 or 10 %,20 %.
+_COMMENT = re.compile(rf"(^\s*|\s(?![#%][^\s,;]*[,;\t][-+]?[\d.]))(%|#(?!{ERROR})).*")
 _WORD = re.compile(r'[^\s,;"]+')
 _LIKE_NUMBER = re.compile(r"\(?[-+]?[\d.]+[-+\d.eEdDijm)]*")
 _IN_WORDS = re.compile(r"^\W*[123][Dd]\b|\b\d*(?!nan|inf|im\b)[^\W\d_]{2}", re.I)
@@ -107,10 +108,11 @@ def _without_labels(lines: list[Line]) -> tuple[list[Line], list[Line], str | No
             "Separate columns by semicolons or tabs."
         )
     separator = next((mark for mark in ";\t" + "," * (not has_commas) if mark in last), None)
+    empty = len(last) - len(last.lstrip(separator or ""))  # columns before the labels
     rests = []
     for _, text in lines:
-        label, *rest = split(text.lstrip(separator if text is last else ""), separator, True)
-        label, *rest = [label, *rest] if label else rest if rest and rest[0] else ["", *rest]
+        label, *rest = split(text.removeprefix(last[:empty]), separator, True)
+        label = label.strip('"')
         rests.append((separator or " ").join(rest) + "\n" * text.endswith("\n") if label else "")
     first = next((at for at, rest in enumerate(rests) if _is_row(rest)), None)
     if first is None:
@@ -141,6 +143,7 @@ class Cells:
         return split(self.rows[row][1], self.separator)
 
     def _by_words(self) -> Array:
+        require_text_memory(WORD_BYTES * len(self.rows) * len(self.fields(0)))
         fields = [split(text, self.separator) for _, text in self.rows]
         for (line, _), row in zip(self.rows, fields, strict=True):
             if len(row) != len(fields[0]):
@@ -179,11 +182,15 @@ class Cells:
 
 
 def _is_above_an_index(lines: list[Line]) -> bool:
-    """Whether the first is a header ,0,1 as pandas writes it, above rows with their numbers."""
-    is_header = re.fullmatch(r"([,;\t])0(\1\d+)*\s*", lines[0][1])
-    return bool(is_header and lines[1:] and lines[1][1][0].isdigit())
+    """Whether the first is a header ,0,1 as pandas and R write it, above numbered rows."""
+    texts = [text.replace('"', "") for _, text in lines]
+    header = re.fullmatch(r"([,;\t])[01](\1\d+)*\s*", texts[0])
+    if not (header and texts[1:] and texts[1][0].isdigit()):
+        return False
+    return texts[0].count(header[1]) == texts[1].count(header[1])
 
 
 def _has_numbered_header(lines: list[Line]) -> bool:
     """As ,0,1 above rows with names."""
-    return len(lines) > 1 and lines[0][1][0] in ",;\t" and not any(_is_row(t) for _, t in lines[1:])
+    is_unnamed = lines[0][1].lstrip('"')[:1] in ",;\t"
+    return is_unnamed and len(lines) > 1 and not any(_is_row(text) for _, text in lines[1:])

@@ -19,7 +19,7 @@ from ..encoding import Line
 from ..file import Use
 from ..numerals import check_last_number
 from ..stored import Stored, check_shape, mirrored
-from .cells import Cells
+from .cells import Cells, split
 
 _DEAL_II = re.compile(r"\s*\((\d+),(\d+)\) ")
 _PETSC_ROW, _PETSC_ENTRY = re.compile(r"\s*row (\d+):"), re.compile(r"\((\d+), ([^()]*)\)")
@@ -62,27 +62,78 @@ def _of_petsc_rows(lines: Iterable[Line], layout: Layout) -> Iterator[Line]:
             yield line, f"{row[1]} {column} {value.replace(' ', '')}\n"
 
 
-def _without_sizes(cells: Cells, layout: Layout) -> Cells:
-    """A first line may hold m n, or m n count, or as hypre's the first and last row and column."""
-    first = cells.fields(0)
-    if layout != Layout() or len(cells.rows) < 2 or not all(map(str.isdigit, first)):
-        return cells
-    sizes, width = list(map(int, first)), len(cells.fields(1))
-    if len(sizes) == 4 and width == 3:
+def _is_sorted(places: Array) -> bool:
+    """By rows or by columns."""
+    orders = (np.lexsort(keys) for keys in (places.T, places.T[::-1]))
+    return any(np.all(np.diff(order) == 1) for order in orders)
+
+
+def _counts_the_entries(first: Array, rest: Array, line: int, doubts: list[str]) -> bool:
+    """Whether three whole numbers are m n count. They could be the entry in the last corner."""
+    places, count = rest[:, :2].real, int(first[2])
+    if count <= 0 or np.any(places > first[:2]):
+        return False
+    in_corner = np.all(places == first[:2], axis=1)
+    has_end_mark = bool(in_corner[-1] and rest[-1, 2] == 0)
+    is_no_entry = in_corner.any() or (len(rest) > 1 and _is_sorted(places))
+    way_out = "Write sizes as m n alone, and move an entry further down"
+    if count in (len(rest), len(rest) - has_end_mark):
+        if not is_no_entry:
+            doubts.append(f"line {line} is taken for the sizes, but could be an entry. {way_out}.")
+        return True
+    if is_no_entry:
+        raise InputError(
+            f"line {line} seems to promise {count:,} entries, but {len(rest):,} follow: it is cut "
+            f"short, or the count is wrong. {way_out}."
+        )
+    doubts.append(f"line {line} is taken for an entry, but could hold the sizes. {way_out}.")
+    return False
+
+
+def _without_sizes(cells: Cells, layout: Layout, doubts: list[str]) -> tuple[Cells, Array]:
+    """A first line may hold m n, or m n count, or as hypre's the first and last row and column.
+
+    Returns the other lines, and their numbers.
+    """
+    if layout != Layout() or len(cells.rows) < 2:
+        return cells, cells.numbers()
+    others, line = replace(cells, rows=cells.rows[1:]), cells.rows[0][0]
+    (first,), rest = replace(cells, rows=cells.rows[:1]).numbers(), others.numbers()
+    if np.iscomplexobj(first) or rest.shape[1] < 3 or not all(x.is_integer() for x in first):
+        return cells, cells.numbers()
+    sizes = list(map(int, first))
+    if len(sizes) == 4 and rest.shape[1] == 3:
         if sizes[0] != sizes[2] or sizes[0] > 1:
-            raise InputError("it holds one rank's rows only; write the matrix from a single rank")
+            raise InputError(
+                f"line {line} should be m n, or m n count. If it is hypre's, the file holds one "
+                "rank's rows only; write the matrix from a single rank"
+            )
         layout.base, sizes = sizes[0], [sizes[1] + 1 - sizes[0], sizes[3] + 1 - sizes[0]]
-    elif len(sizes) == 3:
-        rest = replace(cells, rows=cells.rows[1:]).numbers().real
-        is_largest = np.all(rest[:, :2] <= sizes[:2])
-        is_cut = sizes[2] > len(rest) > 1 and np.all(rest[0, :2] <= 1) and np.any(rest[:, 2] % 1)
-        if not (is_largest and (sizes[2] == len(rest) or is_cut)):
-            return cells
-        layout.count = sizes[2]
-    elif len(sizes) != 2:
-        return cells
-    layout.rows, layout.columns, layout.line = sizes[0], sizes[1], cells.rows[0][0]
-    return replace(cells, rows=cells.rows[1:])
+    elif len(sizes) == 2:
+        if sizes[1] == len(rest) > sizes[0] >= rest[:, 1].real.max():
+            sizes[1] = sizes[0]
+            doubts.append(
+                f"line {line} is taken for the size of a square matrix and its count of entries. "
+                "If it holds m n, add the count."
+            )
+    elif len(sizes) != 3 or not _counts_the_entries(first, rest, line, doubts):
+        return cells, cells.numbers()
+    layout.rows, layout.columns, layout.line = sizes[0], sizes[1], line
+    return others, rest
+
+
+def _without_row_numbers(cells: Cells, table: Array, doubts: list[str]) -> Array:
+    """Four columns are i j re im, or i j v as pandas and R write a data frame."""
+    if table.shape[1] != 4 or np.any(np.diff(table[:, 0]) != 1) or np.any(table[:, 2].real % 1):
+        return table
+    if cells.rows[0][1].startswith('"') or any(
+        split(text, cells.separator)[0] == "" for _, text in cells.titles
+    ):
+        return table[:, 1:]
+    doubts.append(
+        "its four columns are taken for i j re im. If the first numbers the lines, remove it."
+    )
+    return table
 
 
 def matrix_of(table: Array, lines: list[int], layout: Layout) -> sp.coo_array:
@@ -111,19 +162,20 @@ def matrix_of(table: Array, lines: list[int], layout: Layout) -> sp.coo_array:
 
 
 def read(lines: Iterable[Line], head: str) -> Stored:
-    layout, doubts = Layout(), []
+    layout, doubts = Layout(), list[str]()
     if sizes := _SIZES.search(head):
         layout = Layout(1, *map(int, sizes.groups()))
     elif _is_of_deal_ii(head):
-        layout.base = 0
+        # MATLAB displays a sparse matrix in the same way, but indented and counted from 1.
+        layout.base = 0 if re.search(r"^\(\d+,\d+\) \S", head, re.M) else None
         lines = ((line, _DEAL_II.sub(r"\1 \2 ", text)) for line, text in lines)
     elif any(map(_PETSC_ROW.match, head.split("\n"))):  # a zero stands in for an empty matrix
         lines = itertools.chain([(1, "0 0 0\n")], _of_petsc_rows(lines, layout))
-    cells = _without_sizes(_cells(lines), layout)
+    cells, table = _without_sizes(_cells(lines), layout, doubts)
     numbers = [line for line, _ in cells.rows]
     if not cells.rows[-1][1].endswith("\n"):
         check_last_number([cells.fields(row)[-1] for row in range(len(numbers))[-20:]])
-    entries = matrix_of(cells.numbers(), numbers, layout)
+    entries = matrix_of(_without_row_numbers(cells, table, doubts), numbers, layout)
     rows, columns = entries.shape
     if layout.rows is not None and layout.columns is None and rows != columns:
         entries.resize((rows, rows) if rows / 2 < columns < rows else entries.shape)
