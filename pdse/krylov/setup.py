@@ -280,7 +280,7 @@ def _units(one: Prepared, M: Operator | None, plan: Plan, context: SolverContext
         if one.update:  # it closes a loop, as feedback does
             source, quadratic = one.inputs, one.update[1] if quadratic is None else quadratic
         balancer = Balancer(plan.rates.slowest, prefix, context.without_log())
-        units = balancer.choose(A, M, source, one.initial, quadratic)
+        units = balancer.choose(A, M, source, one.initial, quadratic, one.update)
     if units.has_weights:
         context.note(f"{side.operator}: badly scaled, so it is solved in balanced units")
     return units

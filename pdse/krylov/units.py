@@ -11,8 +11,10 @@ import scipy.sparse as sp
 
 from ..arrays import RUIZ_SWEEPS, Array
 from ..linalg import balancing
+from ..linalg.block_vectors import column_norms
 from ..linalg.ksp import SolverContext
 from ..linalg.operator import Operator
+from ..linalg.updated import UpdatedOperator
 from ..parallel.rows import Rows
 from ..parallel.team import Team
 
@@ -22,6 +24,7 @@ _MASS_SPREAD, _IMBALANCE = math.log(1e3), math.log(16)
 _EXTREME_EXPONENT = 60  # chosen: a mass beyond 2^this, or its inverse, is rescaled as a whole
 # Chosen: the factor by which the symmetrizing units may amplify rounding more than Osborne's.
 _AMPLIFICATION = math.log(100)
+_DOMINANCE = 100.0  # chosen: |U| |V| over A's fastest rate, from which an update is balanced too
 
 
 @dataclass(frozen=True)
@@ -144,12 +147,17 @@ class Balancer:
         source: Array,
         initial: Array,
         quadratic: Array | None,
+        update: tuple[Array, Array] | None,
     ) -> Units:
-        """`quadratic` is a Riccati equation's P, scaled so that both cores count as 1."""
+        """`quadratic` is a Riccati equation's P, scaled so that both cores count as 1.
+
+        `update` holds the U and V of A + U V^T.
+        """
         team, zeros = A.team, np.zeros(len(source))
         unknowns, equations = equilibrate(M) if M else (zeros, zeros)
         is_needed = max(_spread(team, unknowns), _spread(team, equations)) > _MASS_SPREAD
-        if not (A.is_symmetric and (M is None or M.is_symmetric)):
+        update = update and self._if_dominant(update, A, unknowns, equations)
+        if update or not (A.is_symmetric and (M is None or M.is_symmetric)):
             sizes = [np.abs(block).max(axis=1, initial=0) for block in (source, initial)]
             sizes[0] = sizes[0] * np.exp(unknowns - equations)
             sources = np.sum(
@@ -162,7 +170,7 @@ class Balancer:
                     quadratic * np.exp(unknowns)[:, None],
                 )
                 feedback = math.prod(team.largest(np.abs(one)) for one in factors) or math.inf
-            x = self._similarity(A, M, unknowns, equations, sources, feedback)
+            x = self._similarity(A, M, unknowns, equations, sources, feedback, update)
             if x is not None:
                 unknowns, equations, is_needed = unknowns + x, equations + x, True
         if not is_needed:
@@ -170,6 +178,19 @@ class Balancer:
         # Rounding these two keeps a symmetric scaling symmetric, and a similarity similar.
         exponents = np.round(np.array([unknowns, equations]) / math.log(2))
         return Units.of(team, *exponents)
+
+    def _if_dominant(
+        self, update: tuple[Array, Array], A: Operator, unknowns: Array, equations: Array
+    ) -> tuple[Array, Array] | None:
+        """The equilibrated |U| and |V|, if their product dwarfs A's rates.
+
+        They may link parts that A leaves apart, and whose relative units it cannot tell.
+        """
+        U = np.abs(update[0]) * np.exp(-equations)[:, None]
+        V = np.abs(update[1]) * np.exp(unknowns)[:, None]
+        size = column_norms(A.team, U) @ column_norms(A.team, V)
+        fastest = A.team.largest(np.abs(A.diagonal()) * np.exp(unknowns - equations))
+        return (U, V) if size > _DOMINANCE * max(fastest, self.slowest) else None
 
     def _similarity(
         self,
@@ -179,6 +200,7 @@ class Balancer:
         equations: Array,
         sources: Array,
         feedback: float,
+        update: tuple[Array, Array] | None,
     ) -> Array | None:
         """What balances the equilibrated pencil, or None if it is balanced."""
         team, zeros = A.team, np.zeros(len(sources))
@@ -193,7 +215,8 @@ class Balancer:
             magnitudes = sp.csr_array(
                 magnitudes + typical * abs(_scaled_rows(M, unknowns, equations)[0].local)
             )
-        with closing(Operator.of_rows(Rows(team, A.layout, magnitudes))) as operator:
+        sparse = Operator.of_rows(Rows(team, A.layout, magnitudes))
+        with closing(UpdatedOperator(sparse, *update) if update else sparse) as operator:
             harmless = np.maximum(rates, least)
             couplings = balancing.Couplings(operator, harmless)
             sums = np.array(couplings.sums(zeros))

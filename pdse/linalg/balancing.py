@@ -76,7 +76,7 @@ def symmetrizing(
     An entry with no reverse is brought to the size of its row and column. The result does not
     depend on the units that C came in, but it also takes out true convection.
     """
-    operator, d = couplings.operator, np.exp(start)
+    operator, d = couplings.operator.entries, np.exp(start)
     sizes = np.sqrt(np.sqrt(couplings.sums(start)).prod(axis=0))  # their products are rates
     with closing(operator.scaled(1 / (d * sizes), d / sizes)) as relative:
         rows = Rows(operator.team, operator.layout, relative.local_rows())

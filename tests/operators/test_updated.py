@@ -55,6 +55,18 @@ def test_a_matrix_that_is_singular_without_its_update(krylov):
     assert relative_error(X, lyapunov(neumann - ones @ ones.T / N, 50)) < 1e-7
 
 
+@pytest.mark.trust
+@pytest.mark.parametrize("krylov", ["block", "auto"])
+def test_units_that_only_the_update_can_tell(krylov):
+    rates = -np.geomspace(1, 100, N)
+    d = 10 ** np.random.default_rng(2).uniform(-8, 8, (N, 1))
+    problem = pdse.Lyapunov(pdse.Updated(sp.diags_array(rates), d * U, V / d), d * E)
+    X = pdse.solve(problem, (0, 1), krylov=krylov)[0].toarray()
+    plain = lyapunov(np.diag(rates) + U @ V.T, 1)
+    assert relative_error(X, d * plain * d.T) < 1e-7
+    assert relative_error(X / d / d.T, plain) < 1e-6
+
+
 def test_backwards_with_a_bound():
     solution = pdse.solve(
         pdse.Lyapunov(pdse.Updated(-A, U, -V), E, mass=M), (0, -0.1), error_bound=True
