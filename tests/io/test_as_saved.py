@@ -229,8 +229,9 @@ def test_petsc_saves_half_of_a_symmetric_matrix(load):
         ("10 %,20 %\n30 %,40 %\n", "", "'10 %' is not"),
         (BODY, "*1e999", "factor is too large"),
         (BODY, "*1/2", "a factor is a decimal number"),
+        ("1 1 2.5\n2 2i 3\n", ":triplets", "line 2: 0+2j is no index"),
     ],
-    ids=range(18),
+    ids=range(19),
 )
 def test_refusals(load, content, suffix, message):
     matrix, said = load(content, suffix)

@@ -61,6 +61,8 @@ def outcome(path, content, suffix=""):
             matrix = pdse.read_matrix(f"{path}{suffix}")
     except pdse.InputError as error:
         return str(error)
+    if not hasattr(matrix, "getSize"):  # an inserted i has made it complex
+        return np.broadcast_to(np.nan, matrix.shape)
     shape = matrix.getSize()
     whole = from_petsc(matrix).toarray() if max(shape) < 100 else np.broadcast_to(np.nan, shape)
     matrix.destroy()

@@ -146,11 +146,11 @@ def matrix_of(table: Array, lines: list[int], layout: Layout) -> sp.coo_array:
     indices = table[:, :2].real
     base = int(not np.any(indices == 0)) if layout.base is None else layout.base
     ends = np.array([np.inf if size is None else size for size in (layout.rows, layout.columns)])
-    is_valid = (indices == np.round(indices)) & (indices >= base) & (indices - base < ends)
+    is_valid = (table[:, :2] == np.round(indices)) & (indices >= base) & (indices - base < ends)
     if not is_valid.all():
         row, column = np.argwhere(~is_valid)[0]
         raise InputError(
-            f"line {lines[row]}: {indices[row, column]:g} is no index in range"
+            f"line {lines[row]}: {np.real_if_close(table[row, column]):g} is no index in range"
             + f"; line {layout.line} is taken for the sizes" * (layout.line is not None)
         )
     shape = tuple(
