@@ -58,6 +58,16 @@ def test_steps_that_were_planned_before_unstable_modes_joined_the_basis(seed):
     assert not result.is_wrong
 
 
+def test_a_core_whose_entries_are_finite_and_whose_norm_is_not():
+    assert operator_sweep.run(399).reason == "refused: the solution overflows double precision"
+
+
+def test_an_update_of_a_stiff_operator_in_units_over_many_decades():
+    result = operator_sweep.run(2091)
+    assert result.converged
+    assert not (result.is_wrong or result.underestimates)
+
+
 def test_a_flow_that_fails_between_the_output_times():
     assert not riccati_sweep.run(300126).is_wrong
 

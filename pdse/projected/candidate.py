@@ -140,7 +140,7 @@ def form_candidate(
     equation = trajectory.equation
     is_stepped = not output.integrator.is_exact and len(trajectory.finite_times) > 0
     cores = _stepped(trajectory, output) if is_stepped else trajectory.cores
-    if not np.isfinite(cores).all():
+    if not np.isfinite(norms(cores)).all():  # which a rotation may gather into one entry
         hint = "" if output.integrator.is_exact else ", or dt is too long for its growth"
         raise PdseError(f"the solution overflows double precision{hint}")
     are_known = not (is_stepped or equation.is_diagonal)
