@@ -65,7 +65,8 @@ def test_a_core_whose_entries_are_finite_and_whose_norm_is_not():
 def test_an_update_of_a_stiff_operator_in_units_over_many_decades():
     result = operator_sweep.run(2091)
     assert result.converged
-    assert not (result.is_wrong or result.underestimates)
+    assert not result.is_wrong
+    assert not result.underestimates
 
 
 def test_a_flow_that_fails_between_the_output_times():
