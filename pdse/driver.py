@@ -18,7 +18,8 @@ from .galerkin import Outcome, iterate
 from .krylov.bound import bound_error
 from .krylov.pair import SpacePair
 from .krylov.placement import Placement, spread
-from .krylov.setup import Plan, open_spaces
+from .krylov.plan import Plan
+from .krylov.setup import open_spaces
 from .linalg import convert, petsc_options
 from .linalg.user_solver import ShiftedFunction, checked_call
 from .options import SPECS, Krylov, Options

@@ -12,7 +12,7 @@ import numpy as np
 from .arrays import Array, norms, ratio, symmetric_part
 from .errors import InputError
 from .factor import Factor
-from .krylov.setup import Plan
+from .krylov.plan import Plan
 from .krylov.sides import Sides
 from .krylov.varying.setup import open_spaces
 from .krylov.varying.space import WindowSpace

@@ -23,10 +23,11 @@ from ...projected.source import Probing
 from ...projected.terms import Fit
 from ...projected.varying.terms import Curve, VaryingTerms
 from ...time_functions import TimeVarying, kinks_of
-from .. import setup
+from .. import setup, side_setup
 from ..dirichlet import Nodes
 from ..pencil import Pencil
 from ..placement import Placement, SideRows, spread
+from ..plan import Plan
 from ..preparation import Prepared
 from ..sides import Sides
 from .pencil import VaryingPencil, combination
@@ -91,7 +92,7 @@ def _column_sizes(one: _Separated, world: Team) -> Array:
 
 
 def _separate_all(
-    plan: setup.Plan, world: Team, strictness: float
+    plan: Plan, world: Team, strictness: float
 ) -> tuple[list[SideRows], VaryingTerms]:
     data, axis = plan.data, plan.axis
     rtol = min(plan.options.rtol or 1e-8, 1e-3) * strictness
@@ -119,10 +120,10 @@ def _dirichlet_nodes(
     given: dict[Side, Prepared],
     operators: dict[Side, list[Operator]],
     terms: VaryingTerms,
-    plan: setup.Plan,
+    plan: Plan,
 ) -> dict[Side, Nodes]:
     """Those that are nodes at a typical time, and where any coefficient is least or largest."""
-    nodes = setup.dirichlet_nodes(placement, team, given, plan)
+    nodes = side_setup.dirichlet_nodes(placement, team, given, plan)
     if not placement.world.any(any(one.count for one in nodes.values())):
         return nodes
     for coefficients in terms.extremes():
@@ -136,7 +137,7 @@ def _dirichlet_nodes(
                 )
                 for side, one in given.items()
             }
-            for side, then in setup.dirichlet_nodes(placement, team, frozen, plan).items():
+            for side, then in side_setup.dirichlet_nodes(placement, team, frozen, plan).items():
                 rows = nodes[side].rows & then.rows
                 error = max(nodes[side].error, then.error)
                 nodes[side] = replace(then, rows=rows, count=int(team.sum(rows.sum())), error=error)
@@ -156,7 +157,7 @@ def _like(prepared: Prepared, nodes: Nodes, term: Operator, resources: ExitStack
 
 @contextmanager
 def open_spaces(
-    plan: setup.Plan, world: Team, strictness: float
+    plan: Plan, world: Team, strictness: float
 ) -> Iterator[tuple[Sides[WindowSpace], VaryingTerms]]:
     """The functions are sampled for rtol times `strictness`, and are not called again."""
     notes, prefix = list[str](), plan.options.petsc_options_prefix
@@ -173,11 +174,11 @@ def open_spaces(
             with team.together():
                 for side in placement.own_sides:
                     one, rows = (
-                        setup.as_given(placement, moved[side], team, plan, resources),
+                        side_setup.as_given(placement, moved[side], team, plan, resources),
                         moved[side],
                     )
                     operators[side] = [one.A] + [
-                        setup.checked_operator(
+                        side_setup.checked_operator(
                             placement, rows, item, team, side.operator, plan.axis.sign, resources
                         )
                         for item in rows.further
@@ -192,7 +193,7 @@ def open_spaces(
                     context = SolverContext(
                         Accuracy(setup.TIGHT), setup.FOR_FACTORIZATION * memory, notes.append
                     )
-                    one = setup.prepare(one, nodes[side], plan, context, resources)
+                    one = side_setup.prepare(one, nodes[side], plan, context, resources)
                     structure = moved[side].structure.mapped(one.units.balance_unknowns)
                     context = replace(context, structure=structure)
                     pencil = Pencil(side, one.A, one.M, one.units, prefix, context)
