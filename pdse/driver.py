@@ -28,7 +28,8 @@ from .parallel.runtime import start_petsc, start_slepc, threads_for_one_rank, ve
 from .parallel.team import Team
 from .parallel.timing import Phase, register_phases, timed
 from .passes import solve_in_windows
-from .problem import ProblemData, Side, Sylvester, comm_of, data_of
+from .problem import Sylvester, comm_of, data_of
+from .problem_data import ProblemData, Side
 from .projected.candidate import Output
 from .projected.controller import Controller
 from .projected.criterion import Criterion

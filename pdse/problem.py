@@ -1,110 +1,29 @@
-"""The equations. Shapes and types are checked here; entries when the ranks are known."""
+"""The equations, as users state them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from enum import IntEnum
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import EPS, Array, Matrix, adjoint, double, symmetric_part
+from .arrays import Matrix
 from .errors import InputError
-from .limits import MAX_FACTOR_COLUMNS
+from .input_checks import (
+    FirstValue,
+    checked_core,
+    checked_factor,
+    checked_mass,
+    checked_operator,
+    checked_varying_core,
+)
 from .linalg import convert
-from .linalg.user_solver import ShiftedFunction
 from .lowrank import LowRank
 from .parallel.runtime import Comm
-from .projected.terms import VaryingCore
-from .time_functions import MatrixFunction, SmallFunction, TimeVarying, if_varying, is_function
+from .problem_data import ProblemData, Role, Side, SideMatrices
+from .time_functions import MatrixFunction, TimeVarying, if_varying, is_function
 from .updated import Updated
-
-SourceCore: TypeAlias = Array | VaryingCore
-
-# Takes a function, its name and the rows that it must have if it is not square, and gives a value.
-FirstValue: TypeAlias = Callable[[MatrixFunction, str, int | None], Matrix]
-
-_UNSYMMETRIC = " in a Lyapunov or Riccati equation; else use Sylvester"
-
-
-class Side(IntEnum):
-    """A side of X, with the letters that its matrices have in messages."""
-
-    LEFT = 0
-    RIGHT = 1
-
-    @property
-    def operator(self) -> str:
-        return "AB"[self]
-
-    @property
-    def mass(self) -> str:
-        return "MN"[self]
-
-    @property
-    def source(self) -> str:
-        return "EF"[self]
-
-    @property
-    def initial(self) -> str:
-        return "ZW"[self]
-
-
-@dataclass(frozen=True)
-class SideMatrices:
-    """(A, M, E, Z) or (B, N, F, W). A factor that was not given has no columns."""
-
-    operator: Matrix
-    mass: Matrix | None
-    source: Matrix
-    initial: Matrix
-    is_transposed: bool = False  # whether the pencil is made of the transposes of the first two
-    quadratic: Matrix | None = None  # P, of a Riccati equation
-    # What depends on time. `operator` and `source` then hold only a matrix of the same shape.
-    varying: TimeVarying | MatrixFunction | None = None
-    moving: MatrixFunction | None = None
-    update: tuple[Matrix, ...] = ()  # U and V, which add U V^T to `operator`
-    solver: ShiftedFunction | None = None  # the user's own
-
-
-@dataclass(frozen=True)
-class Role:
-    """What pdse.control makes of a Lyapunov or Riccati equation."""
-
-    is_dual: bool = False  # whether A^T and M^T stand in place of A and M
-    is_elapsed: bool = False  # whether the derivative is by |t - t0|, also if time runs backwards
-    is_feedback: bool = False  # whether it is that of lqr or kalman
-    initial_is_load: bool = False  # whether M Z is given in place of Z
-    outputs: Matrix | None = None  # C^T, for which a Gramian is to tell the feed-through
-
-
-@dataclass(frozen=True)
-class ProblemData:
-    sides: tuple[SideMatrices, ...]  # one for a Lyapunov equation
-    source_core: SourceCore
-    initial_core: Array
-    quadratic_core: Array | None = None
-    role: Role = field(default_factory=Role)
-    is_complex: bool = False  # whether this is the real form of a complex equation
-
-    @property
-    def is_varying(self) -> bool:
-        """Whether more than S depends on time."""
-        return any(side.varying is not None or side.moving is not None for side in self.sides)
-
-    @property
-    def functions(self) -> dict[str, Any]:
-        """All that depend on time, by name."""
-        found: dict[str, Any] = {"source: S": self.source_core}
-        for side, given in zip(Side, self.sides, strict=False):
-            found[f"source: {side.source}"] = given.moving
-            if isinstance(given.varying, TimeVarying):
-                found |= given.varying._coefficients(side.operator)
-            else:
-                found[side.operator] = given.varying
-        return {name: one for name, one in found.items() if callable(one)}
 
 
 class _NeedsTime(Exception):
@@ -122,117 +41,6 @@ class _Term:
     left: Matrix
     core: Any
     right: Matrix
-
-
-def _shape_text(item: Matrix) -> str:
-    return "{} x {}".format(*convert.shape_of(item))
-
-
-def _constant(item: Matrix, name: str) -> Matrix:
-    if if_varying(item):
-        raise InputError(f"{name} must be a constant matrix, and cannot depend on time")
-    return convert.accept(item, name)
-
-
-def checked_operator(item: Any, name: str, first_value: FirstValue) -> Matrix:
-    """The matrix; or for one that depends on time, a matrix with its shape and layout."""
-    if isinstance(item, TimeVarying):
-        return item.terms[0][1]
-    if isinstance(item, Updated):
-        return checked_square(item.A, name)
-    return checked_square(first_value(item, name, None) if is_function(item) else item, name)
-
-
-def checked_square(item: Matrix, name: str, like: tuple[Matrix, str] | None = None) -> Matrix:
-    item = _constant(item, name)
-    rows, columns = convert.shape_of(item)
-    if rows != columns or rows == 0:
-        raise InputError(f"{name} must be square and not empty, but has shape {_shape_text(item)}")
-    if like and rows != convert.shape_of(like[0])[0]:
-        raise InputError(
-            f"{name} has shape {_shape_text(item)}, but {like[1]} has shape {_shape_text(like[0])}"
-        )
-    return item
-
-
-def checked_mass(item: Matrix, name: str, like: tuple[Matrix, str]) -> Matrix:
-    """A square matrix, or a column that stands for a diagonal one."""
-    item = _constant(item, name)
-    is_column = convert.shape_of(item) == (convert.shape_of(like[0])[0], 1)
-    if is_column and not convert.is_matrix_free(item):
-        return item
-    if (shape := convert.shape_of(item))[0] > shape[1] == 1:
-        raise InputError(
-            f"{name} has {shape[0]} entries, but {like[1]} has shape {_shape_text(like[0])}"
-        )
-    return checked_square(item, name, like)
-
-
-def update_of(item: Any) -> tuple[Matrix, ...]:
-    return (item.U, item.V) if isinstance(item, Updated) else ()
-
-
-def checked_factor(item: Matrix, name: str, operator: Matrix, operator_name: str) -> Matrix:
-    item = _constant(item, name)
-    if convert.is_matrix_free(item):
-        raise InputError(f"{name} must have entries, not be an operator that only multiplies")
-    (rows, columns), size = convert.shape_of(item), convert.shape_of(operator)[0]
-    origin = getattr(item, "origin", "")
-    label = f"{name} ({origin})" if origin else name
-    if rows != size:
-        flipped = origin.removesuffix("^T") if origin.endswith("^T") else origin + "^T"
-        way_out = f" Write {flipped} to transpose it." if origin else " Transpose it."
-        raise InputError(
-            f"{label} has shape {_shape_text(item)}, but {operator_name} has {size} rows."
-            + (way_out if columns == size else "")
-        )
-    if columns > MAX_FACTOR_COLUMNS:
-        raise InputError(
-            f"{label} has {columns:,} columns, too many for a low-rank method (the limit is "
-            f"{MAX_FACTOR_COLUMNS:,}). Compress it, or split it and add the solutions."
-        )
-    return item
-
-
-def checked_core(value: Any, name: str, shape: tuple[int, int], symmetric: bool) -> Array:
-    core = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-    if core.dtype.kind not in "biufc":
-        raise InputError(f"{name} must be a number or a matrix, not {value!r}")
-    core = core.astype(double(core.dtype))
-    if not np.isfinite(core).all():
-        raise InputError(f"{name} is not finite: it has NaN or inf")
-    if core.size == 1 and core.ndim < 2 and shape[0] == shape[1]:
-        core = np.full(shape[0], core.item())
-    if core.shape * 2 == shape:
-        core = np.diag(core)
-    if core.shape != shape:
-        raise InputError(
-            f"{name} has shape {core.shape}, but the factors have {shape[0]} and {shape[1]} columns"
-            if ":" in name
-            else f"{name} has shape {core.shape}, but must be a scalar or have shape {shape}"
-        )
-    if symmetric and np.abs(core - adjoint(core)).max(initial=0) > 1e3 * EPS * np.abs(core).max(
-        initial=0
-    ):
-        raise InputError(
-            f"{name} must be {'Hermitian' if convert.is_complex(core) else 'symmetric'}"
-            + _UNSYMMETRIC * name.startswith(("source", "initial"))
-        )
-    return symmetric_part(core) if symmetric else core
-
-
-def _varying_core(
-    function: Callable[[float], Any], name: str, shape: tuple[int, int], symmetric: bool
-) -> VaryingCore:
-    def check(value: Any, label: str) -> Array | float:
-        is_scalar = (
-            isinstance(value, float | int | complex | np.number) or getattr(value, "ndim", 1) == 0
-        )
-        if not (is_scalar and shape[0] == shape[1]):
-            return checked_core(value, label, shape, symmetric)
-        return checked_core(value, label, (1, 1), symmetric).item()
-
-    return SmallFunction(function, name, check, may_be_scalar=shape[0] == shape[1])
 
 
 class Sylvester:
@@ -354,7 +162,7 @@ class Sylvester:
                 f"{role}: {letters[0]} has {shape[0]} columns, but {letters[1]} has {shape[1]}"
             )
         if callable(core):
-            return _Term(left, _varying_core(core, f"{role}: S", shape, symmetric), right)
+            return _Term(left, checked_varying_core(core, f"{role}: S", shape, symmetric), right)
         return _Term(
             left, checked_core(1.0 if core is None else core, f"{role}: S", shape, symmetric), right
         )
@@ -465,6 +273,10 @@ def comm_of(problem: object) -> Comm:
     if problem._data is None:
         return convert.widest_comm(matrices_in(list(vars(problem).values())))
     return convert.widest_comm(matrices_in([list(vars(s).values()) for s in problem._data.sides]))
+
+
+def update_of(item: Any) -> tuple[Matrix, ...]:
+    return (item.U, item.V) if isinstance(item, Updated) else ()
 
 
 def matrices_in(item: Any) -> list[Matrix]:

@@ -24,7 +24,8 @@ from .linalg.block_vectors import combine, r_factor
 from .linalg.shifted import interleave
 from .parallel.rows import Rows, even_layout
 from .parallel.team import Team
-from .problem import ProblemData, Side, SideMatrices, matrices_in
+from .problem import matrices_in
+from .problem_data import ProblemData, Side, SideMatrices
 from .solution import Solution
 from .time_axis import TimeAxis
 from .time_functions import (

@@ -9,12 +9,12 @@ import scipy.sparse as sp
 
 from .arrays import Matrix
 from .errors import InputError
+from .input_checks import checked_factor, checked_mass, checked_square
 from .linalg import convert
 from .linalg.operator import diagonal_rows, to_petsc
 from .parallel.rows import Rows, even_layout
 from .parallel.runtime import MPI
 from .parallel.team import Team
-from .problem import checked_factor, checked_mass, checked_square
 
 
 class FirstOrder(NamedTuple):

@@ -15,11 +15,13 @@ from numpy.typing import ArrayLike
 from ..arrays import EPS, Array, Matrix, norms, ratio, symmetric_part, triangular_factor
 from ..driver import solve
 from ..errors import InputError
+from ..input_checks import checked_core
 from ..linalg import block_vectors
 from ..linalg.petsc_options import prefix_of
 from ..options import Options
 from ..parallel.rows import Rows
-from ..problem import Riccati, Role, checked_core
+from ..problem import Riccati
+from ..problem_data import Role
 from ..projected.dense import DenseOutput
 from ..projected.varying.dense import WindowedOutput
 from ..solution import Solution

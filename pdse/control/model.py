@@ -13,22 +13,15 @@ import numpy as np
 
 from ..arrays import Array, Matrix
 from ..errors import InputError
+from ..input_checks import checked_factor, checked_mass, checked_operator, checked_square
 from ..linalg import convert
 from ..linalg.ksp import TIGHTEST, Accuracy, LinearSolver, SolveFailed, SolverContext
 from ..linalg.operator import Operator, check_products, wrap
 from ..parallel.rows import Rows, even_layout
 from ..parallel.runtime import Comm, start_petsc
 from ..parallel.team import Team
-from ..problem import (
-    Lyapunov,
-    Role,
-    checked_factor,
-    checked_mass,
-    checked_operator,
-    checked_square,
-    matrices_in,
-    update_of,
-)
+from ..problem import Lyapunov, matrices_in, update_of
+from ..problem_data import Role
 from ..time_functions import if_varying, value_at
 from ..updated import Updated
 

@@ -16,7 +16,8 @@ from ..driver import solve_together
 from ..errors import InputError, PdseWarning
 from ..linalg.block_vectors import combine, inner
 from ..options import Options
-from ..problem import Lyapunov, Role
+from ..problem import Lyapunov
+from ..problem_data import Role
 from ..solution import Solution
 from .model import Model, in_role, is_model
 

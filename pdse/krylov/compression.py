@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import EPS, Array, column_norms, equilibrated, norm, symmetric_part
 from ..linalg.block_vectors import combine, r_factor
 from ..parallel.team import Team
-from ..problem import Side
+from ..problem_data import Side
 from .placement import Placement
 
 _WIDE = 16  # chosen: columns, up to which the basis's own deflation costs little

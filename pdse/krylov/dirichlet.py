@@ -12,7 +12,7 @@ from ..arrays import EPS, Array, column_norms, norm, triangular_factor
 from ..linalg.block_vectors import r_factor
 from ..linalg.operator import Operator, are_assembled, row_rates
 from ..parallel.team import Team
-from ..problem import Side
+from ..problem_data import Side
 from ..projected.estimate import DECAYED
 from .pencil import Pencil
 

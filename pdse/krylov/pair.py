@@ -11,7 +11,7 @@ from ..arrays import Array, triangular_factor
 from ..factor import Factor
 from ..parallel.team import Team
 from ..parallel.timing import Phase, timed
-from ..problem import Side
+from ..problem_data import Side
 from ..projected.candidate import Candidate, Solves
 from ..projected.projection import Evidence, Projection, Survey
 from ..projected.riccati.closed_loop import LoopRate, loop_rates

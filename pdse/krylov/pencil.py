@@ -22,7 +22,7 @@ from ..linalg.shifted import Shifted, ShiftedSolver
 from ..linalg.updated import UpdatedOperator, UpdatedSolver
 from ..linalg.user_solver import ShiftedFunction, UserSolver
 from ..parallel.rows import Rows
-from ..problem import Side
+from ..problem_data import Side
 from .units import Units
 
 MassSolver: TypeAlias = LinearSolver | ReplicatedMassSolver

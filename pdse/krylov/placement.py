@@ -17,7 +17,7 @@ from ..linalg.structure import Structure
 from ..linalg.user_solver import ShiftedFunction
 from ..parallel.rows import Rows, even_layout
 from ..parallel.team import Team
-from ..problem import Side, SideMatrices
+from ..problem_data import Side, SideMatrices
 
 T = TypeVar("T")
 

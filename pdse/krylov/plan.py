@@ -9,7 +9,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..options import Options, Stop
-from ..problem import ProblemData, Side, Sylvester
+from ..problem import Sylvester
+from ..problem_data import ProblemData, Side
 from ..projected.criterion import Criterion
 from ..projected.terms import Terms
 from ..time_axis import TimeAxis

@@ -13,7 +13,7 @@ from ..linalg.ksp import LinearSolver, SolveFailed, SolverContext
 from ..linalg.operator import Operator, are_assembled
 from ..linalg.updated import UpdatedOperator
 from ..linalg.user_solver import ShiftedFunction
-from ..problem import Side
+from ..problem_data import Side
 from .dirichlet import Nodes, initial_value_warnings
 from .pencil import Pencil
 from .units import Units

@@ -16,7 +16,7 @@ from ..linalg.operator import Operator, check_products
 from ..linalg.petsc_options import prefix_of
 from ..options import Stop
 from ..parallel.team import Team
-from ..problem import ProblemData, Side
+from ..problem_data import ProblemData, Side
 from .descriptor.preparation import constrain, is_descriptor
 from .dirichlet import Nodes, find_nodes, penalty_hints
 from .placement import Placement, SideRows

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from ..parallel.team import Team
-from ..problem import Side
+from ..problem_data import Side
 from .placement import Placement
 
 S = TypeVar("S")

@@ -8,7 +8,7 @@ from ..arrays import Array, norm, ratio
 from ..linalg.block_vectors import r_factor
 from ..options import Options, Stop
 from ..parallel.team import Team
-from ..problem import ProblemData, Side
+from ..problem_data import ProblemData, Side
 from ..projected.criterion import Criterion
 from ..projected.terms import FactorPair, Terms
 from ..time_functions import kinks_of

@@ -20,7 +20,7 @@ from ..krylov.space import Space
 from ..options import Options
 from ..parallel.team import Team
 from ..parallel.timing import Phase, timed
-from ..problem import Side
+from ..problem_data import Side
 from ..solution import Record
 from .deadline import Deadline
 

@@ -16,7 +16,8 @@ from pdse.linalg.partition import Partition, is_badly_numbered
 from pdse.parallel.petsc import PETSc, has_package
 from pdse.parallel.rows import Rows, even_layout
 from pdse.parallel.team import Team
-from pdse.problem import Side, data_of
+from pdse.problem import data_of
+from pdse.problem_data import Side
 
 pytestmark = pytest.mark.parallel
 

@@ -18,7 +18,7 @@ from ...linalg.petsc_options import prefix_of
 from ...linalg.replicated import mass_solver
 from ...linalg.structure import Structure
 from ...parallel.rows import Rows
-from ...problem import Side
+from ...problem_data import Side
 from ..units import equilibrate
 from .structure import Kind, block_of, column
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Array
 from ...linalg.ksp import SolverContext
 from ...linalg.operator import Operator
-from ...problem import Side
+from ...problem_data import Side
 from ..pencil import MassSolver, Pencil
 from ..units import Units
 from .constraints import Constraints

@@ -15,7 +15,7 @@ from ...linalg.block_vectors import column_norms, hstack, inner, r_factor
 from ...linalg.ksp import LinearSolver, Singular, SolveFailed, SolverContext
 from ...linalg.operator import Operator
 from ...parallel.rows import Rows
-from ...problem import Side
+from ...problem_data import Side
 from ..dirichlet import listed
 from ..pencil import Pencil, singular_mass
 from ..preparation import Prepared

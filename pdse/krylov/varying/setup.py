@@ -18,7 +18,7 @@ from ...linalg.petsc_options import prefix_of
 from ...parallel.rows import Rows
 from ...parallel.team import Team
 from ...parallel.timing import Phase, timed
-from ...problem import Side, SideMatrices
+from ...problem_data import Side, SideMatrices
 from ...projected.source import Probing
 from ...projected.terms import Fit
 from ...projected.varying.terms import Curve, VaryingTerms
