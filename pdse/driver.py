@@ -141,8 +141,10 @@ def _solve(problems: list[tuple[Sylvester, Options]]) -> list[Solution]:
     register_phases()
     solutions = []
     with ExitStack() as resources, world.together():
-        user_options = _enter_environment(*given.checked(), world, resources)
-        plans = [_plan(*pair, world) for pair in problems]
+        checked = [(one, *options.checked()) for one, options in problems]
+        _, options, axis = checked[0]
+        user_options = _enter_environment(options, axis, world, resources)
+        plans = [_plan(*parts, world) for parts in checked]
         for answer, plan in zip(_answers(plans, world, resources), plans, strict=True):
             solution = as_complex(answer.solution) if plan.data.is_complex else answer.solution
             solution.warnings.extend(plan.warnings)
@@ -164,8 +166,7 @@ def _solve(problems: list[tuple[Sylvester, Options]]) -> list[Solution]:
     return solutions
 
 
-def _plan(problem: Sylvester, given: Options, world: Team) -> Plan:
-    options, axis = given.checked()
+def _plan(problem: Sylvester, options: Options, axis: TimeAxis, world: Team) -> Plan:
     with timed(Phase.SETUP):
         data = data_of(problem, functools.partial(value_at, world, axis.start, may_be_complex=True))
         _require_supported(data, options)
