@@ -23,19 +23,30 @@ def project(A, V, b):
     return T, values[0] * right[:1], V.T @ b
 
 
-def sweep_through(A, target=1e-8, rates=RATES):
-    """The poles that are chosen until all is resolved, and the basis that they give."""
+def rounds_through(A, subteams, rates=RATES):
+    """The finite poles of each round until all is resolved, and the basis that they give."""
     b = np.random.default_rng(0).random((len(A), 1))
     b /= la.norm(b)
-    V, sweep, poles = b, Sweep(target), []
-    while not (selection := select(sweep, *project(A, V, b), rates, 0.0, 1)).is_resolved:
-        sweep, pole = selection.sweep, selection.choices[0].pole
-        tail = la.svd(A @ V - V @ (V.T @ A @ V), full_matrices=False)[0][:, :1]
-        new = tail if pole is None else la.solve(pole * np.eye(len(A)) - A, tail)
-        new = np.hstack([new.real, new.imag]) if pole and pole.imag else new.real
-        V = la.qr(np.hstack([V, new]), mode="economic")[0]
-        poles.append(pole)
-    return poles, V, b
+    V, sweep, rounds = b, Sweep(1e-8), []
+    while True:
+        selection = select(sweep, *project(A, V, b), rates, 0.0, 1, subteams=subteams)
+        if selection.is_resolved:
+            return rounds, V, b
+        sweep, poles = selection.sweep, []
+        for step in selection.choices:
+            poles += [one.pole for one in getattr(step, "choices", [step])]
+        for pole in poles:
+            tail = la.svd(A @ V - V @ (V.T @ A @ V), full_matrices=False)[0][:, :1]
+            new = tail if pole is None else la.solve(pole * np.eye(len(A)) - A, tail)
+            new = np.hstack([new.real, new.imag]) if pole and pole.imag else new.real
+            V = la.qr(np.hstack([V, new]), mode="economic")[0]
+        rounds += [tuple(filter(None, poles))] * any(poles)
+
+
+def sweep_through(A, rates=RATES):
+    """The same with one pole at a time."""
+    rounds, V, b = rounds_through(A, 1, rates)
+    return [pole for (pole,) in rounds], V, b
 
 
 def shifted_residual(A, V, b, z):
@@ -55,7 +66,7 @@ def test_the_shifted_residuals_are_those_of_galerkin_solutions(speed):
 def test_a_wide_spectrum_is_swept_from_the_top_with_few_factorizations():
     A = np.diag(-np.geomspace(1, 1e6, 300))
     poles, V, b = sweep_through(A)
-    distinct = [pole.real for pole in dict.fromkeys(filter(None, poles))]
+    distinct = [pole.real for pole in dict.fromkeys(poles)]
     assert distinct == sorted(distinct, reverse=True)
     assert 2 <= len(distinct) <= 5
     assert V.shape[1] < 80
@@ -63,41 +74,23 @@ def test_a_wide_spectrum_is_swept_from_the_top_with_few_factorizations():
 
 
 def test_a_short_span_needs_no_solves():
-    poles, *_ = sweep_through(np.diag(-np.geomspace(1, 1e6, 300)), rates=Rates(1e5, 1e5))
-    assert set(poles) == {None}
+    poles, V, _ = sweep_through(np.diag(-np.geomspace(1, 1e6, 300)), rates=Rates(1e5, 1e5))
+    assert V.shape[1] > 1
+    assert poles == []
 
 
 def test_a_weakly_damped_mode_gets_a_complex_pole_at_its_mirror_image():
     A = la.block_diag([[-1, 300], [-300, -1]], np.diag(-np.geomspace(1, 1e5, 100)))
     poles, V, b = sweep_through(A)
-    assert any(abs(pole - 300j) < 30 for pole in filter(None, poles))
+    assert any(abs(pole - 300j) < 30 for pole in poles)
     assert shifted_residual(A, V, b, 1 + 300j) < 1e-8
-
-
-def rounds_through(A, subteams, rates=RATES):
-    """The finite poles of each round until all is resolved, and the basis that they give."""
-    b = np.random.default_rng(0).random((len(A), 1))
-    b /= la.norm(b)
-    V, sweep, rounds = b, Sweep(1e-8), []
-    while True:
-        selection = select(sweep, *project(A, V, b), rates, 0.0, 1, subteams=subteams)
-        if selection.is_resolved:
-            return rounds, V, b
-        sweep, poles = selection.sweep, []
-        for step in selection.choices:
-            poles += [one.pole for one in getattr(step, "choices", [step])]
-        for pole in poles:
-            tail = la.svd(A @ V - V @ (V.T @ A @ V), full_matrices=False)[0][:, :1]
-            new = tail if pole is None else la.solve(pole.real * np.eye(len(A)) - A, tail)
-            V = la.qr(np.hstack([V, new]), mode="economic")[0]
-        rounds += [tuple(filter(None, poles))] * any(poles)
 
 
 @pytest.mark.parametrize("subteams", [4, 8])
 def test_subteams_cover_a_wide_spectrum_with_one_factorization_each(subteams):
     A = np.diag(-np.geomspace(1, 1e6, 200))
     rounds, V, b = rounds_through(A, subteams)
-    alone = list(filter(None, sweep_through(A)[0]))
+    alone = sweep_through(A)[0]
     assert len(set().union(*rounds)) <= subteams
     assert len(rounds) < 0.55 * len(alone)
     assert V.shape[1] < 80

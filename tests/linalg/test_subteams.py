@@ -192,7 +192,7 @@ def test_a_run_that_would_fail_on_rounding_starts_again_with_one_pole_at_a_time(
     rates = -((2 * n * np.sin(np.pi * np.arange(1, n) / n)) ** 2)
     row_sums = np.fft.ifft(np.r_[t, np.expm1(t * rates) / rates]).real
     assert relative_error(X @ np.ones(n), row_sums) < 1e-5
-    assert were_at_once(caplog)
+    assert "starting again with one pole at a time" in WORLD.bcast(caplog.text)
 
 
 def test_a_users_option_keeps_the_team_whole(caplog):
