@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Sparse
 from .operator import Operator
 
 # Tuned on Example 1: the w^3 / nonzeros at which multigrid overtakes a factorization, as it does on
@@ -36,9 +37,14 @@ class Fill:
         return self.work < _WORK_LIMIT
 
 
-def _separator_width(operator: Operator, limit: float) -> float:
+def _bandwidth(operator: Operator, graph: Sparse) -> float:
+    """max |i - j| over the entries. So many consecutive rows separate the graph."""
+    rows = np.repeat(np.arange(operator.rows.start, operator.rows.stop), np.diff(graph.indptr))
+    return float(operator.team.max(np.abs(graph.indices - rows).max(initial=0)))
+
+
+def _separator_width(operator: Operator, graph: Sparse, limit: float) -> float:
     team, first = operator.team, operator.rows.start
-    graph = operator.local_rows()
     degree = np.diff(graph.indptr)
     unseen = degree > 1
     # A few dense rows put everything into one level, yet cost a factorization little.
@@ -90,8 +96,15 @@ def _predict(operator: Operator) -> Fill:
     size, nonzeros = operator.size, max(operator.nonzeros, 1)
     if size < _SMALL:
         return Fill(0.0, 0.0)
-    width = _separator_width(operator, limit=(_WORK_LIMIT * nonzeros) ** (1 / 3))
-    # The fill of a surface, and of a volume's top separators. 11 bytes hold an entry and its share
-    # of the indices and the workspace. Both are rough.
-    entries = nonzeros * math.log2(size) + 8 * width**2
-    return Fill(width**3 / nonzeros, 11 * entries)
+
+    def with_separator(width: float) -> Fill:
+        # The fill of a surface, and of a volume's top separators. 11 bytes hold an entry and its
+        # share of the indices and the workspace. Both are rough.
+        entries = nonzeros * math.log2(size) + 8 * width**2
+        return Fill(width**3 / nonzeros, 11 * entries)
+
+    graph = operator.local_rows()
+    # The search costs a collective for each of some sqrt(n) levels, which a narrow band spares.
+    if (banded := with_separator(_bandwidth(operator, graph))).is_surface:
+        return banded
+    return with_separator(_separator_width(operator, graph, (_WORK_LIMIT * nonzeros) ** (1 / 3)))
