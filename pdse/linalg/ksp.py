@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Array, ratio
 from ..errors import InputError, PdseError
 from ..parallel.petsc import KSP, PETSc, Vec, petsc_reason
+from ..parallel.team import Team
 from ..parallel.timing import Phase, timed
 from . import petsc_options
 from .ksp_presets import FACTORIZATIONS, MULTIGRIDS, Preset, Presets, UserChoice
@@ -68,6 +69,23 @@ class SolverContext:
 
     def without_log(self) -> SolverContext:
         return replace(self, note=lambda _: None)
+
+    def for_copy(self) -> SolverContext:
+        """For a solver on a copy of the matrix, which only some of the ranks hold."""
+        return replace(self, counts=SolveCounts(), structure=Structure())
+
+    @contextmanager
+    def merging(self, own: SolverContext, team: Team) -> Iterator[None]:
+        """Tell all ranks what the solvers on their copies have done meanwhile."""
+        mine, counts = own.counts, self.counts
+        mine.factorizations, mine.solves, mine.worst_residual, mine.are_exact = 0, 0, 0.0, True
+        yield
+        for theirs, is_in_use in team.allgather((mine, own.accuracy.is_in_use)):
+            counts.factorizations += theirs.factorizations
+            counts.solves += theirs.solves
+            counts.worst_residual = max(counts.worst_residual, theirs.worst_residual)
+            counts.are_exact &= theirs.are_exact
+            self.accuracy.is_in_use |= is_in_use
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Factorizations that a few ranks each hold whole, and that share a block's columns among them.
 
-On a surface of moderate size, a parallel triangular solve is slower than CHOLMOD's serial one.
+On a surface, a parallel triangular solve is slower than CHOLMOD's serial one at moderate sizes,
+and on two ranks it is slower than MUMPS's own serial one.
 """
 
 from __future__ import annotations
@@ -12,36 +13,46 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, by_parts
+from ..parallel.petsc import has_package
 from ..parallel.rows import Rows, even_layout
 from ..parallel.runtime import MPI
 from ..parallel.team import Team
 from . import block_vectors
 from .fill import assume_fill, predict_fill, share_fill
-from .ksp import LinearSolver, SolveCounts, SolverContext
+from .ksp import LinearSolver, SolverContext
 from .ksp_presets import suits_cholmod
 from .operator import Operator
 from .petsc_options import options_under
 from .shifted import ShiftedSolver
-from .structure import Structure
 
 Solver = TypeVar("Solver", LinearSolver, ShiftedSolver)
 
 _MOST_HOLDERS = 8  # chosen: more would only crowd the memory's bandwidth while they factor
+# Tuned on Example 1. After each parallel solve, PETSc sorts an index for every entry of the block,
+# to fetch it from MUMPS. On two ranks that makes a solve 1.4 to 2.2 times as long as on one,
+# for a tenth off the factorization. Three ranks are mostly faster than one.
+_MOST_RANKS_FOR_ONE_HOLDER = 2
+_FEWEST_ROWS = 20_000  # chosen: smaller systems cost too little to be worth the copies
 
 
 class _Replicas(Generic[Solver]):
     """A serial solver on each of a team's first ranks, made on first use. All is collective."""
 
     def __init__(
-        self, operators: list[Operator], make: Callable[..., Solver], context: SolverContext
+        self,
+        operators: list[Operator],
+        holders: int,
+        make: Callable[..., Solver],
+        context: SolverContext,
     ) -> None:
         """`make` takes a context and the whole matrices."""
-        self._operators, self._counts = operators, context.counts
+        self._operators, self._context = operators, context
         self._make: Callable[..., Solver] = make
         self._team, self._layout = operators[0].team, operators[0].layout
-        self._holders = range(min(self._team.size, _MOST_HOLDERS))
-        self._context = replace(context, counts=SolveCounts(), structure=Structure())
+        self._holders, self._own = range(holders), context.for_copy()
+        if holders == 1:  # the others are on its node, and need no memory for factors
+            self._own = replace(self._own, memory=context.memory * self._team.size)
         self._resources, self._is_open = ExitStack(), False
         self._solver: Solver | None = None
 
@@ -60,7 +71,7 @@ class _Replicas(Generic[Solver]):
                 assume_fill(whole, fill)
                 wholes.append(self._resources.enter_context(closing(whole)))
         if wholes:
-            self._solver = self._make(self._context, *wholes)
+            self._solver = self._make(self._own, *wholes)
             self._resources.callback(self._solver.close)
         self._is_open = True
 
@@ -68,13 +79,9 @@ class _Replicas(Generic[Solver]):
         """The holders' solvers are counted as one."""
         if not self._is_open:
             self._open()
-        own, counts = self._context.counts, self._counts
-        own.factorizations, own.worst_residual = 0, 0.0
-        with self._team.together():
+        with self._context.merging(self._own, self._team), self._team.together():
             result = action(self._solver) if self._solver else None
-        factorizations, worst = self._team.max([own.factorizations, own.worst_residual])
-        counts.factorizations += int(factorizations)
-        counts.worst_residual = max(counts.worst_residual, float(worst))
+            self._own.counts.factorizations *= self._team.is_root
         return result
 
     def inertia(self, count: Callable[[Solver], int | None]) -> int | None:
@@ -87,19 +94,20 @@ class _Replicas(Generic[Solver]):
         """`solve` returns so many blocks as wide as its argument, side by side."""
         team = self._team
         columns = even_layout(block.shape[1], team.size, self._holders)
-        mine = team.transpose(block, self._layout, columns)
+        mine = by_parts(lambda part: team.transpose(part, self._layout, columns), block)
         solved = self._run(lambda solver: solve(solver, mine))
-        pieces = np.hsplit(mine if solved is None else np.asarray(solved), parts)
-        self._counts.solves += block.shape[1]
+        pieces = np.hsplit(mine.real if solved is None else np.asarray(solved), parts)
         return [team.transpose_back(piece, self._layout, columns) for piece in pieces]
 
 
 class ReplicatedMassSolver:
-    def __init__(self, M: Operator, name: str, prefix: str, context: SolverContext) -> None:
-        self._M = M
-        self._replicas = _Replicas(
-            [M], lambda own, whole: LinearSolver(whole, name, prefix, own, is_mass=True), context
-        )
+    def __init__(
+        self, M: Operator, holders: int, name: str, prefix: str, context: SolverContext
+    ) -> None:
+        def make(own: SolverContext, M: Operator) -> LinearSolver:
+            return LinearSolver(M, name, prefix, own, is_mass=True)
+
+        self._M, self._replicas = M, _Replicas([M], holders, make, context)
         self.release = self.reset = self._replicas.close
 
     def close(self) -> None:
@@ -119,12 +127,17 @@ class ReplicatedShiftedSolver:
     is_assembled = True
 
     def __init__(
-        self, A: Operator, M: Operator | None, name: str, prefix: str, context: SolverContext
+        self,
+        operators: list[Operator],
+        holders: int,
+        name: str,
+        prefix: str,
+        context: SolverContext,
     ) -> None:
         def make(own: SolverContext, A: Operator, M: Operator | None = None) -> ShiftedSolver:
             return ShiftedSolver(A, M, name, prefix, own)
 
-        self._replicas = _Replicas([A, M] if M else [A], make, context)
+        self._replicas = _Replicas(operators, holders, make, context)
         self.shift: complex | None = None
 
     def close(self) -> None:
@@ -136,40 +149,50 @@ class ReplicatedShiftedSolver:
         return self._replicas.inertia(lambda solver: solver.count_eigenvalues_above(shift))
 
     def solve(self, shift: complex, block: Array, weight: float = 1.0) -> Array:
-        def solve(part: Array) -> list[Array]:
-            parts = 2 if shift.imag else 1
-            return self._replicas.solve(lambda solver, own: solver.solve(shift, own), part, parts)
-
         self.shift = shift
-        if not shift.imag:
-            return solve(block)[0]
-        (a, b), (c, d) = solve(block.real), solve(block.imag)  # (a + i b) + i (c + i d)
-        return block_vectors.hstack(a - d, b + c)
+        parts = self._replicas.solve(
+            lambda solver, own: solver.solve(shift, own, weight), block, 2 if shift.imag else 1
+        )
+        return block_vectors.hstack(*parts) if shift.imag else parts[0]
 
 
-def _should_replicate(operators: list[Operator], prefix: str, context: SolverContext) -> bool:
-    """Not if the user has set any option of the solver, which may be meant for a parallel one."""
-    if operators[0].team.size == 1 or options_under(prefix):
-        return False
-    for operator in operators:
-        share_fill(operator, operators[0])
-        if not suits_cholmod(operator, context.memory):
-            return False
-    return True
+def _holders(operators: list[Operator], prefix: str, context: SolverContext) -> int:
+    """How many ranks should hold a whole factorization; 0 if the team should share one."""
+    first, team = operators[0], operators[0].team
+
+    def all_are(is_suited: Callable[[Operator], bool]) -> bool:
+        for operator in operators:
+            share_fill(operator, first)
+            if not (operator.is_assembled and is_suited(operator)):
+                return False
+        return True
+
+    def fits_on_one_rank(operator: Operator) -> bool:
+        fill = predict_fill(operator)
+        return fill.is_surface and fill.bytes < context.memory * team.size
+
+    # Any option of the user's may be meant for a parallel solver.
+    if team.size == 1 or options_under(prefix):
+        return 0
+    if all_are(lambda operator: suits_cholmod(operator, context.memory)):
+        return min(team.size, _MOST_HOLDERS)
+    is_small_team = team.size <= _MOST_RANKS_FOR_ONE_HOLDER and team.is_on_one_node
+    is_for_mumps = first.size >= _FEWEST_ROWS and has_package("mumps")
+    return int(is_small_team and is_for_mumps and all_are(fits_on_one_rank))
 
 
 def mass_solver(
     M: Operator, name: str, prefix: str, context: SolverContext
 ) -> LinearSolver | ReplicatedMassSolver:
-    if _should_replicate([M], prefix, context):
-        return ReplicatedMassSolver(M, name, prefix, context)
+    if holders := _holders([M], prefix, context):
+        return ReplicatedMassSolver(M, holders, name, prefix, context)
     return LinearSolver(M, name, prefix, context, is_mass=True)
 
 
 def shifted_solver(
     A: Operator, M: Operator | None, name: str, prefix: str, context: SolverContext
 ) -> ShiftedSolver | ReplicatedShiftedSolver:
-    is_replicated = _should_replicate([A, M] if M else [A], prefix, context)
-    return (ReplicatedShiftedSolver if is_replicated else ShiftedSolver)(
-        A, M, name, prefix, context
-    )
+    operators = [A, M] if M else [A]
+    if holders := _holders(operators, prefix, context):
+        return ReplicatedShiftedSolver(operators, holders, name, prefix, context)
+    return ShiftedSolver(A, M, name, prefix, context)

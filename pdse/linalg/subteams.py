@@ -8,22 +8,18 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from typing import TypeVar
-
-import numpy as np
 
 from ..arrays import Array, Sparse
 from ..limits import resident_memory
 from ..parallel.petsc import has_package
 from ..parallel.rows import Rows, even_layout
 from .fill import assume_fill, predict_fill, share_fill
-from .ksp import SolveCounts, SolverContext
+from .ksp import SolverContext
 from .operator import Operator
 from .petsc_options import options_under
 from .replicated import shifted_solver
 from .shifted import Shifted
-from .structure import Structure
 
 T = TypeVar("T")
 
@@ -42,7 +38,7 @@ class SubteamSolver:
         self._A, self._M, self._team = A, M, A.team
         self._name, self._prefix, self._context = name, prefix, context
         self._whole: Shifted = shifted_solver(A, M, name, prefix, context)
-        self._resources, self._counts = ExitStack(), SolveCounts()
+        self._resources, self._own_context = ExitStack(), context.for_copy()
         self._own: Shifted | None = None  # of this rank's subteam
         self._subteam = self._team
         self._held: dict[int, float] = {}  # the shift that each subteam has factored
@@ -100,14 +96,13 @@ class SubteamSolver:
         rows, fills = list(map(self._own_rows, given)), list(map(predict_fill, given))
         subteam = self._resources.enter_context(self._team.split(self._index))
         layout, copies = even_layout(self._A.size, subteam.size), []
-        context = replace(self._context, counts=self._counts, structure=Structure())
         with self._team.together(), subteam.together():
             for local, fill in zip(rows, fills, strict=True):
                 copy = Operator.of_rows(Rows(subteam, layout, local))
                 copies.append(self._resources.enter_context(closing(copy)))
                 assume_fill(copy, fill)
             M = copies[1] if self._M else None
-            own = shifted_solver(copies[0], M, self._name, self._prefix, context)
+            own = shifted_solver(copies[0], M, self._name, self._prefix, self._own_context)
             self._resources.callback(own.close)
         self._own, self._subteam = own, subteam
 
@@ -120,18 +115,14 @@ class SubteamSolver:
 
     def _run(self, shifts: dict[int, float], action: Callable[[Shifted, float], T]) -> T | None:
         """Each of these subteams acts with its shift, which it then holds unless one has failed."""
-        own, counts, result = self._counts, self._context.counts, None
-        own.factorizations, own.solves, own.worst_residual = 0, 0, 0.0
+        team, own, result = self._team, self._own_context, None
         self._held = {index: shift for index, shift in self._held.items() if index not in shifts}
-        with self._team.together(), self._subteam.together():
+        with self._context.merging(own, team), team.together(), self._subteam.together():
             if self._own and self._index in shifts:
                 result = action(self._own, shifts[self._index])
+            if not self._subteam.is_root:  # a subteam counts once
+                own.counts.factorizations = own.counts.solves = 0
         self._held |= shifts
-        done = self._team.sum(np.array([own.factorizations, own.solves]) * self._subteam.is_root)
-        counts.factorizations += int(done[0])
-        counts.solves += int(done[1])
-        worst = float(self._team.max(own.worst_residual))
-        counts.worst_residual = max(counts.worst_residual, worst)
         return result
 
     def solve_at_once(self, shifts: Sequence[float], blocks: Sequence[Array]) -> list[Array]:

@@ -339,6 +339,10 @@ class Team:
         host = MPI.Get_processor_name()
         return [cores for name, cores in self.allgather((host, usable_cores())) if name == host]
 
+    @property
+    def is_on_one_node(self) -> bool:
+        return len(self._neighbours) == self.size
+
     @functools.cached_property
     def ranks_on_node(self) -> int:
         """Those outside the team count too. They cannot be asked, but the launcher knows."""

@@ -1,17 +1,18 @@
-"""CHOLMOD, and its copies on several ranks, on problems that are small enough to check."""
+"""Factorizations that some ranks hold whole, on problems that are small enough to check."""
 
 import logging
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import pdse
+import reference
 from helpers import WORLD, Small, assert_matches, convection, mass_matrix
-from pdse.linalg.ksp import Accuracy, SolverContext
+from pdse.linalg.ksp import Accuracy, Singular, SolverContext
 from pdse.linalg.operator import Operator
-from pdse.linalg.replicated import shifted_solver
+from pdse.linalg.replicated import ReplicatedShiftedSolver, shifted_solver
 from pdse.parallel.petsc import has_package
 from pdse.parallel.rows import Rows
 from pdse.parallel.team import Team
@@ -21,31 +22,78 @@ pytestmark = pytest.mark.layout
 
 @pytest.fixture(autouse=True)
 def for_any_size(monkeypatch):
-    if not has_package("cholmod"):
-        pytest.skip("needs CHOLMOD")
+    if not (has_package("cholmod") and has_package("mumps")):
+        pytest.skip("needs CHOLMOD and MUMPS")
+    monkeypatch.setattr("pdse.linalg.replicated._FEWEST_ROWS", 1)
+    monkeypatch.setattr("pdse.linalg.replicated._MOST_RANKS_FOR_ONE_HOLDER", 3)
     monkeypatch.setattr("pdse.linalg.ksp_presets._CHOLMOD_ROWS", range(1000))
     monkeypatch.setattr("pdse.linalg.replicated._MOST_HOLDERS", 2)
     monkeypatch.setattr("pdse.linalg.operator._BLOCK_ROWS", 1)
     monkeypatch.setattr("pdse.linalg.operator._BLOCK_COLUMNS", 2)
 
 
-@pytest.mark.parametrize("width", [1, 5])
-@pytest.mark.parametrize(("shift", "above"), [(3, 0), (-50, 2), (2 + 30j, None)])
-def test_shifted_solves_and_inertia(shift, above, width):
-    A, team = convection(31, 0), Team()
-    block = np.random.default_rng(0).standard_normal((31, width)) * (
-        1 + np.imag(shift) * 1j if above is None else 1
-    )
-    exact = np.linalg.solve(shift * np.eye(31) - A, block)
-    exact = np.hstack([exact.real, exact.imag]) if above is None else exact
-    context = SolverContext(Accuracy(1e-10), 2**30, lambda _: None)
+@contextmanager
+def solver_of(A, memory=2**30):
+    context = SolverContext(Accuracy(1e-10), memory, lambda _: None)
     with (
-        closing(Operator.of_rows(Rows.of_whole(team, A))) as operator,
+        closing(Operator.of_rows(Rows.of_whole(Team(), A))) as operator,
         closing(shifted_solver(operator, None, "A", "pdse_a_", context)) as solver,
     ):
-        found = solver.solve(complex(shift), block[operator.rows])
-        assert found == pytest.approx(exact[operator.rows], abs=1e-12)
+        yield solver, operator.rows, context
+
+
+def side_by_side(block):
+    return np.hstack([block.real, block.imag]) if np.iscomplexobj(block) else block
+
+
+@pytest.mark.parametrize("width", [1, 5])
+@pytest.mark.parametrize(
+    ("speed", "shift", "above"),
+    [(0, 3, 0), (0, -50, 2), (0, 2 + 30j, None), (8, 3, None), (8, 2 + 30j, None)],
+)
+def test_shifted_solves_and_inertia(speed, shift, above, width):
+    A = convection(31, speed)
+    real, imaginary = np.random.default_rng(0).standard_normal((2, 31, width))
+    block = real + 1j * imaginary if shift.imag else real
+    exact = side_by_side(np.linalg.solve(shift * np.eye(31) - A, block))
+    with solver_of(A) as (solver, rows, context):
+        assert isinstance(solver, ReplicatedShiftedSolver) == (WORLD.size > 1)
+        assert solver.solve(complex(shift), block[rows]) == pytest.approx(exact[rows], abs=1e-12)
+        assert (context.counts.factorizations, context.counts.solves) == (1, width)
         assert above is None or solver.count_eigenvalues_above(shift) == above
+
+
+def test_a_singular_shift_fails_on_every_rank():
+    A = sp.diags_array([np.arange(1.0, 11), np.ones(9)], offsets=[0, 1], format="csr")
+    with solver_of(A) as (solver, rows, _), pytest.raises(Singular):
+        solver.solve(3 + 0j, np.ones((10, 1))[rows])
+
+
+def test_every_rank_learns_that_the_holder_has_to_iterate(monkeypatch):
+    monkeypatch.setattr("pdse.linalg.fill._SMALL", 1)
+    A, block = reference.example1(20, 1)[0], np.ones((400, 1))
+    exact = side_by_side(np.linalg.solve((5 + 1j) * np.eye(400) - A, block))
+    # The factors of a real shift take 0.2 MB, and those of a complex one 0.7.
+    with solver_of(A, memory=4e5 / WORLD.size) as (solver, rows, context):
+        assert isinstance(solver, ReplicatedShiftedSolver) == (WORLD.size > 1)
+        solver.solve(5 + 0j, block[rows])
+        assert (context.counts.are_exact, context.accuracy.is_in_use) == (True, False)
+        assert solver.solve(5 + 1j, block[rows]) == pytest.approx(exact[rows], abs=1e-9)
+        assert (context.counts.are_exact, context.accuracy.is_in_use) == (False, True)
+
+
+def test_no_rank_takes_the_memory_of_another_node(monkeypatch):
+    monkeypatch.setattr("pdse.parallel.team.Team.is_on_one_node", False)
+    with solver_of(convection(31, 8)) as (solver, _, _):
+        assert not isinstance(solver, ReplicatedShiftedSolver)
+
+
+@pytest.mark.parametrize("krylov", ["rational", "extended"])
+def test_a_nonsymmetric_equation_on_one_holder(krylov):
+    A, E = convection(450, 60), np.random.default_rng(0).random((450, 2))
+    M = mass_matrix(450, 0.2)
+    solution = pdse.solve(pdse.Lyapunov(A, source=E, mass=M), (0, 1), [1e-4, 1], krylov=krylov)
+    assert_matches(solution, lambda t: reference.dense(A, A.T, E @ E.T, t, None, (M, M.T)))
 
 
 @pytest.mark.parametrize("sign", [1, -1], ids=["definite", "indefinite"])
