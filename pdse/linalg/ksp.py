@@ -29,6 +29,7 @@ STABLE_BACKWARD_ERROR = 1e-14
 USELESS = 0.1  # chosen: the relative residual of a solve that has failed
 # MUMPS's INFOG(1), and its extra workspace ICNTL(14) in per cent.
 _MUMPS_OUT_OF_WORKSPACE, _MUMPS_SINGULAR = (-8, -9, -14, -15, -17, -20), (-6, -10)
+_MUMPS_OUT_OF_MEMORY = -5, -7, -13, -19
 _FIRST_WORKSPACE, _MOST_WORKSPACE = 20, 2000
 # Chosen: the tolerances between which an iteration is asked to stop. The first is 50 eps.
 TIGHTEST, _LOOSEST = 1e-14, 1e-4
@@ -242,6 +243,8 @@ class LinearSolver:
             self._workspace *= 4
         elif info.null_pivots or info.status in _MUMPS_SINGULAR:
             raise Singular("its factorization meets a null pivot")
+        elif info.status in _MUMPS_OUT_OF_MEMORY + _MUMPS_OUT_OF_WORKSPACE:
+            raise SolveFailed(f"MUMPS has run out of memory, with INFOG(1) = {info.status}")
         else:
             raise SolveFailed(f"MUMPS fails with INFOG(1) = {info.status}")
 

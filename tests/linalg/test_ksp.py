@@ -98,6 +98,14 @@ def test_a_failed_solve_is_noticed():
     assert np.allclose(solution[-1].toarray(), reference.dense(A, B, E @ F.T, 1), atol=1e-8)
 
 
+@pytest.mark.layout
+def test_a_factorization_that_lacks_memory_says_so():
+    A, _, E, _ = reference.example1(120)
+    problem, one_megabyte = pdse.Lyapunov(A, source=E), {"a_mat_mumps_icntl_23": 1}
+    with pytest.raises(pdse.PdseError, match="with A failed: MUMPS has run out of memory"):
+        pdse.solve(problem, (0, 1), krylov="extended", petsc_options=one_megabyte)
+
+
 @pytest.mark.parametrize("prefix", ["pdse_", "My_"])
 def test_the_case_of_an_option_does_not_matter(prefix, told):
     small, database = Small(), PETSc.Options()
