@@ -1,5 +1,6 @@
 """Descriptor systems, against a dense reduction to the finite eigenvalues."""
 
+import logging
 from contextlib import nullcontext, suppress
 
 import numpy as np
@@ -13,6 +14,7 @@ import pdse
 import reference
 from descriptor_reference import deflating_subspaces, stokes
 from helpers import (
+    WORLD,
     best_answer,
     convection,
     in_two_tiers,
@@ -224,6 +226,15 @@ def test_an_enclosed_flow_goes_on_from_its_own_result():
     first, second = pdse.solve(pdse.Lyapunov(A, E, mass=M), (0, 0.1), [0.02, 0.1])
     again = pdse.solve(pdse.Lyapunov(A, E, first, M), (0.02, 0.1))[0]
     assert (again - second).norm() < 1e-7 * second.norm()
+
+
+@pytest.mark.layout
+@pytest.mark.parametrize("outflow", [False, True])
+def test_every_pressure_is_logged_as_of_index_two(outflow, caplog):
+    caplog.set_level(logging.INFO, "pdse")
+    A, M, E = stokes(4, outflow=outflow)
+    pdse.solve(pdse.Lyapunov(A, E, mass=M), (0, 0.1))
+    assert "with 0 algebraic unknowns of index 1 and 16 of index 2" in WORLD.bcast(caplog.text)
 
 
 @pytest.mark.layout

@@ -333,10 +333,12 @@ def constrain(
     if faults:
         raise InputError(faults[0])
     one = _without_pins(one, constraints, gauge) if gauge else one
-    _, index_one, multipliers = Kinds(kinds, kinds).counts(team)[0]
+    # A pin makes a multiplier one of index 1, but the user should read of the model as given.
+    masks = kinds != Kind.DIFFERENTIAL, gauge.multipliers if gauge else kinds == Kind.MULTIPLIER
+    algebraic, multipliers = (int(team.sum(np.count_nonzero(mask))) for mask in masks)
     context.note(
-        f"{one.side.operator}: a descriptor system, with {index_one} algebraic unknowns of index 1 "
-        f"and {multipliers} of index 2"
+        f"{one.side.operator}: a descriptor system, with {algebraic - multipliers} algebraic "
+        f"unknowns of index 1 and {multipliers} of index 2"
     )
     return _reduced(one, constraints, gauge)
 
