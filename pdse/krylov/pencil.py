@@ -17,7 +17,7 @@ from ..linalg.ksp import TIGHTEST, LinearSolver, Singular, SolveFailed, SolverCo
 from ..linalg.log_norm import Mass, NoEstimate, Prefixes, disc_ends, log_norm, symmetric_part
 from ..linalg.operator import Operator, are_assembled, row_rates
 from ..linalg.petsc_options import prefix_of
-from ..linalg.replicated import ReplicatedMassSolver, mass_solver, shifted_solver
+from ..linalg.replicated import ReplicatedSolver, linear_solver, shifted_solver
 from ..linalg.shifted import Shifted, ShiftedSolver
 from ..linalg.subteams import SubteamSolver
 from ..linalg.updated import UpdatedOperator, UpdatedSolver
@@ -26,7 +26,7 @@ from ..parallel.rows import Rows
 from ..problem_data import Side
 from .units import Units
 
-MassSolver: TypeAlias = LinearSolver | ReplicatedMassSolver
+MassSolver: TypeAlias = LinearSolver | ReplicatedSolver
 
 # Chosen: lambda_min(M) over its least diagonal entry is about 1/4 for linear finite elements.
 _MASS_CONDITION = 4.0
@@ -92,7 +92,8 @@ class Pencil:
         return UpdatedSolver(A, M, solver, context) if isinstance(A, UpdatedOperator) else solver
 
     def _mass_solver(self, M: Operator) -> MassSolver:
-        return mass_solver(M, self.mass_name, self._prefix_of(self.mass_name), self._context)
+        name = self.mass_name
+        return linear_solver(M, name, self._prefix_of(name), self._context, is_mass=True)
 
     def _like(self, A: Operator, M: Operator | None, units: Units) -> Pencil:
         return Pencil(self.side, A, M, units, self._prefix, self._quiet)

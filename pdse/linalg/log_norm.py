@@ -14,7 +14,8 @@ from ..parallel.rows import Rows
 from . import block_vectors
 from .ksp import Accuracy, SolveFailed, SolverContext
 from .operator import Operator, Product, check_products
-from .shifted import ShiftedSolver
+from .replicated import shifted_solver
+from .shifted import Shifted
 
 # Chosen: mu enters a bound as e^(mu t), so three digits are plenty, and the solves may be tight.
 _TOLERANCE, _SOLVE_TOLERANCE = 1e-3, 1e-10
@@ -107,7 +108,7 @@ def disc_ends(A: Operator) -> Array:
     return np.where((ends > 0) & (ends <= 8 * EPS * sizes), 0, ends)
 
 
-def _shift_above_spectrum(S: Operator, M: Operator | None, solver: ShiftedSolver) -> float:
+def _shift_above_spectrum(S: Operator, M: Operator | None, solver: Shifted) -> float:
     """A shift that is proven to exceed every eigenvalue of (S, M), and not by far if possible."""
     team, masses = S.team, M.diagonal() if M else 1.0
     width = float(team.max((S.row_sizes / masses).max(initial=0))) or 1.0
@@ -157,7 +158,7 @@ def log_norm(
 
     with ExitStack() as resources, team.together():
         S = resources.enter_context(closing(symmetric_part(A, sign)))
-        solver = ShiftedSolver(S, M, "", prefixes.linear_solver, context)
+        solver = shifted_solver(S, M, "", prefixes.linear_solver, context)
         resources.callback(solver.close)
 
         def top_eigenvector(product: Product, columns: int) -> Array:

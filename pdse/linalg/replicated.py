@@ -100,19 +100,25 @@ class _Replicas(Generic[Solver]):
         return [team.transpose_back(piece, self._layout, columns) for piece in pieces]
 
 
-class ReplicatedMassSolver:
+class ReplicatedSolver:
     def __init__(
-        self, M: Operator, holders: int, name: str, prefix: str, context: SolverContext
+        self,
+        operator: Operator,
+        holders: int,
+        name: str,
+        prefix: str,
+        context: SolverContext,
+        is_mass: bool,
     ) -> None:
-        def make(own: SolverContext, M: Operator) -> LinearSolver:
-            return LinearSolver(M, name, prefix, own, is_mass=True)
+        def make(own: SolverContext, whole: Operator) -> LinearSolver:
+            return LinearSolver(whole, name, prefix, own, is_mass)
 
-        self._M, self._replicas = M, _Replicas([M], holders, make, context)
+        self.operator, self._replicas = operator, _Replicas([operator], holders, make, context)
         self.release = self.reset = self._replicas.close
 
     def close(self) -> None:
         self.release()
-        self._M.close()
+        self.operator.close()
 
     def count_negative_eigenvalues(self) -> int | None:
         return self._replicas.inertia(LinearSolver.count_negative_eigenvalues)
@@ -181,12 +187,12 @@ def _holders(operators: list[Operator], prefix: str, context: SolverContext) -> 
     return int(is_small_team and is_for_mumps and all_are(fits_on_one_rank))
 
 
-def mass_solver(
-    M: Operator, name: str, prefix: str, context: SolverContext
-) -> LinearSolver | ReplicatedMassSolver:
-    if holders := _holders([M], prefix, context):
-        return ReplicatedMassSolver(M, holders, name, prefix, context)
-    return LinearSolver(M, name, prefix, context, is_mass=True)
+def linear_solver(
+    operator: Operator, name: str, prefix: str, context: SolverContext, is_mass: bool
+) -> LinearSolver | ReplicatedSolver:
+    if holders := _holders([operator], prefix, context):
+        return ReplicatedSolver(operator, holders, name, prefix, context, is_mass)
+    return LinearSolver(operator, name, prefix, context, is_mass)
 
 
 def shifted_solver(

@@ -5,14 +5,16 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
 
 import pdse
 import reference
 from helpers import WORLD, Small, assert_matches, convection, mass_matrix
 from pdse.linalg.ksp import Accuracy, Singular, SolverContext
+from pdse.linalg.log_norm import Mass, Prefixes, log_norm
 from pdse.linalg.operator import Operator
-from pdse.linalg.replicated import ReplicatedShiftedSolver, shifted_solver
+from pdse.linalg.replicated import ReplicatedShiftedSolver, linear_solver, shifted_solver
 from pdse.parallel.petsc import has_package
 from pdse.parallel.rows import Rows
 from pdse.parallel.team import Team
@@ -32,11 +34,15 @@ def for_any_size(monkeypatch):
     monkeypatch.setattr("pdse.linalg.operator._BLOCK_COLUMNS", 2)
 
 
+def operator_of(A):
+    return Operator.of_rows(Rows.of_whole(Team(), A))
+
+
 @contextmanager
 def solver_of(A, memory=2**30):
     context = SolverContext(Accuracy(1e-10), memory, lambda _: None)
     with (
-        closing(Operator.of_rows(Rows.of_whole(Team(), A))) as operator,
+        closing(operator_of(A)) as operator,
         closing(shifted_solver(operator, None, "A", "pdse_a_", context)) as solver,
     ):
         yield solver, operator.rows, context
@@ -94,6 +100,34 @@ def test_a_nonsymmetric_equation_on_one_holder(krylov):
     M = mass_matrix(450, 0.2)
     solution = pdse.solve(pdse.Lyapunov(A, source=E, mass=M), (0, 1), [1e-4, 1], krylov=krylov)
     assert_matches(solution, lambda t: reference.dense(A, A.T, E @ E.T, t, None, (M, M.T)))
+
+
+@pytest.mark.parametrize("speed", [0, 20])
+def test_an_algebraic_block_on_its_holders(speed):
+    A, E = convection(90, speed).toarray(), np.random.default_rng(0).random((90, 2))
+    x, z = slice(50), slice(50, 90)
+    states = np.vstack([np.eye(50), -np.linalg.solve(A[z, z], A[z, x])])
+    a, E[z] = A[x] @ states, 0
+    problem = pdse.Lyapunov(sp.csr_array(A), source=E, mass=np.arange(90) < 50)
+    assert_matches(
+        pdse.solve(problem, (0, 1), [1e-3, 1]),
+        lambda t: states @ reference.dense(a, a.T, E[x] @ E[x].T, t) @ states.T,
+    )
+
+
+@pytest.mark.parametrize("shift", [0, 40], ids=["decaying", "growing"])
+def test_a_logarithmic_norm_on_its_holders(shift):
+    M = mass_matrix(70)
+    A = convection(70, 8) + shift * M
+    exact = la.eigvalsh((A + A.T).toarray() / 2, M.toarray())[-1]
+    context = SolverContext(Accuracy(1e-10), 2**30, lambda _: None)
+    with (
+        closing(operator_of(A)) as operator,
+        closing(linear_solver(operator_of(M), "M", "pdse_m_", context, True)) as solver,
+    ):
+        mass = Mass(solver.operator, solver.solve)
+        estimate = log_norm(operator, mass, Prefixes("pdse_eps_", "pdse_mu_"), context)
+    assert exact <= estimate < exact + 0.02 * abs(exact)
 
 
 @pytest.mark.parametrize("sign", [1, -1], ids=["definite", "indefinite"])

@@ -12,10 +12,10 @@ import scipy.sparse as sp
 
 from ...arrays import Array, Sparse, ratio
 from ...linalg.block_vectors import column_norms
-from ...linalg.ksp import Accuracy, LinearSolver, SolverContext
+from ...linalg.ksp import Accuracy, SolverContext
 from ...linalg.operator import Operator, diagonal_rows, with_stored_diagonal
 from ...linalg.petsc_options import prefix_of
-from ...linalg.replicated import mass_solver
+from ...linalg.replicated import linear_solver
 from ...linalg.structure import Structure
 from ...parallel.rows import Rows
 from ...problem_data import Side
@@ -53,7 +53,7 @@ class _IndexOneSolver:
             unknowns, equations = np.exp2(np.round(np.array(equilibrate(block)) / np.log(2)))
             scaled = block.scaled(1 / equations, unknowns)
         self._right, self._left = (rows * unknowns)[:, None], (rows / equations)[:, None]
-        self._solver = LinearSolver(scaled, name, prefix, context, is_mass=False)
+        self._solver = linear_solver(scaled, name, prefix, context, is_mass=False)
         self.close = self._solver.close
         # A few pinned or prescribed unknowns should not cost a solve of the full size.
         diagonal = scaled.diagonal()[:, None]
@@ -102,7 +102,7 @@ class Constraints:
         self._gain = mass / (self._team.geometric_mean(self._sizes) or 1)
         K = padded(M, M.local_rows() + self._gain * (C + G), mass * self._index_one)
         self._K, self.is_symmetric, self.error = K, K.is_symmetric, 0.0
-        self.mass = mass_solver(K, side.mass, prefix_of(prefix, side.mass), context)
+        self.mass = linear_solver(K, side.mass, prefix_of(prefix, side.mass), context, is_mass=True)
         self._resources.callback(self.mass.close)
 
     def close(self) -> None:
