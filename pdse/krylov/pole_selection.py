@@ -142,7 +142,7 @@ def select(
 def _hold_several(sweep: Sweep, points: Points, rates: Rates, subteams: int) -> Sweep:
     """The sweep with the real poles for the next steps, or with none held if one pole must do."""
     if sweep.held:
-        served = points.within_reach(*sweep.held)
+        served = points.within_reach(*sweep.held) & ~_left_to_a_lower_pole(sweep.pole, points)
         if served.any():
             sweep = sweep.after(float(points.excess[served].max()))
         if sweep.steps_without_progress > _PATIENCE // 2:
@@ -171,14 +171,22 @@ def _round(
     return (*group, Choice(None, directions_for(shares[None]))) if None in shares else group
 
 
+def _below(pole: complex, points: Points) -> Array:
+    return points.unresolved & (np.abs(points.z) < pole.real) & ~is_oscillatory(points.z)
+
+
+def _left_to_a_lower_pole(pole: complex, points: Points) -> Array:
+    """If a lower pole has to follow anyway, it takes over all that lies below this one."""
+    below = _below(pole, points)
+    return below & np.any(points.distance(pole)[below] > _LOWER_REACH)
+
+
 def _served(pole: complex, points: Points) -> Array:
     """The unresolved points that the pole, or infinity, should see to."""
-    distance, served = points.distance(pole), points.within_reach(pole)
+    served = points.within_reach(pole)
     if pole.imag:
         return served
-    below = points.unresolved & (np.abs(points.z) < pole.real) & ~is_oscillatory(points.z)
-    # If a lower pole has to follow anyway, it takes over what lies below this one.
-    return served & ~below if np.any(distance[below] > _LOWER_REACH) else served | below
+    return (served | _below(pole, points)) & ~_left_to_a_lower_pole(pole, points)
 
 
 def _keep_or_move(sweep: Sweep, points: Points, rates: Rates) -> tuple[Sweep, Array]:

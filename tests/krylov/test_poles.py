@@ -6,8 +6,8 @@ import scipy.linalg as la
 
 import pdse
 from helpers import convection
-from pdse.krylov.mirror_points import Rates
-from pdse.krylov.pole_selection import Choice, Sweep, select
+from pdse.krylov.mirror_points import Points, Rates
+from pdse.krylov.pole_selection import Choice, Sweep, _hold_several, select
 from pdse.krylov.poles import poles_for
 from pdse.krylov.shifted_residuals import ShiftedResiduals
 from pdse.linalg.ksp import Singular, SolveFailed
@@ -102,6 +102,14 @@ def test_subteams_leave_poles_that_lie_far_below_the_spectrum():
     rounds, V, b = rounds_through(A, 8)
     assert min(rounds[0]) < 1e2 < 1e4 < min(rounds[-1])
     assert max(shifted_residual(A, V, b, z) for z in np.geomspace(2e6, 1e9, 30)) < 3e-8
+
+
+@pytest.mark.parametrize(("lowest", "are_kept"), [(3.0, True), (0.6, False)])
+def test_subteams_give_way_to_a_lower_pole_that_must_follow_anyway(lowest, are_kept):
+    held = 1600.0, 27.0
+    sweep = Sweep(1e-8, pole=27 + 0j, steps_on_pole=10, lowest_excess=1e9, held=held)
+    points = Points(np.geomspace(lowest, 5, 6) + 0j, np.full(6, 1e3), top=1e4)
+    assert _hold_several(sweep, points, RATES, 2).held == (held if are_kept else ())
 
 
 def test_selecting_changes_nothing():
