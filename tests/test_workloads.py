@@ -49,6 +49,18 @@ def test_a_few_wide_blocks_fill_the_space_without_poles():
     assert solution.iterations == 2
 
 
+def test_a_wide_changing_source_in_a_strong_wind_keeps_no_ladder(monkeypatch):
+    monkeypatch.setattr("pdse.projected.sylvester._HUGE_LADDER", 0)
+    monkeypatch.delattr("pdse.projected.sylvester.Flow")
+    (request,) = workloads.wide(Path(), rows=80, columns=20, wind=200)
+    A, E = request["problem"].A.toarray(), data_of(request["problem"]).sides[0].source
+    solution = pdse.solve(**request, t_eval=[1e-4, 1], dense_output=True)
+    periodic = la.solve_sylvester(A - 1j * np.eye(80), A.T + 0j, -E @ E.T)
+    for t, X in [*zip(solution.t, solution, strict=True), (3e-3, solution(3e-3))]:
+        exact = np.exp(1j * t) * periodic - la.expm(t * A) @ periodic @ la.expm(t * A.T)
+        assert relative_error(X, exact.real) < 1e-8
+
+
 def in_modes(A, M, E):
     rates, vectors = la.eigh(A.toarray(), M.toarray())
     return rates[:, None] + rates, vectors.T @ E @ E.T @ vectors, vectors

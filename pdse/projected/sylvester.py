@@ -26,6 +26,7 @@ from .modes import MARGIN, Modes, serve_flow
 from .projection import Defects, Projection
 from .schur import SchurForm
 from .source import Source
+from .streamed import StreamedFlow
 
 # Chosen: the relative residual at which the spaces are trusted to show whether X_0 dies away.
 _DECAY_TOLERANCE = 1e-6
@@ -135,14 +136,12 @@ class ProjectedSylvester:
             return ModalFlow(*parts)
         pieces = len(self.source.values)
         pays = span or pieces >= _FEWEST_PIECES or (pieces and max(self.sizes) >= _MANY_MODES)
-        if (
-            pieces
-            and ladder_bytes(self.left, self.right, self.source, _USUAL_LEVELS) > _HUGE_LADDER
-        ):
+        needed = ladder_bytes(self.left, self.right, self.source, _USUAL_LEVELS)
+        if is_huge := pieces and needed > _HUGE_LADDER:
             rtol *= MARGIN**2  # the error estimate, with modes of its own, shows what that costs
         if pays and (modes := self._modes(span or horizon, rtol)):
             return ModalFlow(*parts, modes)
-        return Flow(*parts)
+        return StreamedFlow(*parts) if is_huge else Flow(*parts)
 
     @property
     def schur(self) -> SchurForm:
