@@ -61,8 +61,6 @@ class Arnoldi:
         self.source, self.initial = source, initial  # E and Z
         self.quadratic = quadratic  # P, which the space need not contain
         self.errors = errors  # of their rows, if they have been compressed
-        self._relation: Array = np.zeros((0, 0))  # the last one,
-        self._relation_of: Array | None = None  # and the products that it was made from
         self._clear()
 
     def _clear(self) -> None:
@@ -217,7 +215,7 @@ class Arnoldi:
         Q would give the same space, but its solution lies mostly in V, and taking that part out
         multiplies the relation's rounding errors step by step. This is Ruhe's choice.
         """
-        relation = self.relation()
+        relation = self.rough_relation
         shifted = relation - (pole if pole.imag else pole.real) * np.eye(*relation.shape)
         directions = np.eye(len(relation) - self.size) if directions is None else directions
         square, tail = np.vsplit(shifted.conj(), [self.size])
@@ -234,7 +232,7 @@ class Arnoldi:
         the rational Arnoldi algorithm". With Ruhe's choice, the errors of the Arnoldi relation
         would double in each round.
         """
-        whole, mixings = self.basis.coefficients(self._products), []
+        whole, mixings = self._products, []
         for pole, own in directions.items():
             shifted = pole * np.eye(len(whole)) - whole
             mixing = shifted[:, self.size :]
@@ -247,11 +245,13 @@ class Arnoldi:
         return mixings
 
     def relation(self) -> Array:
-        """[T; H]. It costs k^3, and a step asks for it twice."""
-        if self._relation_of is not self._products or self._relation.shape[1] != self.size:
-            self._relation = self.basis.coefficients(self._products[:, : self.size])
-            self._relation_of = self._products
-        return self._relation
+        """[T; H], at k^3."""
+        return self.basis.coefficients(self.rough_relation)
+
+    @property
+    def rough_relation(self) -> Array:
+        """[T; H] as if U were exactly orthonormal: free, and enough for choosing the next step."""
+        return self._products[:, : self.size]
 
     def T_and_H(self) -> list[Array]:
         return np.vsplit(self.relation(), [self.size])

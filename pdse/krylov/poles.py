@@ -209,7 +209,7 @@ class AdaptivePoles(Poles):
         parts = [part / norm(part) for part in parts if part.any()]
         if not parts:
             return Selection((Choice(None),), True, self._sweep)
-        T, H = arnoldi.T_and_H()
+        T, H = np.vsplit(arnoldi.rough_relation, [arnoldi.size])
         if self._most_products and (selection := self._by_products(arnoldi.basis, side, T, H)):
             return selection
         # A choice costs size^3, and a step rows x size x width: on few rows, choose less often.

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, column_norms, eigenvalues, tight_norm_bound
+from ..arrays import Array, column_norms, eigenvalues, norm, tight_norm_bound
 from .modes import Modes
 from .schur import real_schur
 
@@ -97,6 +97,8 @@ class Projection:
     @functools.cached_property
     def operator_norm(self) -> float:
         """A bound on |A V|_2."""
+        if self.R is None and self.eigenvectors is not None:  # within sqrt(2), and without an SVD
+            return math.hypot(np.abs(np.diag(self.T)).max(), norm(self.H, 2))
         return tight_norm_bound(self.relation if self.R is None else self.R @ self.relation)
 
 
