@@ -18,7 +18,10 @@ from mpi4py import MPI
 
 import pdse
 import reference
+from pdse.linalg.operator import Operator
 from pdse.parallel.petsc import PETSc
+from pdse.parallel.rows import Rows
+from pdse.parallel.team import Team
 from pdse.projected.criterion import Criterion
 from pdse.projected.projection import Projection
 from pdse.projected.source import Source
@@ -178,6 +181,10 @@ def stopped_and_resumed(problem, t_span, folder, **options):
 def on_root(function, *arguments, **options):
     WORLD.Barrier()
     return WORLD.bcast(function(*arguments, **options) if WORLD.rank == 0 else None)
+
+
+def operator_of(matrix):
+    return Operator.of_rows(Rows.of_whole(Team(), sp.csr_array(matrix)))
 
 
 def to_petsc(matrix, counts=None):

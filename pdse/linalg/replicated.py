@@ -33,7 +33,7 @@ _MOST_HOLDERS = 8  # chosen: more would only crowd the memory's bandwidth while 
 # to fetch it from MUMPS. On two ranks that makes a solve 1.4 to 2.2 times as long as on one,
 # for a tenth off the factorization. Three ranks are mostly faster than one.
 _MOST_RANKS_FOR_ONE_HOLDER = 2
-_FEWEST_ROWS = 20_000  # chosen: smaller systems cost too little to be worth the copies
+FEWEST_ROWS_TO_COPY = 20_000  # chosen: smaller systems cost too little to be worth the copies
 
 
 class _Replicas(Generic[Solver]):
@@ -183,7 +183,7 @@ def _holders(operators: list[Operator], prefix: str, context: SolverContext) -> 
     if all_are(lambda operator: suits_cholmod(operator, context.memory)):
         return min(team.size, _MOST_HOLDERS)
     is_small_team = team.size <= _MOST_RANKS_FOR_ONE_HOLDER and team.is_on_one_node
-    is_for_mumps = first.size >= _FEWEST_ROWS and has_package("mumps")
+    is_for_mumps = first.size >= FEWEST_ROWS_TO_COPY and has_package("mumps")
     return int(is_small_team and is_for_mumps and all_are(fits_on_one_rank))
 
 

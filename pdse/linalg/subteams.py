@@ -18,13 +18,12 @@ from .fill import assume_fill, predict_fill, share_fill
 from .ksp import SolverContext
 from .operator import Operator
 from .petsc_options import options_under
-from .replicated import shifted_solver
+from .replicated import FEWEST_ROWS_TO_COPY, shifted_solver
 from .shifted import Shifted
 
 T = TypeVar("T")
 
 _MOST_SUBTEAMS = 8  # chosen: a pole for each decade or so, which more would hardly improve on
-_FEWEST_ROWS = 20_000  # chosen: smaller systems cost too little to be worth the copies
 
 
 class SubteamSolver:
@@ -49,7 +48,7 @@ class SubteamSolver:
         A, M, size = self._A, self._M, self._team.size
         # Any option of the user's may be meant for a solver on the whole team.
         is_ours = has_package("mumps") and not options_under(self._prefix)
-        if size == 1 or A.size < _FEWEST_ROWS or not is_ours:
+        if size == 1 or A.size < FEWEST_ROWS_TO_COPY or not is_ours:
             return [range(size)]
         predict_fill(A)
         if M:

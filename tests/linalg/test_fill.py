@@ -6,17 +6,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from helpers import convection
+from helpers import convection, operator_of
 from pdse.linalg.fill import predict_fill
-from pdse.linalg.operator import Operator
-from pdse.parallel.rows import Rows
-from pdse.parallel.team import Team
 
 pytestmark = pytest.mark.layout
 
 
 def fill_of(matrix):
-    with closing(Operator.of_rows(Rows.of_whole(Team(), sp.csr_array(matrix)))) as operator:
+    with closing(operator_of(matrix)) as operator:
         return predict_fill(operator)
 
 

@@ -8,13 +8,21 @@ import pytest
 
 import pdse
 import reference
-from helpers import RAMP, WORLD, L, Small, assert_matches, convection, mass_matrix, solve_quietly
+from helpers import (
+    RAMP,
+    WORLD,
+    L,
+    Small,
+    assert_matches,
+    convection,
+    mass_matrix,
+    operator_of,
+    solve_quietly,
+)
 from pdse import gallery
 from pdse.linalg import fill, ksp_presets
 from pdse.linalg.ksp import Accuracy, LinearSolver, SolverContext
-from pdse.linalg.operator import Operator
 from pdse.parallel.petsc import PETSc
-from pdse.parallel.rows import Rows
 from pdse.parallel.team import Team
 
 pytestmark = pytest.mark.parallel
@@ -142,10 +150,10 @@ def test_a_solve_in_a_callback_inherits_no_solver_and_no_option(told):
 
 @pytest.mark.layout
 def test_two_factorizations_under_one_prefix_coexist():
-    team, matrices = Team(), (L, convection(50, 80))
+    matrices = L, convection(50, 80)
     context = SolverContext(Accuracy(1e-10), 2**30, lambda _: None)
     with ExitStack() as stack:
-        operators = [Operator.of_rows(Rows.of_whole(team, matrix)) for matrix in matrices]
+        operators = list(map(operator_of, matrices))
         solvers = [LinearSolver(operator, "A", "pdse_a_", context, False) for operator in operators]
         for solver in solvers:
             stack.callback(solver.close)

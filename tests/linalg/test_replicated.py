@@ -10,14 +10,11 @@ import scipy.sparse as sp
 
 import pdse
 import reference
-from helpers import WORLD, Small, assert_matches, convection, mass_matrix
+from helpers import WORLD, Small, assert_matches, convection, mass_matrix, operator_of
 from pdse.linalg.ksp import Accuracy, Singular, SolverContext
 from pdse.linalg.log_norm import Mass, Prefixes, log_norm
-from pdse.linalg.operator import Operator
 from pdse.linalg.replicated import ReplicatedShiftedSolver, linear_solver, shifted_solver
 from pdse.parallel.petsc import has_package
-from pdse.parallel.rows import Rows
-from pdse.parallel.team import Team
 
 pytestmark = pytest.mark.layout
 
@@ -26,16 +23,12 @@ pytestmark = pytest.mark.layout
 def for_any_size(monkeypatch):
     if not (has_package("cholmod") and has_package("mumps")):
         pytest.skip("needs CHOLMOD and MUMPS")
-    monkeypatch.setattr("pdse.linalg.replicated._FEWEST_ROWS", 1)
+    monkeypatch.setattr("pdse.linalg.replicated.FEWEST_ROWS_TO_COPY", 1)
     monkeypatch.setattr("pdse.linalg.replicated._MOST_RANKS_FOR_ONE_HOLDER", 3)
     monkeypatch.setattr("pdse.linalg.ksp_presets._CHOLMOD_ROWS", range(1000))
     monkeypatch.setattr("pdse.linalg.replicated._MOST_HOLDERS", 2)
     monkeypatch.setattr("pdse.linalg.operator._BLOCK_ROWS", 1)
     monkeypatch.setattr("pdse.linalg.operator._BLOCK_COLUMNS", 2)
-
-
-def operator_of(A):
-    return Operator.of_rows(Rows.of_whole(Team(), A))
 
 
 @contextmanager

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 import pdse
 import reference
-from helpers import WORLD, assert_right, convection
+from helpers import WORLD, assert_right, convection, operator_of
 from pdse.krylov.placement import Placement, spread
-from pdse.linalg.operator import Operator, to_petsc
+from pdse.linalg.operator import to_petsc
 from pdse.linalg.partition import Partition, is_badly_numbered
 from pdse.parallel.petsc import PETSc, has_package
 from pdse.parallel.rows import Rows, even_layout
@@ -97,7 +97,7 @@ def shuffled(monkeypatch):
 @pytest.mark.parametrize("block_size", [1, 2])
 def test_partitioning_keeps_the_matrix_and_localizes_it(shuffled, block_size):
     A = sp.kron(shuffled, np.tri(block_size), "csr")
-    with closing(Operator.of_rows(Rows.of_whole(Team(), A))) as old:
+    with closing(operator_of(A)) as old:
         assert is_badly_numbered(old, block_size) == (WORLD.size > 1)
         with closing(Partition(old, block_size)) as parts, closing(parts.renumbered(old)) as new:
             assert not is_badly_numbered(new, block_size)

@@ -17,6 +17,7 @@ from helpers import (
     best_answer,
     convection,
     mass_matrix,
+    operator_of,
     relative_error,
     solve_quietly,
     stopped_and_resumed,
@@ -25,11 +26,8 @@ from pdse.control import balanced_truncation
 from pdse.krylov import pair
 from pdse.limits import resident_memory
 from pdse.linalg.ksp import Accuracy, Singular, SolveFailed, SolverContext
-from pdse.linalg.operator import Operator
 from pdse.linalg.subteams import SubteamSolver
 from pdse.parallel.petsc import has_package
-from pdse.parallel.rows import Rows
-from pdse.parallel.team import Team
 from riccati_reference import dense_riccati
 
 pytestmark = [
@@ -45,7 +43,7 @@ E = np.random.default_rng(0).random((450, 2))
 def for_any_size(monkeypatch, caplog):
     if not has_package("mumps"):
         pytest.skip("needs MUMPS")
-    monkeypatch.setattr("pdse.linalg.subteams._FEWEST_ROWS", 1)
+    monkeypatch.setattr("pdse.linalg.subteams.FEWEST_ROWS_TO_COPY", 1)
     caplog.set_level(logging.INFO, "pdse")
 
 
@@ -54,7 +52,7 @@ def solver_of(matrix, memory=2**34):
     memory = WORLD.bcast(memory)
     context = SolverContext(Accuracy(1e-10), memory, lambda _: None)
     with (
-        closing(Operator.of_rows(Rows.of_whole(Team(), matrix))) as operator,
+        closing(operator_of(matrix)) as operator,
         closing(SubteamSolver(operator, None, "A", "pdse_a_", context)) as solver,
     ):
         yield solver, operator.rows, context.counts

@@ -54,7 +54,7 @@ def test_solves_leave_no_petsc_object_and_no_communicator():
 @pytest.mark.layout
 @pytest.mark.skipif(WORLD.size == 1, reason="one rank has no subteams")
 def test_nor_do_subteams(monkeypatch):
-    monkeypatch.setattr("pdse.linalg.subteams._FEWEST_ROWS", 1)
+    monkeypatch.setattr("pdse.linalg.subteams.FEWEST_ROWS_TO_COPY", 1)
     problem, states = pdse.Lyapunov(convection(450), np.ones(450), mass=mass_matrix(450)), []
     for _ in range(3):
         best_answer(problem, (0, 1), max_iterations=6)
