@@ -71,13 +71,16 @@ class Rung:
     def doubled_moments(self, count: int) -> Array:
         if count == len(self.moments) == 1:
             return self.left @ self.moments @ self.right.T + self.moments
-        doubled = np.empty((count, *self.moments.shape[1:]))
+        # Over a long span the first half's share dies away, on the very rungs with most moments.
+        has_decayed = norm(self.left) * norm(self.right) < EPS**2
+        doubled = np.zeros((count, *self.moments.shape[1:]))
         length = chunk_length(math.prod(doubled.shape[1:]))
         for start in range(0, count, length):
             at = slice(start, min(start + length, count))
             moments = self.moments[: at.stop]  # P_i has no higher degree on a half
-            first = np.tensordot(_FIRST_HALF[at, : len(moments)], moments, 1)
-            np.matmul(self.left @ first, self.right.T, out=doubled[at])
+            if not has_decayed:
+                first = np.tensordot(_FIRST_HALF[at, : len(moments)], moments, 1)
+                np.matmul(self.left @ first, self.right.T, out=doubled[at])
             doubled[at] += np.tensordot(_SECOND_HALF[at, : len(moments)], moments, 1)
         return doubled
 

@@ -72,6 +72,13 @@ def test_a_source_that_turns_and_jumps(forced, kind, joined, horizon, monkeypatc
         assert la.norm(core - exact) < 1e-11 * la.norm(exact)
 
 
+@pytest.mark.parametrize("kind", [Flow, StreamedFlow])
+def test_steps_that_outlast_every_mode(kind):
+    forced = Forced(side(40 * convection(9, 18).toarray(), 2, 0), side(np.diag([30.0, -9]), 3, 1))
+    for t, core in zip(TIMES, forced.flow(kind).march(TIMES), strict=True):
+        assert la.norm(core - forced.exact(t)) < 1e-11 * la.norm(forced.exact(t))
+
+
 @pytest.mark.parametrize("times", [[], [0.0], [1e-12]])
 def test_times_that_need_no_rung(forced, times):
     cores = forced.flow(StreamedFlow).march(np.array(times))
