@@ -61,6 +61,8 @@ def iterate(spaces: SpacePair, controller: Controller, observer: Observer) -> Ou
                 candidate = with_assistance(spaces.world, controller.candidate, surveys)
             lifted = spaces.lift(candidate, stability.sides)
             verdict = root(judge, candidate, lifted.evidence, limit)
+        if verdict.reason is Reason.ITERATING and (stop := observer.before_remedy()):
+            verdict = verdict.cut_short(stop)
         if verdict.reason is not Reason.ITERATING:
             return Outcome(lifted, stability, candidate, verdict)
         del lifted, candidate, surveys  # the factors are as large as the bases

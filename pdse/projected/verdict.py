@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -53,6 +53,10 @@ class Verdict:
     remedy: Remedy | None  # if the run goes on
     causes: tuple[Cause, ...]
     warnings: tuple[str, ...]
+
+    def cut_short(self, limit: Cause) -> Verdict:
+        """The same, if its remedy may not be tried."""
+        return replace(self, reason=limit.reason, remedy=None, causes=(limit,))
 
 
 @dataclass(frozen=True)

@@ -45,9 +45,7 @@ class Observer:
         if not self._has_polled:  # this rank's space has taken no step
             self._deadline.poll()
         self._has_polled = False
-        # A resumed run takes at least one step, or a chain of short jobs would never end.
-        has_advanced = self._spaces.steps > self._first_step
-        self._must_stop = self._world.any(self._deadline.is_due) and has_advanced
+        self._agree_on_stop()
         if not has_arrived:
             self._stop_or_save()
         return self._must_stop
@@ -62,22 +60,32 @@ class Observer:
             self._report(self.history[-1])
         if estimate.is_promising or limit:
             return limit
-        self._stop_or_save()
+        return self._stop_or_save()
+
+    def before_remedy(self) -> Cause | None:
+        """A stop that cannot be resumed. A candidate that has failed defers a stop no longer."""
+        self._deadline.poll()
+        self._agree_on_stop()
+        return self._stop_or_save()
+
+    def _agree_on_stop(self) -> None:
+        # A resumed run takes at least one step, or a chain of short jobs would never end.
+        has_advanced = self._spaces.steps > self._first_step
+        self._must_stop = self._world.any(self._deadline.is_due) and has_advanced
+
+    def _stop_or_save(self) -> Cause | None:
+        """Write a checkpoint if one is due. A stop is raised if it can be resumed, or returned."""
+        checkpointer = self._checkpointer
+        if checkpointer and (self._must_stop or self._world.any(checkpointer.is_due)):
+            checkpointer.save(self.history)
+            if self._must_stop and checkpointer.is_current():
+                raise Stopped(
+                    f"stopped after step {self._spaces.steps}; resume from the checkpoint "
+                    f"{checkpointer.path}"
+                )
         if self._must_stop:
             return Cause(Reason.STOPPED, "the run was stopped, with no checkpoint to resume from")
         return None
-
-    def _stop_or_save(self) -> None:
-        """Write a checkpoint if one is due. If the run must stop and can resume, raise Stopped."""
-        checkpointer = self._checkpointer
-        if not (checkpointer and (self._must_stop or self._world.any(checkpointer.is_due))):
-            return
-        checkpointer.save(self.history)
-        if self._must_stop and checkpointer.is_current():
-            raise Stopped(
-                f"stopped after step {self._spaces.steps}; resume from the checkpoint "
-                f"{checkpointer.path}"
-            )
 
     def checkpointing(self) -> AbstractContextManager[None]:
         """Write a checkpoint while the block runs, which must not extend the spaces."""

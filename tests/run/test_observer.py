@@ -40,6 +40,26 @@ def test_a_rank_whose_space_is_finished_can_still_stop_the_run(folder):
         )
 
 
+@pytest.mark.parametrize("can_resume", [False, True])
+def test_a_stop_does_not_wait_for_a_candidate_to_be_mended(can_resume, monkeypatch, folder):
+    verdicts, judge = [], pdse.galerkin.judge
+
+    def noting(*arguments):
+        verdicts.append(judge(*arguments))
+        return verdicts[-1]
+
+    def S(t):  # its tiny start grows to be most of X, and so must be fitted again
+        return np.exp(60 * (t - 1)) * (2 + np.sin(300 * t))
+
+    monkeypatch.setattr("pdse.galerkin.judge", noting)
+    problem = pdse.Lyapunov([[20]], source=([1], S))
+    saving = {"checkpoint": folder / "c", "resume": True} if can_resume else {}
+    with pytest.raises(pdse.Stopped if can_resume else pdse.NotConverged, match="stopped"):
+        pdse.solve(problem, (0, 1), stop_requested=lambda: bool(verdicts), **saving)
+    assert WORLD.bcast(len(verdicts)) == 1
+    assert pdse.solve(problem, (0, 1), **saving).converged
+
+
 def test_a_slow_set_up_is_not_taken_for_a_slow_step(monkeypatch):
     now = [0.0]
 
