@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array
+from .arrays import EPS, Array
 from .errors import InputError
 from .limits import MAX_OUTPUT_TIMES
 
@@ -99,6 +99,18 @@ class TimeAxis:
         """t for each u, which rounding does not carry outside the span."""
         earliest, latest = sorted((self.start, self.end))
         return np.minimum(np.maximum(self.start + self.direction * elapsed, earliest), latest)
+
+    def doubles_around(self, elapsed: Array, negligible: float) -> tuple[Array, Array, Array]:
+        """`times_at`, the next double beyond each exact t, and the share of the way there.
+
+        The share is 0 where rounding changes u by a negligible part of it.
+        """
+        nearest = self.times_at(elapsed)
+        rest = self.direction * elapsed - (nearest - self.start)
+        other = np.nextafter(nearest, np.copysign(np.inf, rest))
+        matters = np.abs(rest) > max(negligible, 4 * EPS) * elapsed
+        matters &= (min(self.start, self.end) <= other) & (other <= max(self.start, self.end))
+        return nearest, other, np.where(matters, rest, 0) / (other - nearest)
 
     @property
     def horizon(self) -> float:

@@ -19,12 +19,13 @@ ORDER = 8  # derived: on a step with tau |T| <= 1/2, so many Gauss points are ex
 # Chosen: a piece must also match S at so many equally spaced times, and so misses no pulse longer
 # than the span over their number.
 _PROBES = 2**14
-_MOST_SEARCHED = (
-    200  # chosen: breakpoints, beside each of which a pulse of any length is looked for
-)
+# Chosen: breakpoints, beside each of which a pulse of any length is looked for.
+_MOST_SEARCHED = 200
 _SKETCH = 4
 # Chosen, as shares of rtol: the error of the fit, and the length of a piece that holds a jump.
 _FIT_SHARE, _JUMP_SHARE = 1e-2, 1e-5
+# Chosen: halving leaves 2^-ORDER of a smooth function's error, and all of its noise.
+_HALVING = 1 / 16
 _MANY_PIECES = 256  # chosen: beyond so many, neighbours are joined where one polynomial serves
 _LEBESGUE = 4.6  # derived: a polynomial is at most so many times its largest value at the NODES
 
@@ -219,11 +220,12 @@ def approximate(
     sizes, probed = map(np.concatenate, zip(*parts, strict=True))
     largest = np.maximum.accumulate(sizes)
     checks = np.concatenate([[0], (NODES[1:] + NODES[:-1]) / 2, [1]])
-    points, to_checks = np.concatenate([checks, NODES]), lagrange(checks)
+    points, to_plain_checks = np.concatenate([checks, NODES]), lagrange(checks)
 
-    pending, pieces = list(itertools.pairwise(knots.tolist()))[::-1], list[_Piece]()
+    pending = [(start, stop, math.inf) for start, stop in itertools.pairwise(knots.tolist())][::-1]
+    pieces: list[_Piece] = []
     while pending:
-        start, stop = pending.pop()
+        start, stop, before = pending.pop()  # with the error before the last halving
         width = stop - start
         resolution = 4 * EPS * (offset + stop)
         # The value at a marked end may belong to the other side of a jump.
@@ -232,7 +234,9 @@ def approximate(
         inside = slice(*np.searchsorted(probes, [first, last]))
         times = start + width * points
         times[0], times[len(checks) - 1] = first, last
-        samples = sample(times)
+        samples, to_checks = sample(times), to_plain_checks
+        if (first, last) != (start, stop):
+            to_checks = lagrange((times[: len(checks)] - start) / width)
         exact, at_nodes = samples[: len(checks)], samples[len(checks) :]
         error = _largest(to_checks @ _flat(at_nodes) - _flat(exact))
         if inside.stop > inside.start:
@@ -243,9 +247,11 @@ def approximate(
         horizon = outputs[min(following, len(outputs) - 1)]
         size = depth * largest[np.searchsorted(probes, horizon)]
         size = max(size, _largest(at_nodes) if stop <= horizon else 0)
-        # S is known only to rounding, in its value and, through its slope, in t.
+        # S may be known only to rounding, in its value and, through its slope, in t.
         noise = 100 * EPS * size + 4 * resolution / width * _largest(exact - exact[0])
-        allowed = max(_FIT_SHARE * rtol * size, min(noise, 1e-6 * size), probing.noise)
+        if error < _HALVING * before or stop > horizon:  # a shorter piece may still do better
+            noise = min(noise, max(rtol, 100 * EPS) * size)
+        allowed = max(_FIT_SHARE * rtol * size, noise, probing.noise)
         is_negligible = width <= max(_JUMP_SHARE * depth * rtol * horizon, resolution)
         if error <= allowed or is_negligible:
             pieces.append(_Piece(start, stop, at_nodes, error, allowed))
@@ -253,14 +259,12 @@ def approximate(
             # A jump is often at an output time, which must then have the value from before it.
             is_close = start < horizon < stop and width < span / _PROBES
             cut = float(horizon) if is_close else start + width / 2
-            pending += [(cut, stop), (start, cut)]
+            pending += [(cut, stop, error), (start, cut, error)]
         if len(pieces) > probing.most_pieces + len(knots):
             raise TooRough(
                 f"{probing.name} is too rough for this rtol with {probing.most_pieces:,} "
                 "polynomial pieces. Loosen rtol, smooth it, give its breakpoints, or solve over "
                 "shorter spans."
-                + " t itself is rounded coarsely here: count it from t0."
-                * (resolution > 1e-10 * span)
             )
     fine_edges = np.array([0, *(piece.stop for piece in pieces)])
     graded = knots[1:-1, None] + np.outer(np.diff(knots)[1:], 4.0 ** -np.arange(1, 13))

@@ -21,6 +21,8 @@ Runner: TypeAlias = Callable[[Callable[[], Source]], Source]
 # S(t), where a number stands for that multiple of the identity.
 VaryingCore: TypeAlias = Callable[[float], Array | float]
 
+_OF_RTOL = 1e-4  # chosen: so small a relative error in u is none, even to a steep S
+
 
 class _NotScalar(Exception):
     pass
@@ -66,8 +68,17 @@ class Fit:
     def _fit(self, stacked: Callable[[list[Array | float]], Array], scales: Array) -> Source:
         axis = self.axis
 
+        def at(times: Array) -> Array:
+            return axis.sign * stacked([self.core(t) for t in times.tolist()])
+
         def cores(elapsed: Array) -> Array:
-            return axis.sign * stacked([self.core(t) for t in axis.times_at(elapsed).tolist()])
+            # Where t0 + u keeps few digits of u, S is taken as linear between two doubles.
+            nearest, other, share = axis.doubles_around(elapsed, _OF_RTOL * self.rtol)
+            values, between = at(nearest), share > 0
+            if between.any():
+                changes = at(other[between]) - values[between]
+                values[between] += share[between, None, None] * changes
+            return values
 
         return fit_over(axis, cores, scales, self.rtol, self.depth, self.probing)
 

@@ -246,7 +246,11 @@ def _diagnose(facts: _Facts, is_stalled: bool) -> Cause | None:
             f"{solves.worst_residual:.1e}; make them more accurate",
         )
     if facts.is_error_due_to([error.fit for error in facts.errors]):
-        return Cause(Reason.ROUNDING, "S(t) changes too fast for double precision to resolve it")
+        return Cause(
+            Reason.ROUNDING,
+            "S(t) changes too fast for double precision to resolve it. If an output time has few "
+            "digits beyond those of t0, count t from t0",
+        )
     # A floor above the scale shows an X that is 1 / eps times as large as its source suggests.
     if facts.error > 1e3 * balanced.relative or np.any(balanced.floor > balanced.scale):
         return Cause(

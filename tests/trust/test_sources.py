@@ -41,3 +41,42 @@ def test_a_short_pulse(on):
     assert_right(solution, exact)
     assert la.norm(solution[0].toarray() - exact, 2) <= solution.error_bound[0]
     assert "rests on samples of S" in solution.warnings[-1]
+
+
+def response_to_sine(rate, u):
+    """x(u) for x' = rate x + sin(30 u), from 0."""
+    if u < 1e-9:
+        return 15 * u**2
+    return ((np.exp(30j * u) - np.exp(rate * u)) / (30j - rate)).imag
+
+
+@pytest.mark.parametrize(("start", "early"), [(1, 2e-11), (-3, 1e-13), (1.7e9, 0.01), (1e12, 0.5)])
+@pytest.mark.parametrize("direction", [1, -1])
+def test_output_times_with_few_digits_beyond_those_of_the_start(start, early, direction):
+    calls = []
+
+    def S(t):
+        calls.append(t)
+        return np.sin(30 * (t - start))
+
+    times = start + direction * np.array([early, 2])
+    # Between the doubles near 1e12, a line misses the sine by 2e-6.
+    rtol = 1e-6 if start > 1e10 else 1e-8
+    problem = pdse.Lyapunov([[-direction]], source=([1], S))
+    solution = pdse.solve(problem, (start, times[-1]), times, rtol=rtol)
+    for t, X in zip(times, solution, strict=True):
+        exact = response_to_sine(-2, abs(t - start))
+        assert X.toarray()[0, 0] == pytest.approx(exact, rel=10 * rtol, abs=0)
+    assert len(calls) < 50_000
+
+
+def test_noise_from_the_rounding_of_t_is_reported_and_not_fitted():
+    calls = []
+
+    def S(t):
+        calls.append(t)
+        return np.sin(np.pi * t)  # near t = 1, the product leaves it four digits
+
+    with pytest.raises(pdse.NotConverged, match="count t from t0"):
+        pdse.solve(pdse.Lyapunov([[-1]], source=([1], S)), (1, 3), [1 + 2e-12, 3])
+    assert len(calls) < 200_000
