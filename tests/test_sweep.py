@@ -1,5 +1,7 @@
 """The verdict and the error estimate on a thousand random problems, and under a change of units."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -25,6 +27,16 @@ def assert_trustworthy(seeds):
 @pytest.mark.parametrize("first", range(0, 1000, 100))
 def test_many_random_problems(first):
     assert_trustworthy(range(first, first + 100))
+
+
+@pytest.mark.slow
+def test_rounding_that_one_growing_mode_amplifies_never_cancels_in_the_estimate():
+    case, rng = sweep.case(529), np.random.default_rng(0)
+    for _ in range(100):
+        nearby = replace(case, sides=tuple(side.perturbed(rng) for side in case.sides))
+        solution = sweep.best_answer(nearby.problem(), case.times, case.options)
+        error = relative_error(solution[0], nearby.exact(case.times)[0].astype(float))
+        assert error < 10 * solution.error_estimate[0]
 
 
 @pytest.mark.slow

@@ -35,9 +35,9 @@ from .trajectory import Trajectory
 
 # The error of an X that has decayed is relative to this share of its largest norm so far.
 DECAYED = 1e-4
-# Any factor that is no power of two: other time steps make other rounding errors. With this
-# one, the last output time is exactly six of the eight uniform steps, and so cheap to reach.
-_OTHER_HORIZON = 4 / 3
+# For each draw, any factor that is no power of two: other time steps make other rounding errors.
+# With these, the last output time is six or seven of the eight uniform steps, and cheap to reach.
+_OTHER_HORIZONS = 8 / 6, 8 / 7
 
 
 @dataclass(frozen=True)
@@ -66,15 +66,17 @@ class _Model:
     R_factors: list[Array]  # for the norm of a combination of its states, in each system of units
 
 
-def _model(survey: Survey, defects: Defects, probe: Probe, is_diagonal: bool) -> _Model:
+def _model(survey: Survey, defects: Defects, probe: Probe, is_diagonal: bool, draw: int) -> _Model:
     inner = survey.larger
     # What the products with the factor have shown of T's rounding, and a unit of it in each entry.
-    random = np.random.default_rng(0).standard_normal
+    random = np.random.default_rng(draw).standard_normal
     T, source, initial = (
         x * (1 + EPS * random(x.shape)) for x in (inner.T, inner.source, inner.initial)
     )
     rows, columns = defects.relation_inside.shape
-    T[:rows, :columns] += defects.relation_inside
+    # Those products have rounding errors of their own, which may have cancelled T's.
+    signs = np.sign(random(columns)) if draw else 1
+    T[:rows, :columns] += defects.relation_inside * signs
     source[:rows] += defects.source_inside
     if is_diagonal and is_symmetric(inner.T):  # then its modes cost little
         T = symmetric_part(T)
@@ -105,12 +107,18 @@ def _model(survey: Survey, defects: Defects, probe: Probe, is_diagonal: bool) ->
 def estimate_error(candidate: Candidate, evidence: Sequence[Evidence]) -> list[ErrorEstimate]:
     """In the user's units, and then in the balanced ones if they differ."""
     defects, estimates = [side.defects[-1] for side in evidence], list[ErrorEstimate]()
+    peaks, grows = _peaks(candidate.trajectory), evidence[0].abscissa + evidence[-1].abscissa > 0
     for until in sorted({probe.until for side in evidence for probe in side.probes}, reverse=True):
         probes = [[probe for probe in side.probes if probe.until >= until][-1] for side in evidence]
-        sharper, is_early = (
-            _estimate(candidate, defects, probes),
-            candidate.criterion.times <= until,
-        )
+        sharper = _estimate(candidate, defects, probes, peaks, draw=0)
+        # What one mode amplifies of rounding is a single random number, which may come out near 0.
+        if grows or any(probe.amplifies for probe in probes):
+            others = _estimate(candidate, defects, probes, peaks, draw=1)
+            sharper = [
+                replace(one, projection=np.maximum(one.projection, other.projection))
+                for one, other in zip(sharper, others, strict=True)
+            ]
+        is_early = candidate.criterion.times <= until
         estimates = [
             replace(old, projection=np.where(is_early, new.projection, old.projection))
             for old, new in zip(estimates or sharper, sharper, strict=True)
@@ -120,16 +128,21 @@ def estimate_error(candidate: Candidate, evidence: Sequence[Evidence]) -> list[E
 
 
 def _estimate(
-    candidate: Candidate, defects: Sequence[Defects], probes: Sequence[Probe]
+    candidate: Candidate,
+    defects: Sequence[Defects],
+    probes: Sequence[Probe],
+    peaks: list[tuple[float, Array]],
+    draw: int,
 ) -> list[ErrorEstimate]:
     trajectory = candidate.trajectory
     is_diagonal = trajectory.equation.is_diagonal
     sides = zip(candidate.surveys, defects, probes, strict=True)
-    models = [_model(*side, is_diagonal) for side in sides]
+    models = [_model(*side, is_diagonal, draw) for side in sides]
     left, right = models[0], models[-1]
     equation = trajectory.equation.for_estimate(left.projection, right.projection)
     is_finite = np.isfinite(left.projection.T).all() and np.isfinite(right.projection.T).all()
-    larger = replace(trajectory, equation=equation, horizon=_OTHER_HORIZON * trajectory.horizon)
+    horizon = _OTHER_HORIZONS[draw] * trajectory.horizon
+    larger = replace(trajectory, equation=equation, horizon=horizon)
     if is_diagonal:  # the candidate's own allowance, for a somewhat longer span and a larger |T|
         larger = replace(larger, rtol=3 * MARGIN * trajectory.rtol, prefers_modes=True)
     differences = (
@@ -137,7 +150,6 @@ def _estimate(
     )
     rows, columns = trajectory.equation.sizes
     differences[:, :rows, :columns] -= trajectory.cores
-    peaks = _peaks(trajectory)
     return [
         _in_norm(candidate, differences, peaks, factors)
         for factors in zip(left.R_factors, right.R_factors, strict=True)
