@@ -244,17 +244,14 @@ class Arnoldi:
             mixings.append(np.linalg.qr(mixing)[0])
         return mixings
 
-    def relation(self) -> Array:
-        """[T; H], at k^3."""
-        return self.basis.coefficients(self.rough_relation)
-
     @property
     def rough_relation(self) -> Array:
         """[T; H] as if U were exactly orthonormal: free, and enough for choosing the next step."""
         return self._products[:, : self.size]
 
     def T_and_H(self) -> list[Array]:
-        return np.vsplit(self.relation(), [self.size])
+        """Corrected for U's loss of orthogonality, at k^3."""
+        return np.vsplit(self.basis.coefficients(self.rough_relation), [self.size])
 
     def start(self) -> list[Array]:
         """E_m and Z_m."""

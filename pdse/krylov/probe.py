@@ -85,7 +85,7 @@ def survey(
         )
         user = replace(arnoldi.projection(), R=R, rounding=rounding)
     # An error that oscillates is resonant, which no solve with a real shift shows.
-    T = arnoldi.relation()[: arnoldi.size]
+    T = arnoldi.rough_relation[: arnoldi.size]
     ahead = _FEWEST_AHEAD if norm(T - T.T) > _SKEW * norm(T) else 0
     if not has_solved:
         ahead = max(_FEWEST_AHEAD, int(_SHARE_AHEAD * steps))

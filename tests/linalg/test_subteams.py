@@ -157,7 +157,7 @@ def test_the_arnoldi_relation_holds_after_many_rounds(monkeypatch, caplog):
 
     def spying(arnoldi, *arguments):
         U = np.vstack(WORLD.allgather(arnoldi.basis.columns))
-        defects.append(la.norm(A @ U[:, : arnoldi.size] - U @ arnoldi.relation(), 2))
+        defects.append(la.norm(A @ U[:, : arnoldi.size] - U @ np.vstack(arnoldi.T_and_H()), 2))
         return verify(arnoldi, *arguments)
 
     monkeypatch.setattr(pair, "form_and_verify", spying)
