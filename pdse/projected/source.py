@@ -24,8 +24,9 @@ _MOST_SEARCHED = 200
 _SKETCH = 4
 # Chosen, as shares of rtol: the error of the fit, and the length of a piece that holds a jump.
 _FIT_SHARE, _JUMP_SHARE = 1e-2, 1e-5
-# Chosen: halving leaves 2^-ORDER of a smooth function's error, and all of its noise.
-_HALVING = 1 / 16
+# Chosen: an error of which halving leaves this share or more may be noise. Of a smooth function's
+# error it leaves 2^-ORDER.
+_STALLED = 1 / 16
 _MANY_PIECES = 256  # chosen: beyond so many, neighbours are joined where one polynomial serves
 _LEBESGUE = 4.6  # derived: a polynomial is at most so many times its largest value at the NODES
 
@@ -225,7 +226,7 @@ def approximate(
     pending = [(start, stop, math.inf) for start, stop in itertools.pairwise(knots.tolist())][::-1]
     pieces: list[_Piece] = []
     while pending:
-        start, stop, before = pending.pop()  # with the error before the last halving
+        start, stop, parent_error = pending.pop()
         width = stop - start
         resolution = 4 * EPS * (offset + stop)
         # The value at a marked end may belong to the other side of a jump.
@@ -249,7 +250,7 @@ def approximate(
         size = max(size, _largest(at_nodes) if stop <= horizon else 0)
         # S may be known only to rounding, in its value and, through its slope, in t.
         noise = 100 * EPS * size + 4 * resolution / width * _largest(exact - exact[0])
-        if error < _HALVING * before or stop > horizon:  # a shorter piece may still do better
+        if error < _STALLED * parent_error or stop > horizon:  # a shorter piece may do better
             noise = min(noise, max(rtol, 100 * EPS) * size)
         allowed = max(_FIT_SHARE * rtol * size, noise, probing.noise)
         is_negligible = width <= max(_JUMP_SHARE * depth * rtol * horizon, resolution)

@@ -21,7 +21,8 @@ Runner: TypeAlias = Callable[[Callable[[], Source]], Source]
 # S(t), where a number stands for that multiple of the identity.
 VaryingCore: TypeAlias = Callable[[float], Array | float]
 
-_OF_RTOL = 1e-4  # chosen: so small a relative error in u is none, even to a steep S
+# Chosen, as a share of rtol: the relative error in u that the rounding of t0 + u may leave.
+_TIME_SHARE = 1e-4
 
 
 class _NotScalar(Exception):
@@ -73,7 +74,7 @@ class Fit:
 
         def cores(elapsed: Array) -> Array:
             # Where t0 + u keeps few digits of u, S is taken as linear between two doubles.
-            nearest, other, share = axis.doubles_around(elapsed, _OF_RTOL * self.rtol)
+            nearest, other, share = axis.doubles_around(elapsed, _TIME_SHARE * self.rtol)
             values, between = at(nearest), share > 0
             if between.any():
                 changes = at(other[between]) - values[between]

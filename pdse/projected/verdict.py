@@ -55,7 +55,7 @@ class Verdict:
     warnings: tuple[str, ...]
 
     def cut_short(self, limit: Cause) -> Verdict:
-        """The same, if its remedy may not be tried."""
+        """The verdict of a run that the limit ends before its remedy is tried."""
         return replace(self, reason=limit.reason, remedy=None, causes=(limit,))
 
 

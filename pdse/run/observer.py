@@ -63,7 +63,7 @@ class Observer:
         return self._stop_or_save()
 
     def before_remedy(self) -> Cause | None:
-        """A stop that cannot be resumed. A candidate that has failed defers a stop no longer."""
+        """After a candidate has failed: stop now if that is due, as after a test that fails."""
         self._deadline.poll()
         self._agree_on_stop()
         return self._stop_or_save()
