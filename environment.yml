@@ -12,8 +12,8 @@ dependencies:
   - numpy
   - scipy>=1.15
   - h5py
-  - threadpoolctl
-  - pydantic>=2
+  - threadpoolctl>=3.5
+  - pydantic>=2.6
   - tqdm
   - matplotlib-base
   # For development

@@ -194,6 +194,14 @@ def is_symmetric(matrix: Array) -> bool:
     return norm(matrix - matrix.T) <= 32 * EPS * norm(matrix)
 
 
+def numerical_ranks(stack: Array, rtol: float) -> Array:
+    """For each matrix, how many singular values exceed rtol times its largest."""
+    if stack.size == 0:
+        return np.zeros(len(stack), int)
+    values = np.linalg.svd(stack, compute_uv=False)
+    return np.count_nonzero(values > rtol * values[:, :1], axis=1)
+
+
 def eigenvalues(matrix: Array) -> Array:
     """Real ones, at less cost, if the matrix is symmetric to rounding."""
     return np.linalg.eigvalsh(matrix) if is_symmetric(matrix) else np.linalg.eigvals(matrix)

@@ -43,7 +43,7 @@ from .run.observer import Observer
 from .run.report import Answer
 from .solution import Analysis, Record, Solution, Stats
 from .time_axis import TimeAxis
-from .time_functions import value_at, warnings_of_short_tables
+from .time_functions import digests_of_tables, value_at, warnings_of_short_tables
 
 P = ParamSpec("P")
 
@@ -173,6 +173,7 @@ def _plan(problem: Sylvester, options: Options, axis: TimeAxis, world: Team) -> 
         data = _with_solvers(data, options.shifted_solver, world)
         _require_equal(problem, data, world)
         warnings = warnings_of_short_tables(data.functions, axis)
+        tables = digests_of_tables(data.functions)
         if is_complex(data, axis, world):
             if problem._role is not Sylvester._role:
                 raise InputError(
@@ -182,7 +183,7 @@ def _plan(problem: Sylvester, options: Options, axis: TimeAxis, world: Team) -> 
             data = real_form(data, axis, world)
     axis = replace(axis, is_elapsed=data.role.is_elapsed)
     axis, shown = axis.densified() if options.dense_output else (axis, slice(None))
-    return Plan(problem, data, options, axis, shown, warnings)
+    return Plan(problem, data, options, axis, shown, warnings, tables)
 
 
 def _with_solvers(data: ProblemData, functions: tuple[Any, ...] | None, world: Team) -> ProblemData:

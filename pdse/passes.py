@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Array, norms, ratio, symmetric_part
+from .arrays import Array, norms, numerical_ranks, ratio, symmetric_part
 from .errors import InputError
 from .factor import Factor
 from .krylov.plan import Plan
@@ -80,7 +80,7 @@ def solve_in_windows(plan: Plan, world: Team, resources: ExitStack) -> Answer:
                     report.opening(plan.problem, spaces.placement)
                 controller = _controller(spaces, terms, plan, now.strictness)
                 if checkpointer:
-                    checkpointer.attach(spaces, controller, now, options, plan.axis)
+                    checkpointer.attach(spaces, controller, now, plan)
                 observer.attach(spaces, controller)
                 limit = march(spaces, controller, observer)
                 work += np.sum(spaces.collect(_work), axis=0)
@@ -160,9 +160,7 @@ def _truncated(cores: Array, factors: list[Factor], truncate: float) -> tuple[Ar
     kept = np.array([cut(core, (left, right), truncate) for core in cores])
     kept = symmetric_part(kept) if len(factors) == 1 else kept
     small = left @ kept @ right.T
-    ranks = (
-        np.linalg.matrix_rank(small, rtol=truncate / 2) if small.size else np.zeros(len(cores), int)
-    )
+    ranks = numerical_ranks(small, truncate / 2)
     return kept, ranks, ratio(norms(left @ (cores - kept) @ right.T), norms(small))
 
 

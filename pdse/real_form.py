@@ -16,7 +16,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .arrays import EPS, Array, Matrix, adjoint, norms, symmetric_part, triangular_factor
+from .arrays import (
+    EPS,
+    Array,
+    Matrix,
+    adjoint,
+    norms,
+    numerical_ranks,
+    symmetric_part,
+    triangular_factor,
+)
 from .errors import InputError
 from .factor import Factor
 from .linalg import convert
@@ -217,7 +226,7 @@ def _thinned(cores: Array, R: list[Array]) -> tuple[list[Array], Array, Array]:
         mixings.append(columns @ adjoint(Vh[kept]) / values[kept])
         bases.append(U[:, kept])
     thin = adjoint(bases[0]) @ small @ bases[-1]
-    ranks = np.linalg.matrix_rank(thin, rtol=_ROUNDING) if thin.size else np.zeros(len(thin), int)
+    ranks = numerical_ranks(thin, _ROUNDING)
     return mixings, symmetric_part(thin) if len(R) == 1 else thin, ranks
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import cmath
+import hashlib
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -186,6 +187,17 @@ def kinks_of(function: object) -> Array:
     if isinstance(given, WithKinks):
         return given.kinks
     return given.times if isinstance(given, Samples) else np.zeros(0)
+
+
+def digests_of_tables(functions: dict[str, Any]) -> dict[str, bytes]:
+    """By name, for those that are Samples."""
+    return {
+        name: hashlib.sha256(
+            b"".join([table.kind.encode(), table.times.tobytes(), table.values.tobytes()])
+        ).digest()
+        for name, function in functions.items()
+        if (table := _samples_in(function))
+    }
 
 
 def warnings_of_short_tables(functions: dict[str, Any], axis: TimeAxis) -> list[str]:

@@ -17,6 +17,8 @@ dimension=${PDSE_DIMENSION:-2}
 
 set -euo pipefail
 export OMP_NUM_THREADS=1 PDSE_ON_EVERY_TASK=1
+# From Slurm 22.05 to 23.02, srun does not inherit --cpus-per-task.
+[ -z "${SLURM_CPUS_PER_TASK:-}" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
 # One task of a job array has the ID of the whole array.
 job=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}
 strong=${1:-1000} weak=${2:-300} results=scaling-$job.jsonl

@@ -20,6 +20,8 @@ most_requeues=${PDSE_MOST_REQUEUES:-20}
 
 set -uo pipefail
 export OMP_NUM_THREADS=${SLURM_CPUS_PER_TASK:-1} PDSE_ON_EVERY_TASK=1
+# From Slurm 22.05 to 23.02, srun does not inherit --cpus-per-task.
+[ -z "${SLURM_CPUS_PER_TASK:-}" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
 # One task of a job array has the ID of the whole array.
 job=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}
 temporary=pdse-$job.checkpoint

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -83,14 +82,6 @@ class Model:
         start: float | None = None,
     ) -> tuple[Model, Rows, Rows]:
         """With B and C^T. Given the time at which a solve will `start`, A may depend on time."""
-        if (
-            getattr(sys.modules.get("pymor.tools.mpi"), "_event_loop_running", False)
-            and comm is None
-        ):
-            raise InputError(
-                "importing pyMOR has taken all ranks but the first into its own event loop. Set "
-                "its default pymor.tools.mpi.event_loop_settings.auto_launch to False."
-            )
         if is_model(A):
             A, B, C, mass = _of_object(A, mass)
         elif B is None or C is None:

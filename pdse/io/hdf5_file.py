@@ -18,4 +18,6 @@ def open_to_read(source: Any) -> Any:
         except OSError as error:
             if "locking" not in str(error):
                 raise
+        except ValueError:  # HDF5 has no such flags before 1.10.7 and 1.12.1
+            return h5py.File(source, "r")
     return h5py.File(source, "r", locking=True)

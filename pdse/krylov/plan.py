@@ -40,6 +40,7 @@ class Plan:
     axis: TimeAxis
     shown: Array | slice  # the user's output times among those of the axis
     warnings: list[str]  # about the data
+    tables: dict[str, bytes]  # a digest of each function that is given by Samples
     saved: SavedUnits | None = None
 
     @property

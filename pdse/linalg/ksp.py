@@ -33,6 +33,10 @@ _MUMPS_OUT_OF_MEMORY = -5, -7, -13, -19
 _FIRST_WORKSPACE, _MOST_WORKSPACE = 20, 2000
 # Chosen: the tolerances between which an iteration is asked to stop. The first is 50 eps.
 TIGHTEST, _LOOSEST = 1e-14, 1e-4
+# Chosen: a residual is corrected beyond so many times its goal, and refused beyond the square of
+# that, unless it is below the last figure.
+_MOST_CORRECTIONS, _SLACK, _ALWAYS_ENOUGH = 20, 10.0, 1e-10
+_MOST_ENTRIES = 2**31 - 1  # of a block: PETSc's interface to MUMPS counts them in 32 bits
 
 
 class SolveFailed(PdseError):
@@ -257,9 +261,13 @@ class LinearSolver:
         return info.negative_pivots if info else None
 
     def _solve_block(self, block: Array, result: Array) -> list[int]:
-        with self._system.as_matrices(block, result) as wrappers, self._team.together():
-            self._ksp.matSolve(*wrappers)
-        return [self._ksp.getConvergedReason()]
+        reasons, width = [], max(_MOST_ENTRIES // self.operator.size, 1)
+        for first in range(0, block.shape[1], width):
+            parts = (whole[:, first : first + width] for whole in (block, result))
+            with self._system.as_matrices(*parts) as wrappers, self._team.together():
+                self._ksp.matSolve(*wrappers)
+            reasons.append(self._ksp.getConvergedReason())
+        return reasons
 
     def _solve_columns(self, block: Array, result: Array) -> list[int]:
         reasons = []
@@ -307,26 +315,45 @@ class LinearSolver:
         self._ksp.setTolerances(rtol=tolerance)
         return min(accuracy.tolerance / tolerance, 1.0)
 
+    def _refined(self, block: Array, result: Array, tolerance: float) -> Array:
+        """Correct the result until its own residual meets the tolerance; returns `_defect`'s norms.
+
+        Pivots may have grown, and an iteration knows its residual only from a recurrence.
+        """
+        last = np.inf
+        for corrections_left in reversed(range(_MOST_CORRECTIONS + 1)):
+            defect, sizes = self._defect(block, result)
+            goal = np.maximum(_SLACK * tolerance * sizes[0], STABLE_BACKWARD_ERROR * sizes[2])
+            excess = float(ratio(sizes[1], goal).max())
+            if not (corrections_left and 1 < excess < last / 2):
+                break
+            result -= self._unchecked_solve(defect)[0]
+            last = excess
+        return sizes
+
     def _checked_solve(self, block: Array, weight: float) -> Array:
         self._set_up()
         method, weight = self._method(), self._relax(weight)
+        tolerance = 0.0 if method.is_direct else self._ksp.getTolerances()[0]
         with timed(Phase.SOLVE):
             result, is_claimed = self._unchecked_solve(block)
-            defect, (size, residual, scale) = self._defect(block, result)
-            may_refine = method.is_direct and self._choice.is_empty and is_claimed
-            if may_refine and np.any(residual > STABLE_BACKWARD_ERROR * scale):
-                result -= self._unchecked_solve(defect)[0]
-                _, (size, residual, scale) = self._defect(block, result)
+            gives_up = not is_claimed and (method.is_direct or len(self._presets) > 1)
+            if self._choice.is_empty and not gives_up:
+                size, residual, scale = self._refined(block, result, tolerance)
+            else:
+                size, residual, scale = self._defect(block, result)[1]
 
         growth = float(ratio(scale, size).max())
         if (method.is_direct or np.isfinite(growth)) and not growth < SINGULAR_GROWTH:
             raise Singular(f"a solution is {growth:.0e} times as large as its scale suggests")
-        # A loose solve still extends the space, and the true residual will show what it costs.
         worst = float(ratio(residual, size).max())
-        useless = 1.0 if is_claimed and not method.is_direct else USELESS
-        has_fallback = len(self._presets) > 1
-        if not worst < useless or (has_fallback and not is_claimed):
-            raise SolveFailed(f"{method.ksp} leaves a relative residual of {worst:.1e}")
+        # A user may choose loose solves. They extend the space, and the verdict shows their cost.
+        allowed = 1.0 if is_claimed and not method.is_direct else USELESS
+        if self._choice.is_empty:
+            reachable = max(tolerance, STABLE_BACKWARD_ERROR * growth)
+            allowed = min(allowed, max(_SLACK**2 * reachable, _ALWAYS_ENOUGH))
+        if gives_up or not worst < allowed:
+            raise SolveFailed(f"{method} leaves a relative residual of {worst:.1e}")
         counts = self._context.counts
         counts.worst_residual = max(counts.worst_residual, weight * worst)
         counts.are_exact &= method.is_direct and method.package is not None

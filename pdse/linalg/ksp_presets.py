@@ -151,7 +151,10 @@ class Presets:
         if ranks > 1 and has_package("superlu_dist"):
             package = "superlu_dist"
             return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
-        # PETSc's own LU is serial and does not pivot; GMRES makes up for both.
+        return self._schwarz()
+
+    def _schwarz(self) -> Preset:
+        """PETSc's own LU is serial and does not pivot; GMRES makes up for both."""
         return self._iteration() | {
             "ksp_rtol": 1e-13,
             "pc_type": "asm",
@@ -228,6 +231,9 @@ class Presets:
             return [_CHOLMOD, direct], None
         if fill.pays and not choice.has_any_option and self._may_order_in_parallel(direct):
             return [direct | _BY_PARMETIS, direct], None  # MUMPS may have been built without it
+        if choice.is_empty and is_saddle and not has_package("mumps"):  # the only one to pivot
+            ways = [direct, self._schwarz(), self._by_blocks()]
+            return ways[1:] if ways[0] == ways[1] else ways, None
         if fill.pays or choice.ksp == "preonly" or is_saddle:
             return [direct], None
         fallback = [direct] if choice.is_empty else []

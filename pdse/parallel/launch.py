@@ -6,6 +6,7 @@ import functools
 import logging
 import os
 import re
+import sys
 
 from ..errors import InputError
 
@@ -41,6 +42,15 @@ def launched_on_node() -> int | None:
     counts = [int(count) for count, repeats in runs for _ in range(int(repeats or 1))]
     node = _number("SLURM_NODEID") or 0
     return counts[node] if node < len(counts) else None
+
+
+def require_other_ranks() -> None:
+    """Refuse to wait for ranks that will never come."""
+    if getattr(sys.modules.get("pymor.tools.mpi"), "_event_loop_running", False):
+        raise InputError(
+            "importing pyMOR has taken all ranks but the first into its own event loop. Set its "
+            "default pymor.tools.mpi.event_loop_settings.auto_launch to False."
+        )
 
 
 def check_launch(world_size: int) -> None:

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
-from threadpoolctl import ThreadpoolController
+import threadpoolctl
 
 from .._version import __version__
 from ..errors import InputError, PdseError
@@ -24,7 +24,19 @@ _INSTALL = (
     "'petsc=*=real*' petsc4py slepc4py mpi4py from conda-forge."
 )
 # pip enforces these, as pyproject.toml lists them, but a cluster's modules bypass pip.
-OLDEST = {"mpi4py": "4", "petsc4py": "3.22", "slepc4py": "3.22", "numpy": "1.26", "scipy": "1.15"}
+OLDEST = {
+    "mpi4py": "4",
+    "petsc4py": "3.22",
+    "slepc4py": "3.22",
+    "numpy": "1.26",
+    "scipy": "1.15",
+    "threadpoolctl": "3.5",
+    "pydantic": "2.6",
+}
+# As the vendors name it, and as wheels rename their copies. Its bindings have other endings.
+_MPI_LIBRARY = re.compile(
+    r"/libmpi(ch)?(_(gnu|cray|intel|nvidia|aocc|amd|ibm)(_\d+)?)?(-[0-9a-f]{8})?\.so[.\d]*$"
+)
 
 
 def require_version(package: str, found: str) -> None:
@@ -49,7 +61,7 @@ def _importing(name: str) -> Iterator[None]:
 def _load_mpi() -> Any:
     import mpi4py
 
-    for package in (mpi4py, np, scipy):
+    for package in (mpi4py, np, scipy, threadpoolctl):
         require_version(package.__name__, package.__version__)
     from mpi4py import MPI
 
@@ -161,7 +173,7 @@ def _mapped_files() -> list[str]:
 
 
 def check_one_mpi_library(mapped_files: Sequence[str]) -> None:
-    found = sorted({file for file in mapped_files if re.search(r"/libmpi(ch)?\.so[.\d]*$", file)})
+    found = sorted(set(filter(_MPI_LIBRARY.search, mapped_files)))
     if len(found) > 1:
         raise InputError(
             f"mpi4py and PETSc use different MPI libraries: {' and '.join(found)}. "
@@ -184,7 +196,7 @@ def versions() -> dict[str, str]:
 
 @functools.cache
 def _thread_pools() -> Any:
-    return ThreadpoolController()
+    return threadpoolctl.ThreadpoolController()
 
 
 @contextmanager

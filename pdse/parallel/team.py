@@ -29,7 +29,7 @@ from ..arrays import Array, by_parts
 from ..errors import InputError
 from ..limits import node_memory, usable_cores
 from .failure import Carrier, Report
-from .launch import check_launch, launched_on_node
+from .launch import check_launch, launched_on_node, require_other_ranks
 from .runtime import MPI, Comm, free_garbage, pkl5
 
 T = TypeVar("T")
@@ -85,6 +85,8 @@ class Team:
             comm = _lasting(comm)
         if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
             raise InputError(f"comm must be an mpi4py or PETSc communicator, not {comm!r}")
+        if comm.size > 1:
+            require_other_ranks()
         self.comm = comm
         self.rank: int = comm.rank
         self.size: int = comm.size

@@ -21,6 +21,8 @@ from ..options import Options
 from ..parallel.team import Team
 from ..parallel.timing import Phase, timed
 from ..problem_data import Side
+from ..projected.verdict import Cause
+from ..reason import Reason
 from ..solution import Record
 from .deadline import Deadline
 
@@ -131,17 +133,33 @@ class BaseCheckpointer:
         self._folder = resources.enter_context(closing(Checkpoint(self.path, world)))
         self._saved = self._folder.open(options.resume)
         self._saved_at = 0.0  # seconds since the solve began
+        self._earlier_ranks = self._saved and self._saved.ranks
+        self._last_good: str | None = None  # where a resume would begin
+        self._failure = ""  # of the last attempt to write
         self.warnings: list[str] = []
 
     @property
     def is_due(self) -> bool:
         return self._deadline.seconds - self._saved_at >= self._interval
 
+    @property
+    def why_unsaved(self) -> str:
+        """For a stop whose checkpoint could not be written."""
+        if self._last_good is None:
+            return f"it {self._failure}. There is no earlier one of this run"
+        return f"it {self._failure}. The last good one there, of {self._last_good}, can be resumed"
+
     def _of_other_problem(self, difference: str) -> InputError:
-        return InputError(
+        message = (
             f"the checkpoint {self.path} belongs to a different problem: {difference} differs. "
             "It is left as it is; give another path."
         )
+        if (ranks := self._earlier_ranks) != self._world.size:
+            message += (
+                " If your code numbers its unknowns anew for each number of ranks, as DOLFINx "
+                f"does, resume on the same number as before{f', {ranks}' if ranks else ''}."
+            )
+        return InputError(message)
 
     def _try(self, action: Callable[[], T]) -> T | None:
         """A failure to write is only a warning."""
@@ -150,15 +168,20 @@ class BaseCheckpointer:
             with timed(Phase.CHECKPOINT), self._world.together():
                 return action()
         except OSError as error:
-            message = f"cannot write the checkpoint {self.path}: {error.strerror or error}"
-            if message not in self.warnings:
-                self.warnings.append(message)
+            self._failure = f"cannot write the checkpoint {self.path}: {error.strerror or error}"
+            if self._failure not in self.warnings:
+                self.warnings.append(self._failure)
                 if self._world.is_root:
-                    log.warning("%s", message)
+                    log.warning("%s", self._failure)
             return None
         finally:
             self._deadline.after_checkpoint(time.monotonic() - began)
             self._saved_at = self._deadline.seconds
+
+
+def unsaved_stop(checkpointer: BaseCheckpointer | None, where: str) -> Cause:
+    why = f"but {checkpointer.why_unsaved}" if checkpointer else "with no checkpoint to resume from"
+    return Cause(Reason.STOPPED, f"the run was stopped {where}, {why}")
 
 
 class Checkpointer(BaseCheckpointer):
@@ -196,8 +219,9 @@ class Checkpointer(BaseCheckpointer):
 
         self._saved_steps = self._spaces.collect(restore)
         self._spaces.steps = max(self._saved_steps)
+        self._last_good = f"step {self._spaces.steps}"
         if self._world.is_root:
-            log.info("resumed from %s after step %d", self.path, self._spaces.steps)
+            log.info("resumed from %s after %s", self.path, self._last_good)
         return [
             Record(test.step, test.left_size, test.right_size, test.residual, test.seconds)
             for test in state.history
@@ -253,14 +277,15 @@ class Checkpointer(BaseCheckpointer):
         restarts = sum(self._spaces.collect(lambda space: space.restarts))
         state = schema.State(self._identity, list(spaces), tests)
         finish = self._folder.begin(
-            Saved(state, list(arrays)), pieces, afresh=restarts > self._restarts
+            Saved(state, self._world.size, list(arrays)), pieces, afresh=restarts > self._restarts
         )
 
         def commit() -> None:
             finish()
             self._restarts = restarts
             self._saved_steps = [space.steps for space in spaces]
+            self._last_good = f"step {max(self._saved_steps)}"
             if self._world.is_root:
-                log.info("checkpoint of step %d written to %s", max(self._saved_steps), self.path)
+                log.info("checkpoint of %s written to %s", self._last_good, self.path)
 
         return commit

@@ -9,9 +9,8 @@ from ..errors import Stopped
 from ..krylov.pair import SpacePair
 from ..projected.controller import ResidualEstimate
 from ..projected.verdict import Cause
-from ..reason import Reason
 from ..solution import Record
-from .checkpointer import Checkpointer
+from .checkpointer import Checkpointer, unsaved_stop
 from .deadline import Deadline
 
 
@@ -84,7 +83,7 @@ class Observer:
                     f"{checkpointer.path}"
                 )
         if self._must_stop:
-            return Cause(Reason.STOPPED, "the run was stopped, with no checkpoint to resume from")
+            return unsaved_stop(checkpointer, f"after step {self._spaces.steps}")
         return None
 
     def checkpointing(self) -> AbstractContextManager[None]:

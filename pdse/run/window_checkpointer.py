@@ -8,72 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, norm
+from ..arrays import Array
 from ..io.checkpoint import schema
 from ..io.checkpoint.folder import Piece, Saved
+from ..krylov.plan import Plan
 from ..krylov.sides import Sides
 from ..krylov.varying.space import WindowSpace
-from ..linalg.block_vectors import hstack, inner
-from ..options import Options
 from ..projected.varying.controller import WindowController
 from ..projected.varying.dense import Stretch
 from ..projected.varying.march import March, Pass
-from ..projected.varying.terms import VaryingTerms
 from ..solution import Record
-from ..time_axis import TimeAxis
 from .checkpointer import BaseCheckpointer
+from .window_identity import WindowIdentity
 
 log = logging.getLogger("pdse")
-
-_TIMES = (np.arange(128) + 0.382) / 128  # shares of the span, at which the functions are compared
-
-
-def _projections(space: WindowSpace) -> dict[str, Array]:
-    """Of the side's matrices in the user's units, on fixed pseudo-random vectors."""
-    pencil, given = space.pencil.typical, space.given
-    units, v = pencil.units, hstack(*map(pencil.random_vector, (2, 3, 4)))
-    of_unknowns, of_equations = (
-        np.ldexp(v, powers[:, None]) for powers in (units.unknowns, units.equations)
-    )
-    x = units.balance_unknowns(v[:, :1])
-    images = hstack(*(term.apply(x) for term in space.pencil.terms))
-    return {
-        "operator": inner(space.team, of_equations, images),
-        "mass": inner(space.team, of_equations, pencil.apply_mass(x)),
-        "source": inner(space.team, of_equations, given.source),
-        "initial": inner(space.team, of_unknowns, given.initial),
-        "quadratic": inner(space.team, x, x[:, :0] if given.quadratic is None else given.quadratic),
-        "size": np.array([pencil.size]),
-    }
-
-
-def _identify(spaces: Sides[WindowSpace], terms: VaryingTerms) -> dict[str, list[float]]:
-    sides = spaces.collect(_projections)
-    left, right = sides[0], sides[-1]
-    values = [terms.on_step(u, 0.0, np.zeros(1)) for u in (_TIMES * terms.span).tolist()]
-    W = np.zeros((0, 0)) if terms.quadratic_core is None else terms.quadratic_core
-    parts = {
-        "initial": left["initial"] @ terms.initial_core @ right["initial"].T,
-        "quadratic": left["quadratic"] @ W @ left["quadratic"].T,
-        "source": np.array([left["source"] @ one.source @ right["source"].T for one in values]),
-    }
-    for side, own in zip(spaces.placement.sides, sides, strict=True):
-        parts[side.operator] = np.array(
-            [own["operator"] @ one.coefficients[side].T for one in values]
-        )
-        parts[side.mass] = own["mass"]
-    return {name: part.ravel().tolist() for name, part in parts.items()}
-
-
-def _settings(options: Options, axis: TimeAxis, shape: list[int]) -> dict[str, list[float]]:
-    return {
-        "shape": list(map(float, shape)),
-        "t_span": [axis.start, axis.end, axis.sign],
-        "dense_output": [float(options.dense_output)],
-        "t_eval": axis.outputs.tolist(),
-        "rtol": [options.rtol],
-        "atol": [options.atol],
-    }
 
 
 class WindowCheckpointer(BaseCheckpointer):
@@ -90,25 +38,18 @@ class WindowCheckpointer(BaseCheckpointer):
         return now, [Record(*astuple(test)) for test in state.history]
 
     def attach(
-        self,
-        spaces: Sides[WindowSpace],
-        controller: WindowController,
-        now: Pass,
-        options: Options,
-        axis: TimeAxis,
+        self, spaces: Sides[WindowSpace], controller: WindowController, now: Pass, plan: Plan
     ) -> None:
         """Restore the spaces and the controller, if there is a state to resume from."""
         saved, self._saved = self._saved, None
         self._spaces, self._controller, self._pass = spaces, controller, now
-        self._settings = _settings(
-            options, axis, spaces.collect(lambda space: space.pencil.typical.size)
-        )
-        self._fingerprints = _identify(spaces, controller.terms)
+        self._identity = WindowIdentity.of(spaces, controller.terms, plan)
         if saved is None:
             return
         state = saved.state
         assert isinstance(state, schema.WindowState)
-        self._require_same(state, max(0.1 * min(options.rtol, 1e-3), 1e-9))
+        if difference := next(self._identity.differences(state), None):
+            raise self._of_other_problem(difference)
 
         def restore(space: WindowSpace) -> Array:
             pencil, blocks = space.pencil.typical, []
@@ -120,17 +61,9 @@ class WindowCheckpointer(BaseCheckpointer):
             return space.archive.add(blocks[1])
 
         controller.march = _march(saved.members, spaces.collect(restore))
+        self._last_good = controller.where
         if self._world.is_root:
             log.info("resumed from %s at %s", self.path, controller.where)
-
-    def _require_same(self, saved: schema.WindowState, tolerance: float) -> None:
-        for name, values in self._settings.items():
-            if saved.settings[name] != values:
-                raise self._of_other_problem(name)
-        for name, values in self._fingerprints.items():
-            then, now = np.array([saved.fingerprints[name]]), np.array([values])
-            if norm(then - now) > tolerance * norm(now):
-                raise self._of_other_problem(name)
 
     def save(self, history: list[Record]) -> bool:
         """The state at the last window's end. Returns whether it has been written."""
@@ -141,8 +74,8 @@ class WindowCheckpointer(BaseCheckpointer):
         factors, archives = map(list, zip(*widths, strict=True))
         tests = [schema.Test(*astuple(record)) for record in history]
         state = schema.WindowState(
-            self._settings,
-            self._fingerprints,
+            self._identity.settings,
+            self._identity.stored_fingerprints,
             now.number,
             now.strictness,
             now.earlier_excess,
@@ -163,9 +96,10 @@ class WindowCheckpointer(BaseCheckpointer):
 
         def write() -> bool:
             members = _members(self._controller.march) if self._world.is_root else {}
-            self._folder.begin(Saved(state, [], members), pieces, afresh=True)()
+            self._folder.begin(Saved(state, self._world.size, [], members), pieces, afresh=True)()
+            self._last_good = self._world.on_root(lambda: self._controller.where)
             if self._world.is_root:
-                log.info("checkpoint of %s written to %s", self._controller.where, self.path)
+                log.info("checkpoint of %s written to %s", self._last_good, self.path)
             return True
 
         return bool(self._try(write))

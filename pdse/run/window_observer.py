@@ -11,8 +11,8 @@ from ..krylov.sides import Sides
 from ..krylov.varying.space import WindowSpace
 from ..projected.varying.controller import Decision, Next, WindowController
 from ..projected.verdict import Cause
-from ..reason import Reason
 from ..solution import Record
+from .checkpointer import unsaved_stop
 from .deadline import Deadline
 from .window_checkpointer import WindowCheckpointer
 
@@ -70,7 +70,5 @@ class WindowObserver:
         if must_stop and checkpointer and is_saved:
             raise Stopped(f"stopped at {where}; resume from the checkpoint {checkpointer.path}")
         if must_stop:
-            return Cause(
-                Reason.STOPPED, f"the run was stopped at {where}, with no checkpoint to resume from"
-            )
+            return unsaved_stop(checkpointer, f"at {where}")
         return decision.limit

@@ -210,4 +210,4 @@ def test_a_lock_that_is_a_dangling_link_is_refused(folder):
 def test_a_name_that_is_slow_to_appear_is_waited_for(folder, monkeypatch):
     monkeypatch.setattr(claim, "_PATIENCE", 10)
     threading.Timer(0.2, (folder / "late").touch).start()
-    assert claim._appear(folder, ["late"])
+    assert claim.appear(folder, ["late"])

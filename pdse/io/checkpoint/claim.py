@@ -29,7 +29,7 @@ def new_token() -> str:
     return secrets.token_hex(4)
 
 
-def _appear(folder: Path, names: Iterable[str]) -> bool:
+def appear(folder: Path, names: Iterable[str]) -> bool:
     """NFS remembers that a name was absent, until it opens its folder and finds that changed."""
     missing, deadline = set(names), time.monotonic() + _PATIENCE
     while True:
@@ -91,7 +91,7 @@ class Claim:
                 file.write(bytes(4096))
 
         def require(files: list[str]) -> None:
-            if not _appear(self.folder, files):
+            if not appear(self.folder, files):
                 raise OSError(
                     "the ranks do not all see the same folder. Give one on a file system that "
                     "the nodes share."

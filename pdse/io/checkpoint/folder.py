@@ -21,10 +21,11 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError
+from ...errors import InputError, PdseError
+from ...parallel.runtime import require_version
 from ...parallel.team import Team
 from ..atomic import replacing, sync_folder
-from .claim import COLUMNS, STATE, Claim, new_token
+from .claim import COLUMNS, STATE, Claim, appear, new_token
 from .migration import migrate
 from .schema import FORMAT_VERSION, ArnoldiArrays, Document, Segment, State, WindowState
 
@@ -34,6 +35,7 @@ log = logging.getLogger("pdse")
 @dataclass(frozen=True)
 class Saved:
     state: State | WindowState
+    ranks: int | None  # of the run that wrote it
     arrays: list[ArnoldiArrays]  # by side, for a State
     members: dict[str, Array] = field(default_factory=dict)  # for a WindowState
 
@@ -49,23 +51,24 @@ class Piece:
 
 
 def _decode(stored: dict[str, Any], members: dict[str, Array]) -> tuple[Saved, list[Segment]]:
-    from pydantic import TypeAdapter  # slow to import, and needed only to resume
+    import pydantic  # slow to import, and needed only to resume
 
+    require_version("pydantic", pydantic.VERSION)
     stored, members = migrate(stored, members)
-    document = TypeAdapter(Document).validate_python(stored)
+    document = pydantic.TypeAdapter(Document).validate_python(stored)
     if isinstance(document.state, WindowState):
-        return Saved(document.state, [], members), document.segments
+        return Saved(document.state, document.ranks, [], members), document.segments
     arrays = [
         ArnoldiArrays(*(members[f"{field.name}_{side}"] for field in fields(ArnoldiArrays)))
         for side in range(len(document.state.identity.sides))
     ]
     if len(document.state.spaces) != len(arrays):
         raise ValueError("its sides and spaces differ in number")
-    return Saved(document.state, arrays), document.segments
+    return Saved(document.state, document.ranks, arrays), document.segments
 
 
 def _encode(saved: Saved, segments: list[Segment]) -> dict[str, Any]:
-    document = json.dumps(asdict(Document(FORMAT_VERSION, saved.state, segments)))
+    document = json.dumps(asdict(Document(FORMAT_VERSION, saved.ranks, saved.state, segments)))
     members = {"document": np.frombuffer(document.encode(), np.uint8)} | saved.members
     for side, arrays in enumerate(saved.arrays):
         members |= {f"{name}_{side}": array for name, array in vars(arrays).items()}
@@ -112,9 +115,9 @@ class Checkpoint:
     def _read_state(self, resume: bool) -> tuple[Saved | None, list[Segment]]:
         folder = self._folder
         has_columns = any(map(COLUMNS.fullmatch, os.listdir(folder)))
+        if has_columns and not (self._claim.follows_dead_run or appear(folder, [STATE])):
+            raise self._damaged(f"it has columns, but no file {STATE}")
         if not os.path.lexists(folder / STATE):
-            if has_columns and not self._claim.follows_dead_run:
-                raise self._damaged(f"it has columns, but no file {STATE}")
             self._claim.remove_own_files(but=())  # of a run that died before its first commit
             return None, []
         if not (has_columns or _is_state(folder / STATE)):
@@ -132,17 +135,19 @@ class Checkpoint:
                     f"pdse reads ({FORMAT_VERSION}). Upgrade pdse."
                 )
             saved, segments = _decode(document, members)
+            appear(folder, (segment.file for segment in segments))
             for segment in segments:
                 if (folder / segment.file).stat().st_size != 8 * segment.rows * segment.columns:
                     raise ValueError(f"{segment.file} has the wrong size")
             return saved, segments
-        except InputError:
+        except PdseError:
             raise
         except Exception as error:  # a damaged archive fails in many ways
             raise self._damaged(" ".join(str(error).splitlines()[:2])) from error
 
     def read_columns(self, side: int, rows: slice, target: Array) -> None:
         """Fill this rank's rows. A later segment overwrites the last block of an earlier one."""
+        appear(self._folder, (segment.file for segment in self._segments))
         for segment in self._segments:
             first = max(rows.start, segment.first_row)
             last = min(rows.stop, segment.first_row + segment.rows)
@@ -180,9 +185,11 @@ class Checkpoint:
         writer.shutdown()
         try:
             with team.together():
-                mine = [job.result() for job in jobs]
-                new = [segment for part in team.allgather(mine) for segment in part if segment]
-                team.on_root(self._commit, saved, self._segments + new)
+                mine = [segment for job in jobs if (segment := job.result())]
+                # Each rank vouches for its own files, which other nodes may see only much later.
+                self._require_files(mine)
+                new = [segment for part in team.allgather(mine) for segment in part]
+                team.on_root(self._commit, saved, self._segments + new, self._segments + mine)
         except OSError:
             with suppress(OSError):  # what was written would only fill the disk further
                 for file in self._folder.glob(f"{token}-*.columns") if team.is_root else ():
@@ -193,10 +200,12 @@ class Checkpoint:
     def _prepare(self) -> tuple[str, bool]:
         """A name for the new files, and whether the earlier ones are all still there."""
         self._claim.confirm()
-        return new_token(), self._has_files(self._segments, STATE)
+        files = {STATE, *(segment.file for segment in self._segments)}
+        return new_token(), files <= set(os.listdir(self._folder))
 
-    def _has_files(self, segments: list[Segment], *others: str) -> bool:
-        return {*others, *(segment.file for segment in segments)} <= set(os.listdir(self._folder))
+    def _require_files(self, segments: list[Segment]) -> None:
+        if not appear(self._folder, (segment.file for segment in segments)):
+            raise FileNotFoundError("its files were removed while it was being written")
 
     def _write_piece(self, token: str, piece: Piece) -> Segment | None:
         first = max((s.final for s in self._segments if s.side == piece.side), default=0)
@@ -214,10 +223,9 @@ class Checkpoint:
             name, piece.side, piece.rows.start, rows, first, columns, piece.final, checksum
         )
 
-    def _commit(self, saved: Saved, segments: list[Segment]) -> None:
+    def _commit(self, saved: Saved, segments: list[Segment], seen: list[Segment]) -> None:
         self._claim.confirm()
-        if not self._has_files(segments):
-            raise FileNotFoundError("its files were removed while it was being written")
+        self._require_files(seen)
         sync_folder(self._folder)
         with replacing(self._folder / STATE) as file:
             np.savez(file, **_encode(saved, segments))

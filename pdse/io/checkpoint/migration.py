@@ -72,7 +72,11 @@ def _from_3(document: Json, members: Members) -> tuple[Json, Members]:
     return document | {"format_version": 4}, members
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3}
+def _from_4(document: Json, members: Members) -> tuple[Json, Members]:
+    return document | {"format_version": 5, "ranks": None}, members
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
 
 
 def migrate(document: Json, members: Members) -> tuple[Json, Members]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ...arrays import Array
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Segments with the side UNITS + s hold two columns for the side s: the exponents of two by which
 # its unknowns and its equations are scaled. A side that is not scaled has none.
 UNITS = 2
@@ -87,7 +87,8 @@ class State:
 class WindowState:
     """Of a problem whose matrices depend on time."""
 
-    settings: dict[str, list[float]]  # which a run must share exactly
+    # In the keys that both have, a run must share the first exactly, and the second nearly.
+    settings: dict[str, list[float]]  # with a digest of each table
     fingerprints: dict[str, list[float]]  # the matrices' products with fixed vectors, over time
     pass_number: int
     strictness: float
@@ -116,6 +117,7 @@ class Document:
     """The member `document` of state.npz, as JSON."""
 
     format_version: int
+    ranks: int | None  # of the run that wrote it, if that is known
     state: State | WindowState
     segments: list[Segment]
 

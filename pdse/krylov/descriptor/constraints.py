@@ -134,7 +134,10 @@ class Constraints:
         self.mass.solve(self._K.row_sizes[:, None] * self._K.probe())
         self.error = self._forward.error() if self._has_index_one else 0.0
         if self.multiplier_count:
-            self.error += _forward_error(self._K, self.mass.solve, self._multipliers)
+            self.error += max(
+                _forward_error(self._K, self.mass.solve, rows)
+                for rows in (self._multipliers, self.differential)
+            )
 
     def eliminate(self, block: Array, transpose: bool = False) -> Array:
         """y1 - A12 A22^-1 y2."""

@@ -10,7 +10,7 @@ from typing import NoReturn
 import numpy as np
 
 from ...arrays import EPS, Array, Sparse, ratio
-from ...errors import InputError
+from ...errors import InputError, PdseError
 from ...linalg.block_vectors import column_norms, hstack, inner, r_factor
 from ...linalg.ksp import LinearSolver, Singular, SolveFailed, SolverContext
 from ...linalg.operator import Operator
@@ -330,6 +330,11 @@ def constrain(
             constraints.measure()
     except Singular:
         _refuse(one, Kinds(kinds, kinds), quiet)
+    except SolveFailed as error:
+        raise PdseError(
+            f"the constraints of {one.side.operator} cannot be solved for: {error}. They may be "
+            "singular; if not, use a PETSc with MUMPS, which pivots."
+        ) from error
     if faults:
         raise InputError(faults[0])
     one = _without_pins(one, constraints, gauge) if gauge else one
