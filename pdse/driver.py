@@ -16,6 +16,7 @@ import numpy as np
 from .errors import InputError, NotConverged
 from .galerkin import Outcome, iterate
 from .krylov.bound import bound_error
+from .krylov.initial_value import with_initial_value
 from .krylov.pair import SpacePair
 from .krylov.placement import Placement, spread
 from .krylov.plan import Plan
@@ -34,6 +35,7 @@ from .projected.candidate import Output
 from .projected.controller import Controller
 from .projected.criterion import Criterion
 from .projected.dense import DenseOutput
+from .projected.direct import with_direct_part
 from .projected.schedule import Cautious, Economical
 from .real_form import as_complex, is_complex, real_form
 from .run import report
@@ -227,7 +229,7 @@ def _begin(plan: Plan, world: Team, leader: SpacePair | None, resources: ExitSta
     history = checkpointer.attach(spaces) if checkpointer else None
     if history is None:
         spaces.each(lambda space: space.arnoldi.begin())
-    controller = _controller(criteria, plan, max(plan.problem.shape))
+    controller = _controller(criteria, plan, spaces.has_direct_part)
     return _Run(plan, spaces, controller, history or [], deadline, checkpointer)
 
 
@@ -293,12 +295,13 @@ def _require_equal(problem: Sylvester, data: ProblemData, world: Team) -> None:
     )
 
 
-def _controller(criteria: list[Criterion], plan: Plan, rows: int) -> Controller:
+def _controller(criteria: list[Criterion], plan: Plan, has_direct_part: bool) -> Controller:
     options, axis = plan.options, plan.axis
     is_adaptive = options.krylov in (Krylov.AUTO, Krylov.RATIONAL)
-    schedule = Economical(rows) if is_adaptive else Cautious()
+    schedule = Economical(max(plan.problem.shape)) if is_adaptive else Cautious()
+    is_whole = options.dense_output or has_direct_part  # which is stated in the whole bases
     output = Output(
-        options.integrator, axis.length, options.truncate, options.error_bound, options.dense_output
+        options.integrator, axis.length, options.truncate, options.error_bound, is_whole
     )
     return Controller(criteria, schedule, output)
 
@@ -327,11 +330,19 @@ def _package(outcome: Outcome, observer: Observer, run: _Run) -> Solution:
     stats = _stats(spaces, observer.tests)
     dense, span = None, (plan.axis.start, plan.axis.end)
     if options.dense_output:
-        dense = spaces.world.on_root(lambda: DenseOutput.of(outcome.candidate.trajectory, *span))
+        dense = spaces.world.on_root(
+            lambda: DenseOutput.of(outcome.candidate.trajectory, *span, lifted.borders)
+        )
     traits = spaces.collect(lambda space: (space.pencil.is_constrained, space.feedthrough))
+    may_jump = any(spaces.collect(lambda space: space.may_jump))
+    cores, ranks = lifted.truncation.cores[shown], lifted.truncation.ranks[shown]
+    if lifted.borders:
+        axis = replace(plan.axis, outputs=plan.axis.outputs[shown])
+        S = spaces.world.on_root(spaces.terms.source_at, axis)
+        cores, ranks = with_direct_part(cores, ranks, axis.elapsed, S, lifted.borders)
     factors, remainders = spaces.hand_over(lifted)
     analysis = Analysis(lifted.equation, (remainders[0], remainders[-1]))
-    return Solution(
+    solution = Solution(
         t=plan.axis.outputs[shown],
         converged=verdict.reason.is_converged,
         reason=verdict.reason,
@@ -347,9 +358,10 @@ def _package(outcome: Outcome, observer: Observer, run: _Run) -> Solution:
         settings=options.record() | {"ranks": spaces.world.size},
         versions=dict(versions()),
         _factors=(factors[0], factors[-1]),
-        _cores=lifted.truncation.cores[shown],
-        _ranks=lifted.truncation.ranks[shown],
+        _cores=cores,
+        _ranks=ranks,
         _analysis=None if any(is_constrained for is_constrained, _ in traits) else analysis,
         _feedthrough=traits[0][1],
         _dense=dense,
     )
+    return with_initial_value(solution, plan) if may_jump else solution

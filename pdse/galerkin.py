@@ -60,7 +60,7 @@ def iterate(spaces: SpacePair, controller: Controller, observer: Observer) -> Ou
             with timed(Phase.SMALL):
                 candidate = with_assistance(spaces.world, controller.candidate, surveys)
             lifted = spaces.lift(candidate, stability.sides)
-            verdict = root(judge, candidate, lifted.evidence, limit)
+            verdict = root(judge, candidate, lifted.evidence, limit, lifted.borders)
         if verdict.reason is Reason.ITERATING and (stop := observer.before_remedy()):
             verdict = verdict.cut_short(stop)
         if verdict.reason is not Reason.ITERATING:

@@ -22,6 +22,7 @@ from .arrays import (
     double,
     equilibrated,
     norm,
+    numerical_ranks,
     symmetric_part,
 )
 from .errors import InputError
@@ -32,6 +33,7 @@ from .parallel.rows import Rows
 from .projected.truncation import is_semidefinite, svd
 
 _WIDE_UNITS = 1e3  # chosen: the condition number of a factor that costs a small row six digits
+_CORE_ROUNDING = 1e-13  # chosen: what the truncation of a core leaves of a singular value
 
 
 def _dense_copy(item: Matrix, name: str) -> Array:
@@ -176,8 +178,8 @@ class LowRank:
             rank
             and self._has_known_rank
             and max(map(np.linalg.cond, (R_left, R_right))) > _WIDE_UNITS
-            # Complex factors may hold each direction twice.
-            and not (np.iscomplexobj(R_left) and np.linalg.matrix_rank(self.core) > rank)
+            # The factors may hold a direction twice, as complex ones and a direct part's do.
+            and numerical_ranks(self.core[None], _CORE_ROUNDING)[0] <= rank
         ):
             R_left, R_right = map(np.eye, self.core.shape)
         small = R_left @ self.core @ adjoint(R_right)

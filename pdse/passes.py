@@ -12,6 +12,7 @@ import numpy as np
 from .arrays import Array, norms, numerical_ranks, ratio, symmetric_part
 from .errors import InputError
 from .factor import Factor
+from .krylov.initial_value import with_initial_value
 from .krylov.plan import Plan
 from .krylov.sides import Sides
 from .krylov.varying.setup import open_spaces
@@ -224,4 +225,6 @@ def _package(
         _ranks=ranks,
         _dense=dense,
     )
+    if any(spaces.collect(lambda space: space.given.may_jump)):
+        solution = with_initial_value(solution, plan)
     return Answer(solution, causes, observer.checkpointer.warnings if observer.checkpointer else [])

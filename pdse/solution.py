@@ -119,6 +119,12 @@ class Solution:
         (left, right), order = self._factors, np.argsort(elapsed)
         found = dict(zip(order.tolist(), self._dense.march(elapsed[order]), strict=True))
         cores = [found[at] for at in range(len(order))]
+        if cores and (start := self._dense.arrays.get("start_core")) is not None:
+            margins = [
+                (0, whole - part) for whole, part in zip(start.shape, cores[0].shape, strict=True)
+            ]
+            pairs = zip(elapsed, cores, strict=True)
+            cores = [np.pad(core, margins) if time else start for time, core in pairs]
         if truncate := self.settings["truncate"]:
             cores = [cut(core, (left.R, right.R), truncate) for core in cores]
             cores = [symmetric_part(core) if left is right else core for core in cores]

@@ -68,6 +68,30 @@ class Side(sweep.Side):
             self.orders[1]
         ]
 
+    def direct(self) -> list[Matrix]:
+        """How E's columns move pdse's unknowns at once, and the others' derivatives.
+
+        The first two are those of index 1 and the multipliers. The others leave out the constraint
+        forces, and half of them.
+        """
+        A, M, E, _ = self.as_stored()
+        (_, small_M, small_E, _), lift = self.reduced()
+        slope = lift @ (small_E if M is None else solve_in_long_double(small_M, small_E))
+        data, forces, pushed = np.zeros((3, *E.shape), np.longdouble)
+        if sum(self.sizes[1:]):
+            y, w, z, p = np.split(np.arange(len(A)), np.cumsum(self.sizes))
+            x = np.r_[y, w]
+            data[z] = -solve_in_long_double(A[np.ix_(z, z)], E[z])
+            moves = solve_in_long_double(M[np.ix_(x, x)], np.c_[E + A @ data, A[:, p]][x])
+            drifts = np.hsplit(A[np.ix_(p, x)] @ moves, [E.shape[1]])
+            forces[p] = -solve_in_long_double(drifts[1], drifts[0])
+            pushed[x] = moves[:, E.shape[1] :] @ forces[p]
+            pushed[z] = -solve_in_long_double(A[np.ix_(z, z)], A[z] @ pushed)
+        data, forces, pushed = (
+            (self.unknowns[:, None] * one)[self.orders[1]] for one in (data, forces, pushed)
+        )
+        return [data, forces, slope - pushed, slope - pushed / 2]
+
     def solver(self, noise: float) -> Any:
         """By a dense factorization, in the plain units, and wrong by so much."""
 
@@ -145,7 +169,14 @@ class Case(sweep.Case):
         (left, lift), (right, other) = self.sides[0].reduced(), self.sides[-1].reduced()
         terms = [(p.on, p.off, p.height, p.rate) for p in self.pieces]
         solve = long_double(left, right, terms, dtype)
-        return [lift @ solve(t) @ other.T.conj() for t in times]
+        direct = 0
+        if len(self.sides) == 2 and any(sum(side.sizes[1:]) for side in self.sides):
+            first, second = (side.direct() for side in self.sides)
+            direct = sum(a @ b.T for a, b in zip(first, second[2:] + second[:2], strict=True))
+        S = [sum(piece(t) for piece in self.pieces) * (t > 0) for t in times]
+        return [
+            lift @ solve(t) @ other.T.conj() + s * direct for t, s in zip(times, S, strict=True)
+        ]
 
 
 def case(seed: int) -> Case:
@@ -155,6 +186,10 @@ def case(seed: int) -> Case:
     for side in plain.sides:  # the frequencies of A and of its adjoint B cancel
         is_plain = len(sides) == 1 and kind != "complex" and rng.random() < 0.5
         sides.append(_side(rng, side, "" if is_plain else kind, plain.rate, frequency))
+    if len(sides) == 2 and all(side.sizes[2] for side in sides):  # or there may be no solution
+        E = sides[1].E.copy()
+        E[sum(sides[1].sizes[:2]) :] = 0
+        sides[1] = replace(sides[1], E=E)
     if kind == "solver":
         options["shifted_solver"] = [side.solver(rng.choice([0, 1e-2])) for side in sides]
     return Case(

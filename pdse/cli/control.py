@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import control
+from ..control.parts import is_nothing, names_of_parts
 from ..errors import InputError
 from ..io import formats
 from ..io.formats.file import Use
@@ -19,18 +20,35 @@ from . import tables
 from .equation import earlier_result
 
 
-def _variables(path: str) -> list[str]:
+def _model_parts(path: str) -> dict[str, str]:
+    """As names of matrices. A D that is zero is left out."""
     with formats.opened(path, path) as contents:
-        return list(contents.variables)
+
+        @functools.cache
+        def value_of(name: str) -> Any:
+            try:
+                return contents.variables[name]().entries()
+            except InputError as error:  # as a cell array is
+                return error
+
+        names = names_of_parts(contents.variables, value_of)
+        if "D" in names and is_nothing(value_of(names["D"])):
+            del names["D"]
+    return {part: f"{path}:{name}" for part, name in ({x: x for x in "ABC"} | names).items()}
 
 
 def _with_model(flags: dict[str, Any], team: Team) -> dict[str, Any]:
     """The flags, with the matrices that they leave out taken from --model."""
-    names = {"A": "A", "G" if flags["command"] == "kalman" else "B": "B", "C": "C"}
+    names = dict.fromkeys(["A", inputs := "G" if flags["command"] == "kalman" else "B", "C"])
     if path := flags.get("model"):
-        named = {key: f"{path}:{variable}" for key, variable in names.items()}
-        mass = [f"{path}:E"] if "E" in team.on_root(_variables, path) else ["none"]
-        flags = named | {"mass": mass} | flags
+        parts: dict[str, Any] = team.on_root(_model_parts, path)
+        parts[inputs], parts["mass"] = parts.pop("B"), [parts.get("mass", "none")]
+        if "D" in parts and "D" not in flags and flags.keys() & {inputs, "C"}:
+            raise InputError(
+                f"{parts['D']} is the feed-through for the model's own B and C. With --{inputs} or "
+                "--C, give --D too, which may be 0."
+            )
+        flags = parts | flags
     if not flags.keys() >= names.keys() - ({"A"} if "A_term" in flags else set()):
         raise InputError(f"give --{', --'.join(names)} or --model, or a problem file that does")
     for key in ("mass", "initial"):
@@ -52,8 +70,11 @@ def prepare(flags: dict[str, Any], team: Team) -> Callable[..., Solution]:
     keywords: dict[str, Any] = {"mass": None if mass == "none" else read(mass)}
     for key in sorted(flags.keys() & {"Q", "R", "order", "tolerance"}):
         keywords[key] = read(flags[key]).whole() if isinstance(flags[key], str) else flags[key]
+    for key in sorted(flags.keys() & {"D", "N"}):
+        keywords[key] = read(flags[key]) if isinstance(flags[key], str) else flags[key]
     if "terminal" in flags:
-        keywords["terminal"] = read(flags["terminal"], wide)
+        earlier = earlier_result([flags["terminal"]], team)
+        keywords["terminal"] = read(flags["terminal"], wide) if earlier is None else earlier
     if "initial" in flags:
         earlier = earlier_result(flags["initial"], team)
         keywords["initial"] = read(flags["initial"][0], tall) if earlier is None else earlier

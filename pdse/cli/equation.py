@@ -22,7 +22,7 @@ from ..problem import Lyapunov, Riccati, Sylvester
 from ..projected.integrators import BDF, Exponential, Integrator, Rosenbrock
 from ..solution import load
 from . import tables
-from .flags import OF_OPTIONS
+from .flags import CONTROL, OF_OPTIONS
 
 _PAIRS = {"source": "E F", "initial": "Z W", "mass": "M N"}
 _FILES = (
@@ -31,7 +31,9 @@ _FILES = (
     "A",
     "B",
     "C",
+    "D",
     "G",
+    "N",
     "Q",
     "R",
     "terminal",
@@ -39,7 +41,7 @@ _FILES = (
     "quadratic",
     "quadratic_core",
 )
-_DEFAULT_SPANS = {"example": (0.0, 2.0), "reduce": (0.0, np.inf)}
+_DEFAULT_SPANS = {"example": (0.0, 2.0)} | dict.fromkeys(CONTROL, (0.0, np.inf))
 
 
 def _integrator(name: str, dt: float | None) -> Integrator:
@@ -95,12 +97,12 @@ def check_files(flags: dict[str, Any]) -> None:
 
 
 def earlier_result(names: list[str], team: Team) -> LowRank | None:
-    """The last X of a result, if that is what --initial names."""
+    """The last X of a result, if that is what is named."""
     if not (len(names) == 1 and team.on_root(results.is_result, names[0])):
         return None
     earlier = load(names[0], team.comm)
     if not earlier.converged:
-        raise InputError(f"initial: {names[0]} holds a result that is not converged")
+        raise InputError(f"{names[0]} holds a result that is not converged")
     return earlier[-1]
 
 

@@ -108,25 +108,30 @@ ARGUMENTS = [
     ),
     *_of(
         CONTROL,
-        Argument("model", _FILE, "with the variables A, B, C and perhaps E"),
+        Argument("model", _FILE, "with the variables A, B, C, and perhaps D and E"),
         Argument("A", _FILE),
     ),
     *_of(_FEEDBACK, _A_TERM),
     Argument("B", _FILE, commands=("lqr", "reduce")),
     Argument("G", _FILE, "through which the noise enters", commands=("kalman",)),
     *_of(
-        CONTROL, Argument("C", _FILE), Argument("mass", _FILES, "M; the word none is the identity")
+        CONTROL,
+        Argument("C", _FILE),
+        Argument("D", _WEIGHT, "the feed-through (default: the model's, or 0)"),
+        Argument("mass", _FILES, "M; the word none is the identity"),
     ),
     *_of(
         ("lqr",),
         Argument("Q", _WEIGHT, "the weight of the outputs (default: 1)"),
         Argument("R", _WEIGHT, "the weight of the inputs (default: 1)"),
-        Argument("terminal", _FILE, "F, for the cost |F x(T1)|^2"),
+        Argument("N", _FILE, "the cross weight, for the cost 2 x^T N u"),
+        Argument("terminal", _FILE, "F, for the cost |F x(T1)|^2, or a result whose X is X(T1)"),
     ),
     *_of(
         ("kalman",),
         Argument("Q", _WEIGHT, "the intensity of the process noise (default: 1)"),
         Argument("R", _WEIGHT, "that of the measurement noise (default: 1)"),
+        Argument("N", _WEIGHT, "that between both noises (default: 0)"),
         Argument("initial", _FILES, "Z, for the first covariance Z Z^T, or a result to go on from"),
     ),
     *_of(

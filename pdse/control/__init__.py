@@ -1,7 +1,8 @@
-"""Regulators, filters and reduced models for M x' = A x + B u, y = C x. All calls are collective.
+"""Regulators, filters and reduced models for M x' = A x + B u, y = C x + D u.
 
 Each takes the matrices as the model's owner writes them, or one object in place of A, B and C that
-has those attributes and perhaps E. Further keywords go to `pdse.solve`.
+has those attributes and perhaps D and E. Further keywords go to `pdse.solve`. All calls are
+collective.
 
 Example:
 

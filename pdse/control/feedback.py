@@ -12,12 +12,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import EPS, Array, Matrix, norms, ratio, symmetric_part, triangular_factor
+from ..arrays import Array, Matrix, norm, norms, ratio, triangular_factor
 from ..driver import solve
 from ..errors import InputError
-from ..input_checks import checked_core
 from ..linalg import block_vectors
 from ..linalg.petsc_options import prefix_of
+from ..lowrank import LowRank
 from ..options import Options
 from ..parallel.rows import Rows
 from ..problem import Riccati
@@ -27,33 +27,46 @@ from ..projected.varying.dense import WindowedOutput
 from ..solution import Solution
 from ..time_axis import TimeAxis, reals
 from .gain_fit import GainFit
-from .model import Model, in_role, is_model
+from .game import require_value
+from .model import Model, in_role
+from .parts import is_model
+from .weights import Weights, of_cost, of_noises
 
 _SAVED_TIMES = 101  # chosen: enough for a plot
+_OF_THE_METHOD = "rtol", "krylov", "shifted_solver", "petsc_options", "petsc_options_prefix", "comm"
 
 
 class _Feedback:
-    """The thin matrix M X(t) P R^-1, for the M and the P of the Riccati equation."""
+    """The thin matrix M X(t) P R^-1 + offset, for the M and the P of the Riccati equation."""
 
     _kind: ClassVar[str]
 
-    def __init__(self, solution: Solution, model: Model, P: Rows, weight: Array) -> None:
+    def __init__(self, solution: Solution, model: Model, P: Rows, weights: Weights) -> None:
         self.solution, self._model = solution, model
         left = solution._factors[0].local
-        self._thin = block_vectors.inner(model.team, left, P.local) @ weight
+        if solution._dense:  # without any columns that only X(t0) has
+            left = left[:, : solution._dense.width]
+        self._thin = block_vectors.inner(model.team, left, P.local) @ weights.inverse
         if solution._dense is None:  # one time, and so one gain
             left = block_vectors.combine(left, solution[-1].core @ self._thin)
         self._basis = model.apply_mass(left, transpose=self._kind == "lqr")
+        self._of_offset = np.zeros((0, P.shape[1]))
+        if weights.offset:
+            self._basis = block_vectors.hstack(self._basis, weights.offset.local)
+            self._of_offset = np.eye(P.shape[1])
         self._R = block_vectors.r_factor(model.team, self._basis)
         self._rtol = solution.settings["rtol"] or Options.rtol
 
     @functools.cached_property
     def _fit(self) -> GainFit:
         assert isinstance(self.solution._dense, DenseOutput)
-        return GainFit(self.solution._dense, self._thin, self._R, self._rtol)
+        return GainFit(self.solution._dense, self._thin, self._R[:, : len(self._thin)], self._rtol)
 
     def _coefficients(self, t: float | None) -> Array:
         """Of the gain in the basis. Not collective."""
+        return np.vstack([self._without_offset(t), self._of_offset])
+
+    def _without_offset(self, t: float | None) -> Array:
         if t is not None and (isinstance(t, bool) or not isinstance(t, Real) or math.isnan(t)):
             raise InputError(f"t must be one real number, not {t!r}")
         if (dense := self.solution._dense) is None:
@@ -112,7 +125,7 @@ class Regulator(_Feedback):
     _kind = "lqr"
 
     def gain(self, t: float | None = None) -> Array:
-        """K(t) = R^-1 B^T X(t) M, whole on every rank. A steady gain needs no t. Collective."""
+        """K(t), whole on every rank. A steady gain needs no t. Collective."""
         return self._columns(t).T
 
 
@@ -125,32 +138,8 @@ class Estimator(_Feedback):
     _kind = "kalman"
 
     def gain(self, t: float | None = None) -> Array:
-        """L(t) = M X(t) C^T R^-1, whole on every rank. A steady gain needs no t. Collective."""
+        """L(t), whole on every rank. A steady gain needs no t. Collective."""
         return self._columns(t)
-
-
-def _weight(value: Any, name: str, width: int) -> Array:
-    weight = checked_core(1.0 if value is None else value, name, (width, width), symmetric=True)
-    if np.iscomplexobj(weight):
-        raise InputError(f"{name} must be real")
-    return weight
-
-
-def _inverse(R: Any, width: int) -> Array:
-    R = _weight(R, "R", width)
-    # Inputs in different units make R badly scaled, but not singular.
-    scales = np.sqrt(np.abs(R).max(axis=1, initial=0))
-    scaled = R / np.outer(scales, scales) if scales.all() else 0 * R
-    sizes = np.abs(np.linalg.eigvalsh(scaled))
-    if width and not sizes.min() > 16 * width * EPS * sizes.max():
-        raise InputError("R is singular; every input or measurement needs a weight")
-    return symmetric_part(np.linalg.inv(scaled)) / np.outer(scales, scales)
-
-
-def _weighted(factor: Rows, Q: Any) -> tuple[Rows, Any]:
-    if callable(Q):
-        return factor, Q
-    return factor, _weight(Q, "Q", factor.shape[1])
 
 
 def _span(A: Any, B: Any, C: Any, t_span: Any, options: dict[str, Any]) -> tuple[float, float]:
@@ -159,7 +148,7 @@ def _span(A: Any, B: Any, C: Any, t_span: Any, options: dict[str, Any]) -> tuple
         if C is not None or (B is not None and t_span is not None):
             raise InputError("after a model, give t_span, and all else by keywords")
         t_span = B if t_span is None else t_span
-    axis = TimeAxis.checked(t_span, options.get("t_eval"))
+    axis = TimeAxis.checked((0, math.inf) if t_span is None else t_span, options.get("t_eval"))
     if axis.direction < 0:
         raise InputError(f"t_span must run forwards, not from {axis.start:g} to {axis.end:g}")
     if math.isinf(axis.end) and options.get("t_eval") is not None:
@@ -167,6 +156,47 @@ def _span(A: Any, B: Any, C: Any, t_span: Any, options: dict[str, Any]) -> tuple
     if math.isfinite(axis.end):
         options["dense_output"] = True
     return axis.start, axis.end
+
+
+def _terminal(terminal: Any, model: Model, options: dict[str, Any]) -> tuple[Any, bool]:
+    """X(T), or a factor of it; and whether that is M^T times the factor."""
+    if terminal is None:
+        return None, False
+    if isinstance(terminal, LowRank):
+        if terminal.shape != (size := int(model.layout[-1]), size) or not terminal._is_symmetric:
+            raise InputError(
+                f"terminal: a LowRank is X(T), so it must be {size} x {size}, with one factor on "
+                "both sides and a symmetric core"
+            )
+        return terminal, False
+    factor = model.transposed(terminal, "terminal")
+    if model.has_singular_mass():
+        return factor, True
+    prefix = options.get("petsc_options_prefix", Options.petsc_options_prefix)
+    return model.solve_transposed_mass(factor, prefix_of(prefix, "M")), False
+
+
+def _solved(
+    problem: Riccati,
+    role: Role,
+    span: tuple[float, float],
+    model: Model,
+    weights: Weights,
+    options: dict[str, Any],
+) -> Solution:
+    options = options | {"comm": model.team.comm}
+    solution = solve(in_role(problem, role), span, **options)
+    if weights.is_game and math.isinf(span[1]):
+        (F, core), X = weights.source, solution[-1]
+        R_F, R_X = (
+            block_vectors.r_factor(model.team, block)
+            for block in (F.local, model.apply_mass(X.left, transpose=role.is_dual))
+        )
+        own_time = float(ratio(norm(R_X @ X.core @ R_X.T), norm(R_F @ core @ R_F.T)))
+        method = {name: options[name] for name in _OF_THE_METHOD if name in options}
+        from_zero = in_role(Riccati(problem.A, (F, core), problem._quadratic, mass=model.M), role)
+        require_value(solution, own_time, lambda end: solve(from_zero, (0, end), **method))
+    return solution
 
 
 def lqr(
@@ -178,39 +208,39 @@ def lqr(
     R: Any = None,
     terminal: Matrix = None,
     mass: Matrix = None,
+    *,
+    D: Any = None,
+    N: Matrix = None,
     **options: Any,
 ) -> Regulator:
-    """The feedback u = -K(t) x for M x' = A x + B u that has the least cost
+    """The feedback u = -K(t) x for M x' = A x + B u and y = C x + D u that has the least cost
 
-        integral over t_span of (C x)^T Q (C x) + u^T R u,  plus |terminal @ x(T)|^2.
+        integral over t_span of y^T Q y + u^T R u + 2 x^T N u,  plus |terminal @ x(T)|^2.
 
-    Q and R are symmetric matrices or scalars, by default 1, and Q may be a function of t. With
-    T = inf the feedback is constant and stabilizing; otherwise A may depend on time. The
-    solution runs from T back to the start.
+    Q and R are symmetric matrices or scalars, by default 1, and Q may be a function of t. A LowRank
+    as `terminal` is X(T) itself. With T = inf, the default, the feedback is constant and
+    stabilizing; otherwise A may depend on time. The solution runs from T back to the start.
 
     Example: `pdse.control.lqr(A, B, C, (0, numpy.inf), R=1e-2).gain()`.
     """
     start, end = _span(A, B, C, t_span, options)
-    model, inputs, outputs = Model.checked(A, B, C, mass, options.get("comm"), start=end)
+    model = Model.checked(A, B, C, D, mass, options.get("comm"), start=end)
     with model.team.together():
-        weight, source, initial = _inverse(R, inputs.shape[1]), _weighted(outputs, Q), None
-        is_finite, is_load = math.isfinite(end), False
-        if terminal is not None:
-            initial, is_load = model.transposed(terminal, "terminal"), model.has_singular_mass()
-            prefix = options.get("petsc_options_prefix", Options.petsc_options_prefix)
-            if not is_load:
-                initial = model.solve_transposed_mass(initial, prefix_of(prefix, "M"))
-        problem = Riccati(
-            model.given, source, (inputs, weight), initial if is_finite else None, model.M
-        )
+        N = None if N is None else model.columns(N, "N")
+        N = N if N and model.team.any(N.local.any()) else None
+        weights, is_finite = of_cost(model.outputs, model.D, Q, R, N), math.isfinite(end)
+        initial, is_load = _terminal(terminal, model, options)
+        A = model.in_loop(model.inputs, weights.offset) if weights.offset else model.given
+        quadratic = model.inputs, weights.inverse
+        problem = Riccati(A, weights.source, quadratic, initial if is_finite else None, model.M)
         role = Role(
             is_dual=True, is_elapsed=True, is_feedback=True, initial_is_load=is_load and is_finite
         )
     if options.get("t_eval") is not None:
         options["t_eval"] = reals("t_eval", options["t_eval"])[::-1]
     span = (end, start) if is_finite else (start, end)
-    solution = solve(in_role(problem, role), span, **options | {"comm": model.team.comm})
-    return Regulator(solution, model, inputs, weight)
+    solution = _solved(problem, role, span, model, weights, options)
+    return Regulator(solution, model, model.inputs, weights)
 
 
 def kalman(
@@ -222,22 +252,25 @@ def kalman(
     R: Any = None,
     initial: Any = None,
     mass: Matrix = None,
+    *,
+    D: Any = None,
+    N: Any = None,
     **options: Any,
 ) -> Estimator:
-    """The filter M x' = A x + L(t) (y - C x) for M x' = A x + G w and y = C x + v.
+    """The filter M x' = A x + L(t) (y - C x) for M x' = A x + G w and y = C x + D w + v.
 
     Q and R are the intensities of the white noises w and v: symmetric matrices or scalars, by
-    default 1, and Q may be a function of t. `initial` is the first covariance, as for Lyapunov.
-    With an infinite span the gain is constant and stabilizing. Of a model object, B serves as G.
+    default 1, and Q may be a function of t. N is that of E[w v^T]. `initial` is the first
+    covariance, as for Lyapunov. With an infinite span, the default, the gain is constant and
+    stabilizing. Of a model object, B serves as G.
 
     Example: `pdse.control.kalman(A, G, C, (0, 10), R=1e-4).gain(2.5)`.
     """
     span = _span(A, G, C, t_span, options)
-    model, noises, outputs = Model.checked(A, G, C, mass, options.get("comm"), "G", span[0])
+    model = Model.checked(A, G, C, D, mass, options.get("comm"), "G", span[0])
     with model.team.together():
-        weight = _inverse(R, outputs.shape[1])
-        problem = Riccati(model.given, _weighted(noises, Q), (outputs, weight), initial, model.M)
-    solution = solve(
-        in_role(problem, Role(is_feedback=True)), span, **options | {"comm": model.team.comm}
-    )
-    return Estimator(solution, model, outputs, weight)
+        weights = of_noises(model.inputs, model.D, Q, R, model.small(N, "N", model.D.T.shape))
+        A = model.in_loop(weights.offset, model.outputs) if weights.offset else model.given
+        problem = Riccati(A, weights.source, (model.outputs, weights.inverse), initial, model.M)
+    solution = _solved(problem, Role(is_feedback=True), span, model, weights, options)
+    return Estimator(solution, model, model.outputs, weights)

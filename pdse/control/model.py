@@ -14,6 +14,7 @@ from ..arrays import Array, Matrix
 from ..errors import InputError
 from ..input_checks import checked_factor, checked_mass, checked_operator, checked_square
 from ..linalg import convert
+from ..linalg.block_vectors import hstack
 from ..linalg.ksp import TIGHTEST, Accuracy, LinearSolver, SolveFailed, SolverContext
 from ..linalg.operator import Operator, check_products, wrap
 from ..parallel.rows import Rows, even_layout
@@ -23,41 +24,9 @@ from ..problem import Lyapunov, matrices_in, update_of
 from ..problem_data import Role
 from ..time_functions import if_varying, value_at
 from ..updated import Updated
+from .parts import is_model, parts_of
 
 Problem = TypeVar("Problem", bound=Lyapunov)
-
-
-def is_model(item: object) -> bool:
-    return all(hasattr(item, name) for name in "ABC")
-
-
-def _entries(item: Any, name: str) -> Matrix:
-    """The matrix behind one of pyMOR's operators, with None for its identity; or else the item."""
-    if not (hasattr(item, "source") and hasattr(item, "range")):
-        return item
-    if getattr(item, "parametric", False):
-        raise InputError(f"the model's {name} has parameters; pass its matrix for fixed values")
-    item = item.assemble()
-    if type(item).__name__ == "IdentityOperator" and name == "E":
-        return None
-    if hasattr(item, "matrix"):
-        return item.matrix
-    if name not in "BC":
-        raise InputError(f"the model's {name} is a {type(item).__name__}, which has no matrix")
-    vectors = (item.as_range_array() if name == "B" else item.as_source_array()).to_numpy()
-    is_by_columns = len(vectors) == (item.range if name == "B" else item.source).dim
-    return vectors if is_by_columns == (name == "B") else vectors.T
-
-
-def _of_object(model: Any, mass: Matrix | None) -> list[Matrix]:
-    if getattr(model, "dt", 0) or getattr(model, "sampling_time", 0):
-        raise InputError(
-            "the model is in discrete time, but pdse's equations are in continuous time"
-        )
-    A, B, C, E = (_entries(getattr(model, name, None), name) for name in "ABCE")
-    if E is not None and mass is not None:
-        raise InputError("the model has its own E, so leave out mass")
-    return [A, B, C, mass if E is None else E]
 
 
 @dataclass(frozen=True)
@@ -69,6 +38,9 @@ class Model:
     M: Matrix | None
     layout: Array
     given: Any  # A as the user has it. `A` lacks any update, and of an A(t) has only the layout.
+    inputs: Rows  # B
+    outputs: Rows  # C^T
+    D: Array
 
     @classmethod
     def checked(
@@ -76,15 +48,16 @@ class Model:
         A: Any,
         B: Any,
         C: Any,
+        D: Any,
         mass: Any,
         comm: Comm,
         input_name: str = "B",
         start: float | None = None,
-    ) -> tuple[Model, Rows, Rows]:
-        """With B and C^T. Given the time at which a solve will `start`, A may depend on time."""
+    ) -> Model:
+        """Given the time at which a solve will `start`, A may depend on time."""
         if is_model(A):
-            A, B, C, mass = _of_object(A, mass)
-        elif B is None or C is None:
+            A, B, C, D, mass = parts_of(A, mass, D)
+        if B is None or C is None:
             raise InputError(
                 f"give A, {input_name} and C, or a model with the attributes A, B and C"
             )
@@ -100,9 +73,42 @@ class Model:
             layout = even_layout(convert.shape_of(A)[0], team.size)
             if convert.is_spread(A, team, "A"):
                 layout = convert.layout_of(A, team)
-            model = cls(team, A, M, layout, given)
+            none = Rows(team, layout, np.zeros((np.diff(layout)[team.rank], 0)))
+            model = cls(team, A, M, layout, given, none, none, np.zeros((0, 0)))
             inputs, outputs = model.columns(B, input_name), model.transposed(C, "C")
-            return model, inputs, outputs
+            D = model.small(D, "D", (outputs.shape[1], inputs.shape[1]))
+            return replace(model, inputs=inputs, outputs=outputs, D=D)
+
+    def small(self, item: Any, name: str, shape: tuple[int, int]) -> Array:
+        """A matrix between inputs and outputs, whole on every rank. None and 0 stand for zeros."""
+        if item is None:
+            return np.zeros(shape)
+        is_number = np.isscalar(item) or getattr(item, "shape", None) == ()
+        given = convert.accept([item] if is_number else item, name)
+        if convert.is_matrix_free(given) or convert.is_complex(given):
+            raise InputError(f"{name} must have real entries")
+        whole = convert.to_rows(given, self.team, name).dense().whole()
+        if whole.size == 1 and not whole.any():
+            return np.zeros(shape)
+        if shape[0] == 1 and whole.shape == shape[::-1] and np.ndim(item) == 1:
+            return whole.T
+        if whole.shape != shape:
+            found, wanted = ("{} x {}".format(*one) for one in (whole.shape, shape))
+            hint = " Transpose it." * (whole.shape == shape[::-1])
+            raise InputError(f"{name} has shape {found}, but must have shape {wanted}.{hint}")
+        return whole
+
+    def in_loop(self, U: Rows, V: Rows) -> Updated:
+        """A - U V^T."""
+        if if_varying(self.given):
+            raise InputError("D and N need an A that is constant")
+        U = replace(U, local=-U.local)
+        if update := update_of(self.given):
+            U, V = (
+                replace(new, local=hstack(self.columns(old, "A's update").local, new.local))
+                for old, new in zip(update, (U, V), strict=True)
+            )
+        return Updated(self.A, U, V)
 
     def columns(self, item: Matrix, name: str) -> Rows:
         item = checked_factor(item, name, self.A, "A")

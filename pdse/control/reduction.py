@@ -19,7 +19,8 @@ from ..options import Options
 from ..problem import Lyapunov
 from ..problem_data import Role
 from ..solution import Solution
-from .model import Model, in_role, is_model
+from .model import Model, in_role
+from .parts import is_model
 
 # Chosen: a Hankel value has about half the digits of the Gramians, so they get more than is usual.
 _GRAMIAN_RTOL, _TOLERANCE = 1e-10, 1e-4
@@ -29,7 +30,7 @@ _GRAMIAN_RTOL, _TOLERANCE = 1e-10, 1e-4
 class ReducedModel:
     """z' = A z + B u, y = C z + D u, whole on every rank.
 
-    D: what the algebraic equations of a descriptor system feed through, and otherwise zero.
+    D: the model's own, and what the algebraic equations of a descriptor system feed through.
     hankel_values: all that the Gramians resolve, in decreasing order.
     error_bound: twice the sum of those left out. For t = inf, it bounds the H-infinity error.
     gramians: the Solutions for controllability and observability.
@@ -40,6 +41,7 @@ class ReducedModel:
     A: Array
     B: Array
     C: Array
+    D: Array
     hankel_values: Array
     error_bound: float
     gramians: tuple[Solution, Solution]
@@ -47,11 +49,6 @@ class ReducedModel:
     @property
     def order(self) -> int:
         return len(self.A)
-
-    @property
-    def D(self) -> Array:
-        D = self.gramians[0]._feedthrough
-        return np.zeros((len(self.C), self.B.shape[1])) if D is None else D
 
     def _as_result(self) -> Solution:
         names = ("A", "B", "C", "hankel_values") + ("D",) * bool(self.D.any())
@@ -109,9 +106,11 @@ def balanced_truncation(
     order: int | None = None,
     tolerance: float | None = None,
     mass: Matrix = None,
+    *,
+    D: Any = None,
     **options: Any,
 ) -> ReducedModel:
-    """A small model with the inputs and outputs of M x' = A x + B u, y = C x.
+    """A small model with the inputs and outputs of M x' = A x + B u, y = C x + D u.
 
     A finite t limits the Gramians to [0, t], and then A may be unstable. The order is the least
     whose `error_bound` is at most `tolerance` times the largest Hankel value, but at most `order`.
@@ -122,8 +121,8 @@ def balanced_truncation(
     if is_model(A) and not (B is None and C is None):
         raise InputError("after a model, give t and all else by keywords")
     _check(t, order, tolerance)
-    model, inputs, outputs = Model.checked(A, B, C, mass, options.get("comm"))
-    team = model.team
+    model = Model.checked(A, B, C, D, mass, options.get("comm"))
+    team, inputs, outputs = model.team, model.inputs, model.outputs
     is_our_rtol = "rtol" not in options
     options = {"rtol": _GRAMIAN_RTOL} | options | {"comm": team.comm}
     given = Options((0, t), **options)
@@ -153,4 +152,5 @@ def balanced_truncation(
         V = combine(reachable, right[:kept].T / np.sqrt(values[:kept]))
         A, B = inner(team, W, model.apply(V)), inner(team, W, inputs.local)
         C = inner(team, outputs.local, V)
-        return ReducedModel(A, B, C, values, float(_bounds(values)[kept]), (first, second))
+        D = model.D if first._feedthrough is None else model.D + first._feedthrough
+        return ReducedModel(A, B, C, D, values, float(_bounds(values)[kept]), (first, second))

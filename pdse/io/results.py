@@ -22,9 +22,7 @@ from . import checksums
 from .atomic import output
 from .hdf5_file import open_to_read
 
-FORMAT_VERSION = 7
-# What an earlier release would read rightly keeps its version.
-_WITHOUT_ADDITIONS = 6
+FORMAT_VERSION = 8
 SCALARS = ("converged", "iterations", "residual", "time_error")
 DOCUMENTS = ("log_norms", "warnings", "settings", "versions", "stats")  # attributes in JSON
 _ADDED_IN_2 = {"stats": "null", "reason": ""}  # what format 1 is read as having
@@ -77,10 +75,10 @@ def _write_factor(file: Any, name: str, factor: Rows) -> None:
             rows_of(stretch)
 
 
-def _write_small(file: Any, small: dict[str, Any], version: int) -> None:
+def _write_small(file: Any, small: dict[str, Any]) -> None:
     texts = {name: json.dumps(small[name]) for name in DOCUMENTS}
     texts["reason"] = str(small["reason"] or "")
-    file.attrs.update(texts, format_version=version)
+    file.attrs.update(texts, format_version=FORMAT_VERSION)
     # HDF5 keeps text in a heap that has no checksum, and loops for ever on one that is damaged.
     _write_array(file, "text", np.frombuffer(json.dumps(texts).encode(), np.uint8))
     for name, value in small.items():
@@ -97,11 +95,10 @@ def write(path: str | os.PathLike[str], team: Team, contents: dict[str, Any]) ->
     """Rank 0 writes, and receives what is spread over the ranks a few megabytes at a time."""
     factors = {name: value for name, value in contents.items() if isinstance(value, Rows)}
     small = {name: value for name, value in contents.items() if name not in factors}
-    is_new = np.iscomplexobj(factors["left"].local) or "reduced/D" in small
     with team.together(), ExitStack() as stack:
         file = stack.enter_context(_new_file(path)) if team.is_root else None
         if file is not None:
-            _write_small(file, small, FORMAT_VERSION if is_new else _WITHOUT_ADDITIONS)
+            _write_small(file, small)
         for name, factor in factors.items():
             _write_factor(file, name, factor)
         if file is not None and "right" not in factors:

@@ -52,8 +52,9 @@ def find_nodes(
 ) -> Nodes:
     """The rows 0 = a_ii x_i, and those with a penalty.
 
-    The times are the elapsed outputs, and `other_rate` is the other side's `top_rate`. The dual
-    of a model has that model's nodes as columns, where X does not matter.
+    The times are the elapsed ones at which the bases must give X, and `other_rate` is the other
+    side's `top_rate`. The dual of a model has that model's nodes as columns, where X does not
+    matter.
     """
     team, rows, error = A.team, np.zeros(len(source), dtype=bool), 0.0
     if not are_assembled(A, M):
@@ -75,7 +76,7 @@ def find_nodes(
     for threshold in [] if is_descriptor else _gaps(team, np.abs(rates)):
         fast = np.abs(rates) > threshold
         # A penalty must decay, and X(t0) is what the user has given.
-        if team.any(np.any(rates[fast] < 0) or (times[0] == 0 and initial[fast].any())):
+        if team.any(np.any(rates[fast] < 0) or (0 in times and initial[fast].any())):
             continue
         usual = max(top_rate(~fast), other_rate, earliest)
         if (share := _share_of(fast, A, M, source, initial, quadratic, usual)) <= _NEGLIGIBLE:

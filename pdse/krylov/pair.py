@@ -9,10 +9,12 @@ import numpy as np
 
 from ..arrays import Array, triangular_factor
 from ..factor import Factor
+from ..linalg.block_vectors import hstack, r_factor
 from ..parallel.team import Team
 from ..parallel.timing import Phase, timed
 from ..problem_data import Side
 from ..projected.candidate import Candidate, Solves
+from ..projected.direct import Border
 from ..projected.projection import Evidence, Projection, Survey
 from ..projected.riccati.closed_loop import LoopRate, loop_rates
 from ..projected.sylvester import ProjectedSylvester
@@ -46,6 +48,7 @@ class Lifted:
     factors: dict[Side, Array]  # this rank's rows on its team
     R_factors: list[Array]  # of those, in the user's units
     evidence: list[Evidence]  # by side, on rank 0 only
+    borders: list[Border]  # by side, if the source has a direct part; R_factors are then theirs
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,7 @@ class SpacePair(Sides[Space]):
         self.terms, self.axis, self._max_steps = terms, axis, max_steps
         self.steps = 0  # of the side that is ahead
         self.solves = Solves()
+        self.has_direct_part = any(self.collect(lambda space: space.direct is not None))
 
     def extend(self, target: int, observer: StepObserver) -> Cause | None:
         """Take steps up to the target. Returns what forbids further ones, if anything does.
@@ -198,7 +202,16 @@ class SpacePair(Sides[Space]):
 
         evidence = self.collect_on_root(examine)
         equation = self.terms.project(parts[0].original, parts[-1].original)
-        return Lifted(equation, truncation, factors, [one.R for one in parts], evidence)
+
+        def border(space: Space) -> Border:
+            side, source = space.pencil.side, parts[space.pencil.side].projection.source
+            Q, of_Q = space.direct or (factors[side][:, :0], np.zeros((3, 0, source.shape[1])))
+            R = r_factor(space.team, hstack(space.pencil.for_user(factors[side]), Q))
+            return Border.of(source, of_Q, R)
+
+        borders = self.collect(border) if self.has_direct_part else []
+        R_factors = [one.R for one in borders] or [one.R for one in parts]
+        return Lifted(equation, truncation, factors, R_factors, evidence, borders)
 
     def apply(self, verdict: Verdict) -> None:
         """The remedies that concern the terms or the solves."""
@@ -220,6 +233,8 @@ class SpacePair(Sides[Space]):
         def to_user_units(space: Space) -> tuple[Array, Array]:
             side, units = space.pencil.side, space.pencil.units
             factors[side] = np.asfortranarray(space.pencil.for_user(factors[side]))
+            if space.direct:
+                factors[side] = hstack(factors[side], space.direct[0])
             L, R = space.arnoldi.remainder(projections[side])
             return np.ldexp(L, units.equations[:, None]), units.balance_unknowns(R)
 
@@ -227,8 +242,8 @@ class SpacePair(Sides[Space]):
         self.spaces.clear()  # the copies need the memory of the bases
         moved, remainders = [], []
         for side in placement.sides:
-            R, (_, rank) = lifted.R_factors[side], lifted.truncation.rotation(side)
-            local = placement.to_user(side, factors.pop(side, None), rank)
+            R = lifted.R_factors[side]
+            local = placement.to_user(side, factors.pop(side, None), R.shape[1])
             moved.append(Factor(local, R, placement.user_layouts[side], self.world))
             width, parts = len(projections[side].H), on_teams.get(side, (None, None))
             first, second = (placement.to_user(side, part, width) for part in parts)

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ..arrays import Array
+from ..io.checkpoint.schema import Removal
 from ..options import Options, Stop
 from ..problem import Sylvester
 from ..problem_data import ProblemData, Side
@@ -16,12 +17,14 @@ from ..projected.terms import Terms
 from ..time_axis import TimeAxis
 from .mirror_points import Rates
 
+_CONSISTENT = 1e-10  # chosen: at any rtol
+
 
 class SavedUnits(Protocol):
     """A checkpoint's basis is in the units of the run that wrote it."""
 
     @property
-    def has_removed_nodes(self) -> bool: ...
+    def removal(self) -> Removal: ...
 
     def is_weighted(self, side: Side) -> bool:
         """Whether the basis is orthogonal in the mass matrix."""
@@ -47,6 +50,15 @@ class Plan:
     def rates(self) -> Rates:
         later = self.axis.elapsed[self.axis.elapsed > 0].tolist() or [self.axis.horizon]
         return Rates(slowest=1 / later[-1], earliest=1 / later[0])
+
+    @property
+    def removal(self) -> Removal:
+        return self.saved.removal if self.saved else Removal.ALL
+
+    @property
+    def consistency(self) -> float:
+        """The share of the data that may break a constraint."""
+        return max(self.options.rtol, _CONSISTENT)
 
     def criterion(self, terms: Terms, exponent: int) -> Criterion:
         """For equations that have been divided by 2^exponent."""

@@ -14,6 +14,7 @@ from ..linalg.operator import Operator, are_assembled
 from ..linalg.updated import UpdatedOperator
 from ..linalg.user_solver import ShiftedFunction
 from ..problem_data import Side
+from .direct import Direct, solve_beside_zero_rows
 from .dirichlet import Nodes, initial_value_warnings
 from .pencil import Pencil
 from .units import Units
@@ -36,6 +37,8 @@ class Prepared:
     load: Array | None = None  # M Z, if that is given in place of Z
     solver: ShiftedFunction | None = None
     feedthrough: Array | None = None  # of a descriptor system, from the source to P
+    direct: Direct | None = None  # in a Sylvester equation, if the source has such a part
+    may_jump: bool = False  # whether `initial` may differ from Z
     removal_error: float = 0.0  # relative, from taking Dirichlet nodes or algebraic unknowns out
     # Of each row of the source's and the initial value's factor, from their compression:
     source_error: Array | None = None
@@ -99,6 +102,29 @@ class Prepared:
 
         return replace(self, A=mapped(self.A, -1), M=self.M and mapped(self.M, 1))
 
+    def with_dirichlet_data(self, rows: Array, prefix: str, context: SolverContext) -> Prepared:
+        """With the source moved off these nodes, which follow it at once, into the direct part.
+
+        Nodes that M knows nothing of are left to be algebraic unknowns like any other.
+        """
+        A, M, team, kept = self.A, self.M, self.A.team, ~rows[:, None]
+        if not team.any(self.source[rows].any()):
+            return self
+        data = np.zeros_like(self.source, order="F")
+        data[rows] = -self.source[rows] / A.diagonal()[rows, None]
+        if M and not team.any(M.apply(data).any()):
+            return self
+        if M:  # M D = 0 in the other rows, so that the data's derivative does not enter
+            try:
+                with closing(M.scaled(1.0 * ~rows, np.ones(len(rows)))) as others, team.together():
+                    data = solve_beside_zero_rows(others, data, self.side.mass, prefix, context)
+            except SolveFailed:  # the pencil will say what is wrong with M
+                return self
+        source = self.source + A.apply(data)
+        if self.update:
+            source += self.update[0] @ team.sum(self.update[1].T @ data)
+        return replace(self, source=kept * source, direct=Direct.of_data(data))
+
     def without_dirichlet_nodes(
         self, nodes: Nodes, prefix: str, context: SolverContext, resources: ExitStack
     ) -> Prepared:
@@ -107,9 +133,11 @@ class Prepared:
             return self
         kept, team = ~nodes.rows[:, None], self.A.team
         initial, warnings = kept * self.initial, []
-        if self.M and team.any((~kept * self.initial).any()):
+        may_jump = team.any((~kept * self.initial).any())
+        if self.M and may_jump:
             # While the nodes drop to zero, M x stays as it is in the other rows.
-            warnings = initial_value_warnings(self.side, self.M, self.initial)
+            is_zero = ~self.direct.data.any(axis=1, keepdims=True) if self.direct else True
+            warnings = initial_value_warnings(self.side, self.M, is_zero * self.initial)
             moved = kept * self.M.apply(~kept * self.initial)
             solver = LinearSolver(nodes.decouple(self.M, 1), self.side.mass, prefix, context, True)
             try:
@@ -120,6 +148,7 @@ class Prepared:
         return replace(
             self._mapped(nodes.decouple, resources).with_blocks(kept.__mul__, kept.__mul__),
             initial=kept * initial,
+            may_jump=may_jump,
             removal_error=nodes.error,
             warnings=tuple(warnings),
         )

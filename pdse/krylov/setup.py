@@ -19,7 +19,7 @@ from .placement import Placement, SideRows
 from .plan import Plan
 from .poles import poles_for
 from .preparation import Prepared
-from .side_setup import as_given, dirichlet_nodes, prepare_any
+from .side_setup import as_given, prepare_any, with_dirichlet_data
 from .space import Budget, Space
 from .terms import fit_terms
 
@@ -59,7 +59,9 @@ def open_spaces(
                     side: as_given(placement, moved[side], team, plan, resources)
                     for side in placement.own_sides
                 }
-            nodes = dirichlet_nodes(placement, team, prepared, plan)
+            prepared, nodes = with_dirichlet_data(
+                placement, team, prepared, plan, context(Accuracy(TIGHT))
+            )
             with team.together():
                 for side, one in prepared.items():
                     prepared[side] = prepare_any(

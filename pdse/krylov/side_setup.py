@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array, norm, ratio
 from ..errors import InputError
+from ..io.checkpoint.schema import Removal
 from ..linalg.ksp import SolverContext
 from ..linalg.operator import Operator, check_products
 from ..linalg.petsc_options import prefix_of
@@ -74,7 +75,9 @@ def dirichlet_nodes(
     placement: Placement, team: Team, given: dict[Side, Prepared], plan: Plan
 ) -> dict[Side, Nodes]:
     """A penalty must also be fast beside the other side, less that side's own penalties."""
-    rates = [0.0] * len(placement.sides)
+    rates, times = [0.0] * len(placement.sides), plan.axis.elapsed
+    if plan.removal is Removal.ALL:  # X(t0) is added to the answer as it was given
+        times = times[times > 0]
     while True:
         with team.together():
             nodes = {
@@ -84,7 +87,7 @@ def dirichlet_nodes(
                     one.inputs,
                     one.initial,
                     one.outputs,
-                    plan.axis.elapsed,
+                    times,
                     max(rates[-1 - side], _rate_of_update(one)),
                     plan.data.role.is_dual,
                 )
@@ -97,13 +100,39 @@ def dirichlet_nodes(
         rates = tops
 
 
+def with_dirichlet_data(
+    placement: Placement,
+    team: Team,
+    given: dict[Side, Prepared],
+    plan: Plan,
+    context: SolverContext,
+) -> tuple[dict[Side, Prepared], dict[Side, Nodes]]:
+    """The sides with no source left on their Dirichlet nodes, and those nodes.
+
+    The source of a Lyapunov or Riccati equation is a noise, which no node can follow.
+    """
+    nodes = dirichlet_nodes(placement, team, given, plan)
+    if len(placement.sides) == 1 or plan.removal is not Removal.ALL:
+        return given, nodes
+    unloaded = {side: replace(one, source=0 * one.source) for side, one in given.items()}
+    candidates, moved = dirichlet_nodes(placement, team, unloaded, plan), {}
+    with team.together():
+        for side, one in given.items():
+            prefix = prefix_of(plan.options.petsc_options_prefix, side.mass)
+            rows = candidates[side].rows & ~nodes[side].rows
+            moved[side] = one.with_dirichlet_data(rows, prefix, context.without_log())
+    if placement.world.any(any(one.direct for one in moved.values())):
+        nodes = dirichlet_nodes(placement, team, moved, plan)
+    return moved, nodes
+
+
 def _without_nodes(
     one: Prepared, nodes: Nodes, plan: Plan, context: SolverContext, resources: ExitStack
 ) -> Prepared:
     if not one.is_assembled:
         return one
     # A user's solver knows the matrices with their nodes.
-    if (plan.saved is None or plan.saved.has_removed_nodes) and one.solver is None:
+    if plan.removal is not Removal.NONE and one.solver is None:
         prefix = prefix_of(plan.options.petsc_options_prefix, one.side.mass)
         one = one.without_dirichlet_nodes(nodes, prefix, context.without_log(), resources)
     return replace(one, hints=tuple(penalty_hints(one.side, one.A)))
@@ -150,10 +179,13 @@ def prepare_any(
         units = functools.partial(_units, plan=plan, context=context)
         settings = plan.rates.slowest, role.is_dual, plan.options.petsc_options_prefix
         one = constrain(one, units, *settings, context, resources)
+        if len(plan.data.sides) == 2:
+            prefix = prefix_of(plan.options.petsc_options_prefix, one.side.mass)
+            one = one.with_direct_part(plan.consistency, prefix, context.without_log())
     if role.is_feedback and one.feedthrough is not None:
         raise InputError(
             "the algebraic equations pass the input or the noise straight through to the output: "
-            "C2 A22^-1 B2 is not zero. That adds cross terms, which lqr and kalman do not have."
+            "C2 A22^-1 B2 is not zero. Eliminate those equations, and give -C2 A22^-1 B2 as D."
         )
     return one if plan.data.quadratic_core is not None else replace(one, quadratic=None)
 

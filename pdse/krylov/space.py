@@ -49,7 +49,8 @@ class Space:
         self.unstable: UnstableModes | None = None  # of a Riccati equation, if they are known
         self._most_steps = budget.steps
         self.removal_error, self.hints = prepared.removal_error, prepared.hints
-        self.feedthrough = prepared.feedthrough
+        self.feedthrough, self.may_jump = prepared.feedthrough, prepared.may_jump
+        self.direct = prepared.direct and prepared.direct.in_columns(self.team)
         source, initial = np.asfortranarray(prepared.source), np.asfortranarray(prepared.initial)
         reachable = pencil.reachable_rows(source.any(axis=1) | initial.any(axis=1))
         # A Riccati equation's steady state must stabilize all modes, reached or not.

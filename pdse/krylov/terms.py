@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from ..arrays import Array, norm, ratio
+import numpy as np
+
+from ..arrays import Array, norm, norms, ratio
+from ..errors import InputError
 from ..linalg.block_vectors import r_factor
 from ..options import Options, Stop
 from ..parallel.team import Team
@@ -18,8 +21,6 @@ from .placement import Placement
 from .plan import Plan
 from .preparation import Prepared
 
-_CONSISTENT = 1e-10  # chosen: the share of X(t0) that may break a constraint at any rtol
-
 
 @dataclass(frozen=True)
 class _Summary:
@@ -29,7 +30,8 @@ class _Summary:
     user: FactorPair
     has_weights: bool
     exponent: int
-    consistency: tuple[Array, Array] | None  # a Descriptor's `initial_defect` and `initial_size`
+    consistency: tuple[Array, Array] | None  # of a Descriptor's `initial_defect`, and Z
+    data: Array | None  # of the direct part's, if there is one
 
 
 def fit_terms(
@@ -40,7 +42,9 @@ def fit_terms(
     _require_consistent(summaries, plan)
     if data := _compress_terms(placement, team, prepared, summaries, plan, notes):
         plan, summaries = replace(plan, data=data), _summaries(placement, team, prepared)
-    return _terms(placement.world, summaries, plan)
+    terms, criteria = _terms(placement.world, summaries, plan)
+    _require_solvable(summaries, terms, plan)
+    return terms, criteria
 
 
 def _summarize(team: Team, one: Prepared) -> _Summary:
@@ -49,8 +53,10 @@ def _summarize(team: Team, one: Prepared) -> _Summary:
     if units.of_unknowns is not None:
         source, initial = units.of_equations * one.source, units.of_unknowns * one.initial
         user = FactorPair(r_factor(team, source), r_factor(team, initial))
-    consistency = (one.initial_defect, one.initial_size) if isinstance(one, Descriptor) else None
-    return _Summary(balanced, user, one.has_weights, units.largest_equation, consistency)
+    consistency, data = None, r_factor(team, one.direct.data) if one.direct else None
+    if isinstance(one, Descriptor):
+        consistency = r_factor(team, one.initial_defect), r_factor(team, one.initial_checked)
+    return _Summary(balanced, user, one.has_weights, units.largest_equation, consistency, data)
 
 
 def _summaries(placement: Placement, team: Team, prepared: dict[Side, Prepared]) -> list[_Summary]:
@@ -66,8 +72,21 @@ def _require_consistent(summaries: list[_Summary], plan: Plan) -> None:
             other = summaries[-1 - side]
             right = other.consistency[1] if other.consistency else other.balanced.initial
             share = float(ratio(*(norm(R @ core @ right.T) for R in one.consistency)))
-            if share > max(plan.options.rtol, _CONSISTENT):
+            if share > plan.consistency:
                 raise inconsistent_initial_value(side, share)
+
+
+def _require_solvable(summaries: list[_Summary], terms: Terms, plan: Plan) -> None:
+    left, right, shapes = summaries[0].data, summaries[-1].data, terms.source.shapes
+    if left is None or right is None:
+        return
+    gross = norms(np.abs(left) @ np.abs(shapes) @ np.abs(right).T).max()
+    if norms(left @ shapes @ right.T).max() > plan.consistency * gross:
+        raise InputError(
+            "the equation has no solution: where a zero row of M meets a zero column of N, as in a "
+            "corner between two boundaries, it says that the source is zero, but the source is "
+            "not. Set E or F to zero there, in each column in which the other has data."
+        )
 
 
 def _compress_terms(
@@ -81,10 +100,12 @@ def _compress_terms(
     """Replace the wide factors in `prepared`, if any can be, and return the data with their cores.
 
     A checkpoint identifies the factors, the paper's steps depend on them, and the error bound
-    allows for less rounding: with those they stay as they are.
+    allows for less rounding: with those they stay as they are. So they do beside a direct part.
     """
     data, options = plan.data, plan.options
     if options.checkpoint or options.error_bound or options.stop == Stop.OUTPUTS:
+        return None
+    if any(one.data is not None for one in summaries):
         return None
     views = [one.user for one in summaries], [one.balanced for one in summaries]
 

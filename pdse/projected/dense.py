@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from ..arrays import Array, symmetric_part
 from ..errors import InputError
+from .direct import Border, bordered
 from .flow import Sampling
 from .projection import Projection
 from .riccati.equation import ProjectedRiccati
@@ -36,7 +37,9 @@ class DenseOutput:
     arrays: Mapping[str, Array]
 
     @classmethod
-    def of(cls, trajectory: Trajectory, start: float, end: float) -> DenseOutput:
+    def of(
+        cls, trajectory: Trajectory, start: float, end: float, borders: Sequence[Border]
+    ) -> DenseOutput:
         equation = trajectory.equation
         sides = {"left": equation.left} | (
             {} if equation.is_lyapunov else {"right": equation.right}
@@ -46,6 +49,7 @@ class DenseOutput:
             for name, side in sides.items()
             for part in _OF_SIDE
         }
+        arrays |= {f"{name}_direct": one.terms for name, one in zip(sides, borders, strict=False)}
         arrays |= {f"source_{f.name}": getattr(equation.source, f.name) for f in fields(Source)}
         arrays |= {
             "initial_core": equation.initial_core,
@@ -75,10 +79,19 @@ class DenseOutput:
             equation = ProjectedRiccati(*parts, quadratic_core=arrays["quadratic_core"])
         return equation.flow(float(np.ptp(arrays["t_span"])), float(arrays["rtol"][0]))
 
+    @property
+    def width(self) -> int:
+        """The columns of the left basis."""
+        return len(self.arrays["left_T"])
+
     def elapsed(self, times: Array) -> Array:
         return elapsed_in(self.arrays["t_span"], times)
 
     def march(self, elapsed: Array) -> Iterator[Array]:
         """G at each of the sorted times."""
-        for core in self.flow.march(elapsed):
-            yield core if "right_T" in self.arrays else symmetric_part(core)
+        arrays = self.arrays
+        for time, core in zip(elapsed, self.flow.march(elapsed), strict=True):
+            if "left_direct" in arrays:
+                (S,) = self.flow.source.at(np.array([time]))
+                core = bordered(core, time, arrays["left_direct"], S, arrays["right_direct"])
+            yield core if "right_T" in arrays else symmetric_part(core)

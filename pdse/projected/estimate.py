@@ -27,6 +27,7 @@ from ..arrays import (
     symmetric_part,
 )
 from ..stacks import chunks
+from . import direct
 from .candidate import Candidate
 from .modes import MARGIN
 from .projection import Defects, Evidence, Probe, Projection, Survey
@@ -127,6 +128,21 @@ def estimate_error(candidate: Candidate, evidence: Sequence[Evidence]) -> list[E
     return [replace(one, projection=one.projection + removed * one.size) for one in estimates]
 
 
+def with_direct_part(
+    estimate: ErrorEstimate,
+    candidate: Candidate,
+    evidence: Sequence[Evidence],
+    borders: Sequence[direct.Border],
+) -> ErrorEstimate:
+    """Beside all of X, in which that part may outweigh the rest or cancel it."""
+    trajectory = candidate.trajectory
+    S = trajectory.equation.source.at(trajectory.times)
+    rest, whole = direct.sizes(candidate.cores, trajectory.times, S, borders)
+    size = np.where(whole < rest, ratio(whole, rest) * estimate.size, np.fmax(estimate.size, whole))
+    removed = sum(side.removal_error for side in evidence) * np.fmax(size - estimate.size, 0)
+    return replace(estimate, size=size, projection=estimate.projection + removed)
+
+
 def _estimate(
     candidate: Candidate,
     defects: Sequence[Defects],
@@ -223,7 +239,9 @@ def _fit_error(trajectory: Trajectory, R: tuple[Array, Array]) -> Array:
     for index, time in enumerate(trajectory.times):
         ages = np.maximum(time - source.edges, 0)
         at_edges = np.exp(np.interp(ages, lags, logarithms))
-        weights = np.maximum(at_edges[1:], at_edges[:-1]) * -np.diff(ages)
+        # Not the ages' differences, in which a short piece at the start would be lost.
+        lengths = np.diff(np.minimum(source.edges, time))
+        weights = np.maximum(at_edges[1:], at_edges[:-1]) * lengths
         # A piece that is longer than the flow's memory counts only as far as that reaches.
         errors[index] = densities @ np.minimum(weights, np.interp(ages[:-1], lags, integrals))
     return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)

@@ -138,6 +138,14 @@ class Terms:
         except TooRough:
             return self
 
+    def source_at(self, axis: TimeAxis) -> Array:
+        """S at each output time after the start, from the user's function: a fit blurs a jump."""
+        if self.fit is None:
+            return self.source.at(axis.elapsed)
+        identity = np.eye(*self.fit.scales.shape)
+        values = [0.0 if t == axis.start else self.fit.core(t) for t in axis.outputs.tolist()]
+        return axis.sign * np.array([v * identity if isinstance(v, float) else v for v in values])
+
     def project(self, left: Projection, right: Projection) -> ProjectedSylvester:
         parts = left, right, self.source, self.initial_core
         if self.quadratic_core is None:

@@ -11,7 +11,8 @@ import numpy as np
 from ..arrays import Array, ratio
 from ..reason import Reason
 from .candidate import Candidate, Settling
-from .estimate import ErrorEstimate, estimate_error
+from .direct import Border
+from .estimate import ErrorEstimate, estimate_error, with_direct_part
 from .projection import Evidence
 from .true_residual import TrueResidual, true_residual
 
@@ -103,7 +104,7 @@ class _Facts:
         )
 
 
-def _facts(candidate: Candidate, evidence: Sequence[Evidence]) -> _Facts:
+def _facts(candidate: Candidate, evidence: Sequence[Evidence], borders: Sequence[Border]) -> _Facts:
     criterion = candidate.criterion
     residuals = [
         true_residual(candidate, view, (left, right))
@@ -112,6 +113,8 @@ def _facts(candidate: Candidate, evidence: Sequence[Evidence]) -> _Facts:
         )
     ]
     errors = estimate_error(candidate, evidence)
+    if borders:
+        errors[0] = with_direct_part(errors[0], candidate, evidence, borders)
     # At t = inf, the length of time is that for which X remembers its source.
     memory = ratio(1.0, abs(evidence[0].abscissa + evidence[-1].abscissa))
     lengths = np.where(np.isinf(criterion.times), memory, criterion.times)
@@ -123,9 +126,14 @@ def _facts(candidate: Candidate, evidence: Sequence[Evidence]) -> _Facts:
 
 
 @np.errstate(all="ignore")
-def judge(candidate: Candidate, evidence: Sequence[Evidence], limit: Cause | None) -> Verdict:
+def judge(
+    candidate: Candidate,
+    evidence: Sequence[Evidence],
+    limit: Cause | None,
+    borders: Sequence[Border] = (),
+) -> Verdict:
     """A pure function. `limit` is what keeps the spaces from being extended, if anything does."""
-    facts, findings = _facts(candidate, evidence), candidate.findings
+    facts, findings = _facts(candidate, evidence, borders), candidate.findings
     is_met = facts.excess <= 1
     is_complete = limit is not None and limit.reason is Reason.INVARIANT_SPACES
     is_stalled = not is_met and (is_complete or _is_stalled(facts))

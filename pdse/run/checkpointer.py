@@ -46,11 +46,11 @@ def _identify_side(space: Space) -> schema.SideIdentity:
     )
 
 
-def _identify(spaces: SpacePair, has_removed_nodes: bool) -> schema.Identity:
+def _identify(spaces: SpacePair, removal: schema.Removal) -> schema.Identity:
     source = spaces.terms.source
     return schema.Identity(
         direction=spaces.axis.sign,
-        has_removed_nodes=has_removed_nodes,
+        removal=removal,
         source_core=source.shapes[0].tolist() if source.is_constant else None,
         initial_core=spaces.terms.initial_core.tolist(),
         sides=spaces.collect(_identify_side),
@@ -107,8 +107,8 @@ class _SavedUnits:
     identity: schema.Identity
 
     @property
-    def has_removed_nodes(self) -> bool:
-        return self.identity.has_removed_nodes
+    def removal(self) -> schema.Removal:
+        return self.identity.removal
 
     def is_weighted(self, side: Side) -> bool:
         return all(saved.is_orthogonal_in_mass for saved in self.identity.sides[side : side + 1])
@@ -202,7 +202,7 @@ class Checkpointer(BaseCheckpointer):
         """Restore the spaces and return their history, or None if the run starts afresh."""
         saved, self._saved, self._spaces = self._saved, None, spaces
         self._identity = _identify(
-            spaces, saved is None or self._state(saved).identity.has_removed_nodes
+            spaces, self._state(saved).identity.removal if saved else schema.Removal.ALL
         )
         if saved is None:
             return None

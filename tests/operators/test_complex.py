@@ -136,7 +136,7 @@ def test_stopped_resumed_saved_and_continued(folder):
     solution = stopped_and_resumed(pdse.Lyapunov(A, E), (0, 0.5), folder, dense_output=True)
     solution.save(folder / "r.h5")
     with h5py.File(folder / "r.h5") as file:
-        assert file.attrs["format_version"] == 7
+        assert file.attrs["format_version"] == 8
         stored = file["left"][()] @ file["core"][-1] @ H(file["right"][()])
     assert relative_error(stored, gramian(0.5)) < 1e-7
     middle = pdse.load(folder / "r.h5")(0.2)

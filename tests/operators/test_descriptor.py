@@ -89,9 +89,12 @@ def test_sylvester(indices):
 
     def exact(t):
         Y = reference.dense(a.a, b.a.T, a.e @ b.e.T, t, a.start @ b.start.T, (a.m, b.m.T))
-        return a.V @ Y @ b.V.T
+        return a.W.T @ a.M @ a.V @ Y @ (b.W.T @ b.M @ b.V).T
 
-    assert_close(pdse.solve(problem, (0, 0.3), [0.01, 0.3]), exact)
+    # These are the finite eigenvalues' parts. test_constraints_with_data.py checks the others.
+    solution = pdse.solve(problem, (0, 0.3), [0.01, 0.3])
+    for t, X in zip(solution.t, solution, strict=True):
+        assert relative_error(a.W.T @ a.M @ X.toarray() @ b.M.T @ b.W, exact(t)) < 1e-7
 
 
 @pytest.mark.trust

@@ -73,7 +73,11 @@ def _from_3(document: Json, members: Members) -> tuple[Json, Members]:
 
 
 def _from_4(document: Json, members: Members) -> tuple[Json, Members]:
-    return document | {"format_version": 5, "ranks": None}, members
+    state = dict(document["state"])
+    if "identity" in state:
+        state["identity"] = identity = dict(state["identity"])
+        identity["removal"] = "idle" if identity.pop("has_removed_nodes") else "none"
+    return document | {"format_version": 5, "ranks": None, "state": state}, members
 
 
 _STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}

@@ -6,6 +6,7 @@ To change one is to change the format: raise FORMAT_VERSION, and add a step to m
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import StrEnum
 
 from ...arrays import Array
 
@@ -26,6 +27,14 @@ WINDOW_MEMBERS = (
 STRETCH_MEMBERS = ("left", "right", "cores", "ranks", "edges", "steps")
 
 
+class Removal(StrEnum):
+    """Which Dirichlet nodes the basis lacks, if there are any."""
+
+    NONE = "none"
+    IDLE = "idle"  # those with no data, and no initial value at an output time
+    ALL = "all"
+
+
 @dataclass(frozen=True)
 class SideIdentity:
     rows: int
@@ -44,7 +53,7 @@ class Identity:
     direction: float  # of time, 1 or -1
     source_core: list[list[float]] | None  # S times the direction; None if it depends on time
     initial_core: list[list[float]]
-    has_removed_nodes: bool  # whether Dirichlet nodes, if there are any, were taken out
+    removal: Removal
     sides: list[SideIdentity]  # one for a Lyapunov equation
 
 

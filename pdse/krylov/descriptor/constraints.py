@@ -172,10 +172,11 @@ class Constraints:
     def lift(self, block: Array) -> Array:
         """x1, with all algebraic unknowns."""
         block = self.with_index_one(block)
-        if not self.multiplier_count:
-            return block
-        solved = self.mass.solve(self.differential * self._A.apply(block))
-        return block - self._gain * self._multipliers * solved
+        return block + self.reactions(self._A.apply(block)) if self.multiplier_count else block
+
+    def reactions(self, forces: Array) -> Array:
+        """The multipliers p with which y1 + G p lies in M1 ker C, and zero in all other rows."""
+        return -self._gain * self._multipliers * self.mass.solve(self.differential * forces)
 
     def row_sizes(self) -> Array:
         """About those of |A11| + |A12| |A22^-1 A21|, by which the Schur complement is rounded."""

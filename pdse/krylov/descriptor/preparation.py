@@ -9,13 +9,14 @@ from typing import NoReturn
 
 import numpy as np
 
-from ...arrays import EPS, Array, Sparse, ratio
+from ...arrays import EPS, Array, Sparse, norm, ratio
 from ...errors import InputError, PdseError
-from ...linalg.block_vectors import column_norms, hstack, inner, r_factor
+from ...linalg.block_vectors import column_norms, hstack, inner
 from ...linalg.ksp import LinearSolver, Singular, SolveFailed, SolverContext
 from ...linalg.operator import Operator
 from ...parallel.rows import Rows
 from ...problem_data import Side
+from ..direct import Direct, solve_beside_zero_rows
 from ..dirichlet import listed
 from ..pencil import Pencil, singular_mass
 from ..preparation import Prepared
@@ -39,8 +40,8 @@ class Descriptor(Prepared):
     constraints: Constraints
     gauge: Gauge | None
     given: tuple[Array, Array]  # the source and the initial value
-    initial_defect: Array = field(repr=False)  # an R factor of Z's part that breaks the constraints
-    initial_size: Array = field(repr=False)  # that of Z
+    initial_defect: Array = field(repr=False)  # the part of Z that breaks the constraints
+    initial_checked: Array = field(repr=False)  # Z, without the unknowns that do not count
 
     @property
     def has_weights(self) -> bool:
@@ -51,6 +52,43 @@ class Descriptor(Prepared):
         assert self.M
         parts = self.constraints, self.gauge, self.given
         return ConstrainedPencil(self.side, self.A, self.M, units, prefix, context, *parts)
+
+    def _for_user(self, block: Array) -> Array:
+        block = np.ldexp(block, self.units.unknowns[:, None])
+        return self.gauge.centred(self.A.team, block) if self.gauge else block
+
+    def with_direct_part(self, rtol: float, prefix: str, context: SolverContext) -> Descriptor:
+        """For a Sylvester equation. Its data may jump at t0, and so may algebraic unknowns."""
+        assert self.M
+        constraints, team, source = self.constraints, self.A.team, self.given[0]
+        data = -constraints.solve_index_one(source)
+        multipliers = gradient = np.zeros_like(source)
+        if constraints.multiplier_count:
+            multipliers = constraints.reactions(constraints.eliminate(source))
+            forces = constraints.differential * self.A.apply(multipliers)
+            gradient = constraints.with_index_one(
+                solve_beside_zero_rows(self.M, forces, self.side.mass, prefix, context)
+            )
+        data, multipliers, gradient = map(self._for_user, (data, multipliers, gradient))
+        data = data + self.direct.data if self.direct else data
+        has_data, warnings = team.any(data.any()), self.warnings
+        defect, checked = self.initial_defect, self.initial_checked
+        jumps, sizes = (
+            column_norms(team, one) for one in ((1 - constraints.differential) * defect, checked)
+        )
+        if not has_data and norm(jumps) > rtol * norm(sizes):
+            warnings += (
+                f"{self.side.initial} does not satisfy the algebraic equations of "
+                f"{self.side.operator}. X jumps to satisfy them at once.",
+            )
+        is_any = has_data or team.any(multipliers.any())
+        return replace(
+            self,
+            direct=Direct(data, multipliers, gradient) if is_any else None,
+            initial_defect=constraints.differential * defect,
+            initial_checked=constraints.differential * checked,
+            warnings=warnings,
+        )
 
 
 def is_descriptor(one: Prepared) -> bool:
@@ -266,7 +304,7 @@ def _reduced(one: Prepared, constraints: Constraints, gauge: Gauge | None) -> De
         source[:, is_absorbed] = 0
         warnings.append(
             f"the constraints absorb column {np.argmax(is_absorbed)} of the source {side.source} "
-            "(counted from 0), as a pressure does a gradient, so it does not enter X"
+            "(counted from 0), as a pressure does a gradient, so it moves no other unknown"
         )
     if (error := constraints.error) > _ILL_CONDITIONED:
         warnings.append(
@@ -294,6 +332,7 @@ def _reduced(one: Prepared, constraints: Constraints, gauge: Gauge | None) -> De
         "initial": initial,
         "quadratic": None if P is None else constraints.eliminate(P, transpose=True),
         "feedthrough": _feedthrough(one, constraints, inputs),
+        "may_jump": one.may_jump or team.any(one.initial.any()),
         "removal_error": one.removal_error + error,
         "warnings": tuple(warnings),
     }
@@ -302,8 +341,8 @@ def _reduced(one: Prepared, constraints: Constraints, gauge: Gauge | None) -> De
         constraints=constraints,
         gauge=gauge,
         given=(one.source, one.initial if one.load is None else one.load),
-        initial_defect=r_factor(team, defect),
-        initial_size=r_factor(team, known),
+        initial_defect=defect,
+        initial_checked=known,
     )
 
 

@@ -65,6 +65,11 @@ class WindowedOutput:
                 arrays[f"right_{index}"] = _in_bases(one.right, widths[1])
         return cls(arrays)
 
+    @property
+    def width(self) -> int:
+        """The columns of the left basis."""
+        return len(self.arrays["left_0"])
+
     def elapsed(self, times: Array) -> Array:
         return elapsed_in(self.arrays["t_span"], times)
 

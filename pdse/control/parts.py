@@ -1,0 +1,113 @@
+"""Which of the names in a model object or file are its matrices, and which change its meaning."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Matrix
+from ..errors import InputError
+
+_SPELLINGS = {"A": "A a", "B": "B b", "C": "C c", "D": "D d", "mass": "E e M mass"}
+# What makes it another model than M x' = A x + B u, y = C x + D u, unless it is zero or empty.
+_FOREIGN = {
+    r"(?i:dt|ts|sampl(e|ing)_?(time|period))": (
+        "a sampling time, but pdse's equations are not in discrete time"
+    ),
+    r"A_?d_?\d*|(?i:tau|\w*delays?)": "delays, which pdse's equations do not have",
+    r"As_?\d*": "multiplicative noise, which pdse's equations do not have",
+    r"N_?\d*": "bilinear terms, which pdse's equations do not have, or a cross weight",
+    r"G": "constraints, which belong in A and a singular mass matrix, or a noise's input",
+}
+
+
+def is_model(item: object) -> bool:
+    return all(hasattr(item, name) for name in "ABC")
+
+
+def _size(value: Any) -> float:
+    """The number of entries; inf if it is no array or number."""
+    if sp.issparse(value):
+        return np.prod(value.shape, dtype=float)
+    if isinstance(value, np.ndarray | np.generic | int | float):
+        return np.size(value)
+    if isinstance(value, list | tuple):
+        return sum(map(_size, value))
+    return 0 if value is None else np.inf
+
+
+def is_nothing(value: Any) -> bool:
+    """Whether it is None, empty or zero."""
+    if isinstance(value, list | tuple):
+        return all(map(is_nothing, value))
+    if sp.issparse(value):
+        return not value.count_nonzero()
+    if isinstance(value, np.ndarray) and value.dtype.hasobject:
+        return all(map(is_nothing, value.flat))
+    return _size(value) == 0 or (_size(value) < np.inf and not np.any(value))
+
+
+def names_of_parts(names: Iterable[str], value_of: Callable[[str], Any]) -> dict[str, str]:
+    """The name of each of A, B, C, D and the mass that the model has. Anything else is refused."""
+    names = list(names)
+    is_port_hamiltonian = {"J", "R", "G"} <= set(names)  # whose G and N are in its B, C and D
+    for name in names:
+        meaning = next((m for p, m in _FOREIGN.items() if re.fullmatch(p, name)), None)
+        if meaning is None or (is_port_hamiltonian and name in "GN"):
+            continue
+        value = value_of(name)
+        is_a_count = name == "N" and _size(value) == 1 and "A" in names and _size(value_of("A")) > 1
+        if not (is_nothing(value) or is_a_count):
+            raise InputError(
+                f"the model has {name}, which stands for {meaning}. If it is no part of the model, "
+                "give the matrices one by one."
+            )
+    found = {}
+    for part, spellings in _SPELLINGS.items():
+        given = [name for name in spellings.split() if name in names]
+        given = [name for name in given if not (name.islower() and name.upper() in given)]
+        if part in ("D", "mass"):  # MATLAB has [] for none
+            given = [name for name in given if _size(value_of(name))]
+        if len(given) > 1:
+            raise InputError(
+                f"the model has both {given[0]} and {given[1]}, and either could be its mass "
+                "matrix. Give the matrices one by one."
+            )
+        if given:
+            found[part] = given[0]
+    return found
+
+
+def _entries(item: Any, name: str) -> Matrix:
+    """The matrix behind one of pyMOR's operators, or None for its default; or else the item."""
+    if not (hasattr(item, "source") and hasattr(item, "range")):
+        return item
+    if getattr(item, "parametric", False):
+        raise InputError(f"the model's {name} has parameters; pass its matrix for fixed values")
+    item = item.assemble()
+    if (name, type(item).__name__) in (("mass", "IdentityOperator"), ("D", "ZeroOperator")):
+        return None
+    if hasattr(item, "matrix"):
+        return item.matrix
+    if name in ("A", "mass"):
+        raise InputError(f"the model's {name} is a {type(item).__name__}, which has no matrix")
+    is_wide = name == "C"
+    vectors = (item.as_source_array() if is_wide else item.as_range_array()).to_numpy()
+    is_by_columns = len(vectors) == (item.source if is_wide else item.range).dim
+    return vectors.T if is_by_columns == is_wide else vectors
+
+
+def parts_of(model: Any, mass: Matrix | None, D: Any) -> list[Matrix]:
+    """A, B, C, D and the mass, of which the last two may have been given beside the object."""
+    names = names_of_parts(dir(model), lambda name: getattr(model, name))
+    own = {part: _entries(getattr(model, name), part) for part, name in names.items()}
+    if own.get("mass") is not None and mass is not None:
+        raise InputError(f"the model has its own {names['mass']}, so leave out mass")
+    if not is_nothing(own.get("D")) and D is not None:
+        raise InputError("the model has its own D, so leave out D")
+    given = {part: one for part, one in (("D", D), ("mass", mass)) if one is not None}
+    return list(map((own | given).get, _SPELLINGS))

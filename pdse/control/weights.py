@@ -1,0 +1,116 @@
+"""The weights of a cost, or the intensities of noises, as the terms of a Riccati equation.
+
+With the cross weight F J between the states and the inputs, u = v - R^-1 J^T F^T x completes the
+square: v has the weight R alone, F^T x the weight Q - J R^-1 J^T, and A has a loop closed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from ..arrays import EPS, Array, equilibrated, symmetric_part
+from ..errors import InputError
+from ..input_checks import checked_core, checked_varying_core
+from ..linalg.block_vectors import combine, hstack
+from ..parallel.rows import Rows
+from ..time_functions import Samples
+
+
+@dataclass(frozen=True)
+class Weights:
+    source: tuple[Rows, Any]  # F, and its core or a function of t
+    inverse: Array  # of R, with what D adds to it
+    offset: Rows | None  # F J R^-1, which adds to the gain
+
+    @property
+    def is_game(self) -> bool:
+        return negative_eigenvalues(self.inverse) > 0
+
+
+def negative_eigenvalues(matrix: Array) -> int:
+    """Beyond rounding, in whatever units the rows are."""
+    values = np.linalg.eigvalsh(equilibrated(matrix)[1])
+    return int(np.count_nonzero(values < -1e3 * EPS * np.abs(values).max(initial=0)))
+
+
+def _weight(value: Any, name: str, width: int) -> Array:
+    weight = checked_core(1.0 if value is None else value, name, (width, width), symmetric=True)
+    if np.iscomplexobj(weight):
+        raise InputError(f"{name} must be real")
+    return weight
+
+
+def _inverse(R: Array, name: str) -> Array:
+    # Inputs in different units make R badly scaled, but not singular.
+    scales = np.sqrt(np.abs(R).max(axis=1, initial=0))
+    scaled = R / np.outer(scales, scales) if scales.all() else 0 * R
+    sizes = np.abs(np.linalg.eigvalsh(scaled))
+    if len(R) and not sizes.min() > 16 * len(R) * EPS * sizes.max():
+        raise InputError(f"{name} is singular; every input or measurement needs a weight")
+    return symmetric_part(np.linalg.inv(scaled)) / np.outer(scales, scales)
+
+
+def _plus(Q: Any, width: int, change: Array) -> Any:
+    """Q(t), padded with zeros, plus a constant."""
+
+    def added(value: Any) -> Array:
+        whole = change.copy()
+        whole[:width, :width] += _weight(value, "Q", width)
+        return whole
+
+    if isinstance(Q, Samples):
+        return Samples(Q.times, list(map(added, Q.values)), Q.kind)
+    if not callable(Q):
+        return added(Q)
+    checked = checked_varying_core(Q, "Q", (width, width), symmetric=True)
+    return lambda t: added(checked(t))
+
+
+def _completed(F: Rows, Q: Any, width: int, J: Array, R: Array, added: Array) -> Weights:
+    """Q has so many rows, and D adds so much to R."""
+    inverse = _inverse(R + added, "R with the share of D" if added.any() else "R")
+    if negative_eigenvalues(inverse) < negative_eigenvalues(R):
+        raise InputError(
+            "the game has no solution: through D alone, an input with a negative weight in R gains "
+            "more than it costs. Make that weight larger in size."
+        )
+    if not J.any():
+        return Weights((F, Q), inverse, None)
+    core = _plus(Q, width, -symmetric_part(J @ inverse @ J.T))
+    return Weights((F, core), inverse, replace(F, local=combine(F.local, J @ inverse)))
+
+
+def _constant_with_D(Q: Any, D: Array) -> Array:
+    """Q as far as it meets D."""
+    if callable(Q) and D.any():
+        raise InputError("Q may depend on time only if D is zero, for R would do so too")
+    return np.zeros((len(D), len(D))) if callable(Q) else Q
+
+
+def of_cost(outputs: Rows, D: Array, Q: Any, R: Any, N: Rows | None) -> Weights:
+    """For y^T Q y + u^T R u + 2 x^T N u, with y = C x + D u. `outputs` is C^T."""
+    p, m = D.shape
+    Q, R = Q if callable(Q) else _weight(Q, "Q", p), _weight(R, "R", m)
+    F, J = outputs, _constant_with_D(Q, D) @ D
+    added = symmetric_part(D.T @ J)
+    if N is not None:
+        if N.shape[1] != m:
+            raise InputError(f"N has {N.shape[1]} columns, but B has {m}")
+        F, J = replace(F, local=hstack(F.local, N.local)), np.vstack([J, np.eye(m)])
+    return _completed(F, Q, p, J, R, added)
+
+
+def of_noises(G: Rows, D: Array, Q: Any, R: Any, N: Array) -> Weights:
+    """For the noises G w and D w + v, where [w; v] has the intensity [[Q, N], [N^T, R]]."""
+    p, m = D.shape
+    Q, R = Q if callable(Q) else _weight(Q, "Q", m), _weight(R, "R", p)
+    if N.any() and not callable(Q):
+        joint = np.block([[Q, N], [N.T, R]])
+        if negative_eigenvalues(joint) > negative_eigenvalues(la.block_diag(Q, R)):
+            raise InputError("N is too large: [[Q, N], [N^T, R]] is the intensity of no noise")
+    J = _constant_with_D(Q, D.T) @ D.T + N
+    return _completed(G, Q, m, J, R, symmetric_part(D @ (J + N)))
