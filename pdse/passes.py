@@ -21,7 +21,7 @@ from .linalg.block_vectors import r_factor
 from .options import Krylov, Options, Stop
 from .parallel.runtime import versions
 from .parallel.team import Team
-from .projected.source import TooRough
+from .projected.probing import TooRough
 from .projected.truncation import cut
 from .projected.varying.controller import WindowController
 from .projected.varying.dense import WindowedOutput, output_cores

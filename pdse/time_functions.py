@@ -214,19 +214,20 @@ def warnings_of_short_tables(functions: dict[str, Any], axis: TimeAxis) -> list[
     return warnings
 
 
-def _large_value(function: MatrixFunction, t: float, name: str) -> Any:
+def large_value(function: MatrixFunction, t: float, name: str) -> Any:
+    """Unchecked, and not collective."""
     hint = (
-        f"pdse takes a function for one of time, and has asked it for {name}. Wrap a product in a "
+        "pdse takes a function for one of time, and has asked it for {}({:g}). Wrap a product in a "
         "scipy.sparse.linalg.LinearOperator."
     )
     try:
         value = call_user(function, t)
     except Carrier as carrier:
         if isinstance(carrier.error, TypeError | ValueError | AttributeError | IndexError):
-            carrier.error.add_note(hint)
+            carrier.error.add_note(hint.format(name, t))
         raise
     if isinstance(value, Complex):
-        raise InputError(f"{name} must be a matrix, but is a number. {hint}")
+        raise InputError(f"{name}({t:g}) must be a matrix, but is a number. {hint.format(name, t)}")
     return value
 
 
@@ -239,11 +240,11 @@ def value_at(
     may_be_complex: bool = False,
 ) -> Rows:
     """The checked value of a large function, which is square unless `rows` is given. Collective."""
-    name = f"{name}({t:g})"
+    given, name = name, f"{name}({t:g})"
     if math.isinf(t):
         raise InputError("there is no steady state for matrices that depend on time")
     with team.together():
-        value = convert.accept(_large_value(function, t, name), name)
+        value = convert.accept(large_value(function, t, given), name)
         if not may_be_complex:
             _require_real(value, name)
         if convert.is_matrix_free(value):

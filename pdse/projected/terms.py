@@ -11,9 +11,11 @@ import numpy as np
 from ..arrays import Array, Norm, column_norms, norm, norms, ratio, transposed, triangular_factor
 from ..errors import InputError
 from ..time_axis import TimeAxis
+from .fit import approximate
+from .probing import Probing, TooRough
 from .projection import Projection
 from .riccati.equation import ProjectedRiccati
-from .source import Probing, Source, TooRough, approximate
+from .source import Source
 from .sylvester import ProjectedSylvester
 
 # Runs a fit in one place, where the user's S(t) may be called, and shares the result.
@@ -94,6 +96,8 @@ def fit_over(
 ) -> Source:
     """Up to the last output. `cores` takes elapsed times, and `probing` has its own kinks in t."""
     outputs = np.union1d(axis.elapsed, [axis.horizon])
+    if len(probing.kinks):  # a table has no others
+        probing = replace(probing, known=np.zeros(0))
     probing = replace(
         probing, kinks=axis.inside(probing.kinks), breakpoints=axis.inside(axis.breakpoints)
     )
@@ -132,7 +136,9 @@ class Terms:
     def refitted(self, factor: float, run: Runner) -> Terms:
         """With S followed so much further below its largest value, if the pieces allow it."""
         assert self.fit
-        fit = replace(self.fit, depth=self.fit.depth / factor)
+        edges = self.source.fine_edges
+        probing = replace(self.fit.probing, known=(edges[1:] + edges[:-1]) / 2)
+        fit = replace(self.fit, depth=self.fit.depth / factor, probing=probing)
         try:
             return replace(self, source=run(fit), fit=fit)
         except TooRough:

@@ -10,10 +10,12 @@ from numpy.polynomial import legendre
 from helpers import convection
 from pdse.arrays import EPS
 from pdse.projected import streamed
+from pdse.projected.fit import approximate
 from pdse.projected.flow import Flow, ladder_bytes
 from pdse.projected.ladder import moment_counts
+from pdse.projected.probing import Probing
 from pdse.projected.projection import Projection
-from pdse.projected.source import ORDER, TO_LEGENDRE, Probing, approximate
+from pdse.projected.source import ORDER, TO_LEGENDRE
 from pdse.projected.streamed import StreamedFlow
 
 JUMP, FREQUENCY = 0.37, 9.0

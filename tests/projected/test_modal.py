@@ -6,10 +6,12 @@ from scipy.integrate import quad
 
 from helpers import convection
 from pdse.projected import modal
+from pdse.projected.fit import approximate
 from pdse.projected.flow import Flow
 from pdse.projected.modes import Modes
+from pdse.projected.probing import Probing
 from pdse.projected.projection import Projection
-from pdse.projected.source import NODES, Probing, Source, approximate
+from pdse.projected.source import NODES, Source
 from pdse.projected.sylvester import ProjectedSylvester
 
 TIMES = np.array([0, 1e-5, 0.3, 1])

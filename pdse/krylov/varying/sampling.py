@@ -12,26 +12,30 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from ...arrays import EPS, Array, Sparse, norms
-from ...errors import InputError
+from ...arrays import EPS, Array, norms
 from ...limits import MAX_FACTOR_COLUMNS, MAX_MATRIX_PIECES, MAX_MATRIX_TERMS, require_memory
 from ...linalg import block_vectors
 from ...linalg.block_vectors import column_norms, combine, inner, subtract
 from ...parallel.rows import Rows
 from ...parallel.runtime import free_garbage
 from ...parallel.team import Team
-from ...projected.source import NODES, ORDER, Probing, Source, TooRough, few_shapes
+from ...projected.probing import PROBES, Probing, TooRough
+from ...projected.source import NODES, ORDER, Source, few_shapes
 from ...projected.terms import fit_over
 from ...projected.varying.terms import Curve
 from ...time_axis import TimeAxis
-from ...time_functions import MatrixFunction, kinks_of, value_at
+from ...time_functions import MatrixFunction, kinks_of
+from .values import Entries, FactorValues, Reader
 
-PROBES = 256  # chosen: a call may be as dear as assembling a matrix
-_PILOTS = (np.arange(8) + 0.382) / 8  # shares of the span, at which the scales are taken
+_FEWEST_PROBES = 256  # chosen: a call may be as dear as assembling a matrix
+# Chosen: the seconds that more may take, and pdse's own for each entry of a value.
+_PROBING_SECONDS, _PER_ENTRY = 4.0, 1e-8
+_PILOTS = (np.arange(8) + 0.382) / 8  # shares of the span, at which the scales are taken first
+_PATTERN_TIMES = np.array([0, 6.18e-4])
+_OFF_SCALE = 100.0  # chosen: the factor by which the largest value may differ from its scale
 _BATCH = 32  # chosen: the columns that are orthogonalized together
-_SKETCH = 8
+_SKETCH, _SKETCHED_AT_ONCE = 8, 2**16  # chosen: combinations of rows, and entries
 _OF_BASIS = 1e-3  # chosen: a share of rtol, below that of the polynomials
 
 
@@ -48,24 +52,30 @@ class Fitting:
 
 @dataclass(frozen=True)
 class _Values:
-    """A function's values on this rank's rows, scaled to about 1. Calls are collective."""
+    """A function's values on this rank's rows, less a constant and scaled. Calls are collective."""
 
-    function: Callable[[float], Array]
-    shape: tuple[int, int]
-    name: str
-    kinks: Array
+    reader: Reader
+    constant: Array | float
+    scales: Array  # of the rows
+    units: Array  # of the columns
     noise: float  # the norm of their rounding errors, beyond those of their own size
+    least: float  # the size that their largest entry should have at least
     most: int  # independent directions
     fitting: Fitting
 
-    def batches(self, elapsed: Array) -> Iterator[Array]:
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.scales), len(self.units)
+
+    def batches(self, elapsed: Array, columns: int = _BATCH) -> Iterator[Array]:
         """Side by side."""
-        times, length = (
-            self.fitting.axis.times_at(elapsed).tolist(),
-            max(_BATCH // self.shape[1], 1),
-        )
-        for start in range(0, len(times), length):
-            yield block_vectors.hstack(*map(self.function, times[start : start + length]))
+        times, width = self.fitting.axis.times_at(elapsed).tolist(), len(self.units)
+        for start in range(0, len(times), length := max(columns // width, 1)):
+            block = np.hstack(list(map(self.reader, times[start : start + length])))
+            with np.errstate(over="ignore"):  # the scales are then taken again
+                block = (block - self.constant) / self.scales
+                block /= np.tile(self.units, block.shape[1] // width)
+            yield np.asfortranarray(block.clip(-1e100, 1e100))
             free_garbage(self.fitting.world.comm)
 
 
@@ -76,25 +86,46 @@ def _by_time(blocks: list[Array], width: int) -> Array:
     return joined.reshape(rows, joined.shape[1] // width, width).swapaxes(0, 1)
 
 
-def _pieces(values: _Values) -> Source:
-    """Rank 0 chooses the times, and the others follow it."""
+def _probe_count(values: _Values) -> int:
+    """As many as a small function gets, or as the time allows."""
+    reader, team = values.reader, values.fitting.world
+    seconds = float(team.max(reader.seconds + _PER_ENTRY * math.prod(values.shape)))
+    affordable = 2 ** math.floor(math.log2(_PROBING_SECONDS / max(seconds, 1e-9)))
+    is_table = len(kinks_of(reader.function)) > 0
+    return _FEWEST_PROBES if is_table else int(min(max(affordable, _FEWEST_PROBES), PROBES))
+
+
+def _pieces(values: _Values) -> tuple[Source, list[float]]:
+    """With the times of the columns' largest values, if those are far from 1.
+
+    Rank 0 chooses the times, and the others follow it.
+    """
     fitting, (rows, width) = values.fitting, values.shape
     team, scales = fitting.world, np.ones((_SKETCH, width))
-    mixing = np.random.default_rng(team.rank).standard_normal((_SKETCH, rows)).T / math.sqrt(
-        _SKETCH
-    )
+    mixing = np.random.default_rng(team.rank).standard_normal((_SKETCH, rows)).T
+    mixing /= math.sqrt(_SKETCH)
+    columns = max(_SKETCHED_AT_ONCE // max(int(team.max(rows)), 1), _BATCH)
+    peaks, peak_times = np.zeros((2, width))
 
     def sketches(elapsed: Array) -> Array:
-        return _by_time([inner(team, mixing, block) for block in values.batches(elapsed)], width)
+        parts = [
+            (inner(team, mixing, block), np.abs(block).max(axis=0, initial=0))
+            for block in values.batches(elapsed, columns)
+        ]
+        largest = np.concatenate([part[1] for part in parts]).reshape(-1, width)
+        is_higher = largest.max(axis=0) > peaks
+        peak_times[is_higher] = elapsed[largest.argmax(axis=0)][is_higher]
+        np.maximum(peaks, largest.max(axis=0), out=peaks)
+        return _by_time([part[0] for part in parts], width)
 
     def on_all(elapsed: Array) -> Array:
         return sketches(team.broadcast(elapsed))
 
     probing = Probing(
-        values.name,
-        PROBES,
+        f"{values.reader.name}(t)",
+        _probe_count(values),
         0.5,
-        values.kinks,
+        kinks_of(values.reader.function),
         noise=10 * values.noise,
         most_pieces=MAX_MATRIX_PIECES,
         joined_from=0,
@@ -105,7 +136,22 @@ def _pieces(values: _Values) -> Source:
             fit = fit_over(fitting.axis, on_all, scales, fitting.rtol, fitting.depth, probing)
         while (elapsed := team.broadcast(None)) is not None:
             sketches(elapsed)
-    return team.broadcast(fit)
+    found = np.array(team.allgather([peaks, peak_times]))
+    highest, when = np.take_along_axis(found, found[:, :1].argmax(axis=0)[None], 0)[0]
+    is_off = (highest > _OFF_SCALE) | ((highest > 0) & (highest < values.least / _OFF_SCALE))
+    return team.broadcast(fit), fitting.axis.times_at(when[is_off]).tolist()
+
+
+def _fitted(
+    values_for: Callable[[list[float]], _Values], fitting: Fitting
+) -> tuple[_Values, Source]:
+    """In scales that are taken at a few times, and again with the peaks that those have missed."""
+    pilots = fitting.times(_PILOTS)
+    while True:
+        fit, peaks = _pieces(values := values_for(pilots))
+        if set(peaks) <= set(pilots):
+            return values, fit
+        pilots = [*pilots, *sorted(set(peaks))]
 
 
 def _new_directions(R: Array) -> Array:
@@ -125,7 +171,7 @@ class _Span:
 
     def _extend(self, rest: Array) -> None:
         """By combinations of columns, which keep the relative accuracy of each row."""
-        team, name, most = self._team, self._values.name, self._values.most
+        team, name, most = self._team, f"{self._values.reader.name}(t)", self._values.most
         new = combine(rest, team.on_root(_new_directions, block_vectors.r_factor(team, rest)))
         new = subtract(new, self.basis, inner(team, self.basis, new))
         if (count := self.basis.shape[1] + new.shape[1]) > most:
@@ -153,9 +199,9 @@ class _Span:
             self._extend(np.asfortranarray(rest / allowed))
 
 
-def _separated(values: _Values, units: Array) -> tuple[Array, Curve]:
-    """Columns, and coefficients of at most 1, whose product is the values times their `units`."""
-    fit, span, team = _pieces(values), _Span(values), values.fitting.world
+def _separated(values: _Values, fit: Source) -> tuple[Array, Curve]:
+    """Columns, and coefficients of at most 1, whose product is the values less their constant."""
+    span, team, units = _Span(values), values.fitting.world, values.units
     lengths = np.diff(fit.edges)
     nodes = (fit.edges[:-1, None] + lengths[:, None] * NODES).ravel()
     order = np.random.default_rng(0).permutation(len(nodes))  # neighbours would add their noise
@@ -176,111 +222,53 @@ def _separated(values: _Values, units: Array) -> tuple[Array, Curve]:
         return sizes, Curve(scaled, pattern * factors)
 
     sizes, found = team.on_root(curve)
-    return basis * sizes, found
+    return basis * sizes * values.scales, found
 
 
 def separated_source(
     function: MatrixFunction, name: str, first: Rows, mass: Rows | None, fitting: Fitting
 ) -> tuple[Rows, Curve]:
     """U and e, with E(t) = U e(t). The rows count as those of M^-1 E would."""
-    team, (size, width) = fitting.world, first.shape
+    team, reader = fitting.world, FactorValues(function, name, first)
     scales = np.ones((len(first.local), 1))
     if mass is not None:
         sums = abs(mass.moved(first.layout).local).sum(axis=1)[:, None]
         scales = np.where(sums > 0, sums, team.largest(sums) or 1)
 
-    def values(t: float) -> Array:
-        rows = value_at(team, t, function, name, size)
-        if rows.shape[1] != width:
-            raise InputError(f"{name}({t:g}) has {rows.shape[1]} columns, but had {width} at first")
-        return rows.dense().moved(first.layout).local / scales
+    def values_for(pilots: list[float]) -> _Values:
+        largest = [np.abs(reader.checked(t) / scales).max(axis=0, initial=0) for t in pilots]
+        units = team.max(np.max(largest, axis=0))
+        units = np.where(units > 0, units, units.max(initial=0) or 1)
+        return _Values(reader, 0.0, scales, units, 0.0, 1.0, MAX_FACTOR_COLUMNS, fitting)
 
-    largest = [np.abs(values(t)).max(axis=0, initial=0) for t in fitting.times(_PILOTS)]
-    units = team.max(np.max(largest, axis=0))
-    units = np.where(units > 0, units, units.max(initial=0) or 1)
-    shape, kinks = (len(scales), width), kinks_of(function)
-    scaled = _Values(
-        lambda t: values(t) / units, shape, f"{name}(t)", kinks, 0.0, MAX_FACTOR_COLUMNS, fitting
-    )
-    columns, curve = _separated(scaled, units)
-    return replace(first, local=np.asfortranarray(columns * scales)), curve
-
-
-def _places(rows: Sparse) -> Array:
-    """Of the entries of a canonical CSR matrix, in increasing order."""
-    owners = np.repeat(np.arange(rows.shape[0], dtype=np.int64), np.diff(rows.indptr))
-    return owners * rows.shape[1] + rows.indices
-
-
-class _Entries:
-    """A matrix function's entries, as a vector in the pattern that it has at the start."""
-
-    def __init__(self, function: MatrixFunction, name: str, first: Rows, fitting: Fitting) -> None:
-        self._function, self._name, self._first = function, name, first
-        # SciPy drops the entries of a term whose coefficient is zero, as sin t is at the start.
-        starts = [self._rows(t) for t in fitting.times(np.array([0, 6.18e-4]))]
-        self._places = np.union1d(*map(_places, starts))
-        self.owners, self._columns = np.divmod(self._places, first.shape[1])
-
-    def _rows(self, t: float) -> Sparse:
-        first = self._first
-        rows = value_at(first.team, t, self._function, self._name, None)
-        if rows.shape != first.shape:
-            shapes = ("{} x {}".format(*one.shape) for one in (rows, first))
-            raise InputError(
-                "{}({:g}) has shape {}, but had {} at first".format(self._name, t, *shapes)
-            )
-        if not sp.issparse(rows.local):  # all its entries belong to the pattern
-            whole = sp.csr_array(np.ones(rows.local.shape))
-            whole.data[:] = rows.local.ravel()
-            rows = replace(rows, local=whole)
-        return rows.moved(first.layout).local.copy()
-
-    def __call__(self, t: float) -> Array:
-        rows = self._rows(t)
-        places, entries = _places(rows), rows.data
-        with self._first.team.together():
-            if np.array_equal(places, self._places):
-                return entries
-            places, result = places[entries != 0], np.zeros(len(self._places))
-            if len(new := np.setdiff1d(places, self._places, assume_unique=True)):
-                row, column = divmod(int(new[0]), rows.shape[1])
-                raise InputError(
-                    f"{self._name}({t:g}) has an entry in row {self._first.start + row}, column "
-                    f"{column} (counted from 0), but its sparsity pattern must not change. Store "
-                    "zeros there from the start, or use TimeVarying."
-                )
-            result[np.searchsorted(self._places, places)] = entries[entries != 0]
-            return result
-
-    def matrix(self, entries: Array) -> Rows:
-        shape = self._first.local.shape
-        local = sp.csr_array((entries, (self.owners, self._columns)), shape=shape)
-        return replace(self._first, local=local)
+    columns, curve = _separated(*_fitted(values_for, fitting))
+    return replace(first, local=np.asfortranarray(columns)), curve
 
 
 def separated_operator(
     function: MatrixFunction, name: str, first: Rows, fitting: Fitting
 ) -> tuple[list[Rows], list[Curve]]:
     """The A_k and the a_k, of which the first is 1. Each entry counts beside its row's largest."""
-    team, entries = fitting.world, _Entries(function, name, first, fitting)
-    pilots = np.array([entries(t) for t in fitting.times(_PILOTS)]).T
-    largest = np.zeros(first.local.shape[0])
-    np.maximum.at(largest, entries.owners, np.abs(pilots).max(axis=1))
-    scales = np.where(largest > 0, largest, team.largest(largest) or 1)[entries.owners, None]
-    sizes = team.broadcast(column_norms(team, pilots / scales))
-    # The others differ from the smallest, so that no sum has to cancel.
-    constant = pilots[:, [np.argmin(sizes)]]
-    unit = float(column_norms(team, (pilots - constant) / scales).max() or sizes.min() or 1)
-    del pilots
+    # SciPy drops the entries of a term whose coefficient is zero, as sin t is at the start.
+    team, reader = fitting.world, Entries(function, name, first, fitting.times(_PATTERN_TIMES))
 
-    def changes(t: float) -> Array:
-        return (entries(t)[:, None] - constant) / (unit * scales)
+    def values_for(times: list[float]) -> _Values:
+        pilots, largest = (
+            np.hstack(list(map(reader.checked, times))),
+            np.zeros(first.local.shape[0]),
+        )
+        np.maximum.at(largest, reader.owners, np.abs(pilots).max(axis=1))
+        scales = np.where(largest > 0, largest, team.largest(largest) or 1)[reader.owners, None]
+        sizes = team.broadcast(column_norms(team, pilots / scales))
+        # The others differ from the smallest, so that no sum has to cancel.
+        constant = pilots[:, [np.argmin(sizes)]]
+        changes = (pilots - constant) / scales
+        unit = float(column_norms(team, changes).max() or sizes.min() or 1)
+        noise, least = 30 * EPS * sizes.min() / unit, team.largest(np.abs(changes)) / unit or 1.0
+        units = np.array([unit])
+        return _Values(reader, constant, scales, units, noise, least, MAX_MATRIX_TERMS, fitting)
 
-    noise = 30 * EPS * sizes.min() / unit
-    values = _Values(
-        changes, constant.shape, f"{name}(t)", kinks_of(function), noise, MAX_MATRIX_TERMS, fitting
-    )
-    columns, curve = _separated(values, np.array([unit]))
-    terms = [entries.matrix(column) for column in np.hstack([constant, columns * scales]).T]
+    values, fit = _fitted(values_for, fitting)
+    columns, curve = _separated(values, fit)
+    terms = [reader.matrix(column) for column in np.hstack([values.constant, columns]).T]
     return terms, [Curve.constant(np.ones((1, 1))), curve]

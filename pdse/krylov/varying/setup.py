@@ -19,7 +19,7 @@ from ...parallel.rows import Rows
 from ...parallel.team import Team
 from ...parallel.timing import Phase, timed
 from ...problem_data import Side, SideMatrices
-from ...projected.source import Probing
+from ...projected.probing import Probing
 from ...projected.terms import Fit
 from ...projected.varying.terms import Curve, VaryingTerms
 from ...time_functions import TimeVarying, kinks_of

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import Array, norm, norms, symmetric_part
+from ...arrays import EPS, Array, norm, norms, symmetric_part
 from ...errors import PdseError
 from ...limits import MAX_TIME_STEPS, require_memory
 from .. import radau
@@ -60,13 +60,16 @@ class CollocationFlow(RiccatiSampling):
         core, times = self._core, self._now + length * radau.NODES
         changes, last = np.zeros((radau.STAGES, *core.shape)), math.inf
         least = max(_DECAYED * self._peak, norm(core), _DECAYED * length * self._sizes[piece])
+        # Where a source sets in, Y is no larger than what the rounding of the time changes.
+        rounding = 16 * EPS * (self._now + length) * self._sizes[piece]
         for _ in range(_MOST_ITERATIONS):
             slopes = np.tensordot(radau.DERIVATIVE, changes, 1) / length
             update = radau.correction(
                 loop, length, self._rhs(piece, times, core + changes) - slopes
             )
             changes += symmetric_part(update)
-            size, allowed = norms(update).max(), self._rtol * max(least, norm(core + changes[-1]))
+            size = norms(update).max()
+            allowed = self._rtol * max(least, norm(core + changes[-1])) + rounding
             if size <= allowed or not size < last / 2:
                 break
             last = size
