@@ -76,7 +76,9 @@ def require_memory(what: str, needed: float, remedy: str = "", budget: float | N
     """Refuse an allocation of `needed` bytes that cannot fit."""
     if needed < 2**24:
         return
-    budget = node_memory() if budget is None else budget
+    if budget is None:
+        own = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        budget = min([node_memory(), *(cap for cap in own if cap != resource.RLIM_INFINITY)])
     if needed > budget:
         raise InputError(
             f"{what} needs {needed / 2**30:,.1f} GiB, but memory is limited to "

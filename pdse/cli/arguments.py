@@ -94,6 +94,7 @@ def _add_flags(parser: argparse.ArgumentParser, command: str, *groups: Group) ->
             keywords["metavar"] = flag.metavar
         if argument.choices:
             keywords["choices"] = [str(choice) for choice in argument.choices]
+            keywords["type"] = str.lower
         names = filter(None, (f"--{argument.name.replace('_', '-')}", argument.short))
         headings[flag.group].add_argument(*names, **keywords)
 

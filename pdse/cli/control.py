@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,17 +62,23 @@ def prepare(flags: dict[str, Any], team: Team) -> Callable[..., Solution]:
     """Read the files, and return what takes the options and gives the result to be saved."""
     flags = _with_model(flags, team)
     read = functools.cache(lambda name, use=None: read_rows(name, team, use))
-    tall, wide = Use(thin_axis=1), Use(thin_axis=0)
     A = tables.operator("A", flags, read, team)
+    tall, wide = (Use(thin_axis=axis, length=A.shape[0]) for axis in (1, 0))
+    square = Use(is_square=True)
     B, C = (
         read(flags[key], wide if key == "C" else tall) for key in ("B", "G", "C") if key in flags
     )
     (mass,) = flags.get("mass", ["none"])
-    keywords: dict[str, Any] = {"mass": None if mass == "none" else read(mass)}
+    keywords: dict[str, Any] = {
+        "mass": None if mass == "none" else read(mass, replace(square, length=A.shape[0]))
+    }
     for key in sorted(flags.keys() & {"Q", "R", "order", "tolerance"}):
-        keywords[key] = read(flags[key]).whole() if isinstance(flags[key], str) else flags[key]
+        keywords[key] = (
+            read(flags[key], square).whole() if isinstance(flags[key], str) else flags[key]
+        )
     for key in sorted(flags.keys() & {"D", "N"}):
-        keywords[key] = read(flags[key]) if isinstance(flags[key], str) else flags[key]
+        use = tall if (key, flags["command"]) == ("N", "lqr") else None
+        keywords[key] = read(flags[key], use) if isinstance(flags[key], str) else flags[key]
     if "terminal" in flags:
         earlier = earlier_result([flags["terminal"]], team)
         keywords["terminal"] = read(flags["terminal"], wide) if earlier is None else earlier

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -134,30 +135,37 @@ def _from_files(flags: dict[str, Any], team: Team) -> Sylvester:
             raise InputError(f"--{key} takes {wanted}, but got {len(flags[key])}")
 
     read = functools.cache(lambda name, use=None: read_rows(name, team, use))
-    thin = Use(thin_axis=1)
+    operators = [tables.operator(letter, flags, read, team) for letter in "AB"[: 2 - is_lyapunov]]
+    thin = [Use(thin_axis=1, length=one.shape[0]) for one in operators]
 
     def number_or_matrix(given: float | str) -> Any:
-        return read(given, thin).whole() if isinstance(given, str) else given
+        return (
+            read(given, Use(thin_axis=1, is_square=True)).whole()
+            if isinstance(given, str)
+            else given
+        )
 
-    A = tables.operator("A", flags, read, team)
     for key in pairs:
+        uses = [
+            replace(use, thin_axis=None, is_square=True) if key == "mass" else use for use in thin
+        ]
         matrices: list[Any] = [
-            None if (key, name) == ("mass", "none") else read(name, None if key == "mass" else thin)
-            for name in flags[key]
+            None if (key, name) == ("mass", "none") else read(name, use)
+            for name, use in zip(flags[key], uses, strict=True)
         ]
         if key == "source" and "source_core" in flags:
             matrices.insert(1, number_or_matrix(flags["source_core"]))
         if key == "source" and "source_samples" in flags:
             shape = matrices[0].shape[1], matrices[-1].shape[1]
-            matrices.insert(1, tables.source_core(flags["source_samples"], shape, team))
+            matrices.insert(1, tables.source_core(flags, shape, team))
         parts[key] = tuple(matrices) if len(matrices) > 1 else matrices[0]
     if is_riccati:
         core = number_or_matrix(flags.get("quadratic_core", 1.0))
-        return Riccati(A, quadratic=(read(flags["quadratic"], thin), core), **parts)
+        return Riccati(operators[0], quadratic=(read(flags["quadratic"], thin[0]), core), **parts)
     return (
-        Lyapunov(A, **parts)
+        Lyapunov(operators[0], **parts)
         if is_lyapunov
-        else Sylvester(A, tables.operator("B", flags, read, team), **parts)
+        else Sylvester(operators[0], operators[1], **parts)
     )
 
 

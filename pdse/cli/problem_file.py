@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 
 from ..errors import InputError
-from ..io.formats.encoding import decode
+from ..io.formats.lines import decode
 from ..options import Form
 from .flags import Argument, arguments_of, duration
 
@@ -44,11 +44,15 @@ _TYPES = {
 }
 
 
+def _lowered(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
 def _type_of(argument: Argument) -> Any:
     if not argument.choices:
         return _TYPES[argument.flag.form]
     numbers = [choice for choice in argument.choices if isinstance(choice, int)]
-    return Literal[(*map(str, argument.choices), *numbers)]
+    return Annotated[Literal[(*map(str, argument.choices), *numbers)], BeforeValidator(_lowered)]
 
 
 def keys_of(command: str) -> dict[str, Any]:
@@ -74,7 +78,7 @@ def _unknown(key: str, keys: dict[str, Any]) -> str:
 
 
 def _document(path: str, keys: dict[str, Any]) -> dict[str, Any]:
-    given = tomllib.loads(decode(Path(path).read_bytes(), errors="strict"))
+    given = tomllib.loads(decode(Path(path).read_bytes()))
     document = {key.replace("-", "_"): value for key, value in given.items()}
     if len(document) < len(given):
         raise ValueError("a key stands twice, once with - and once with _")

@@ -10,7 +10,7 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from ..driver import solve
@@ -139,12 +139,16 @@ def _solve(flags: dict[str, Any], team: Team, stopping: Stopping) -> NotConverge
         _start_log(flags.get("quiet", False))
     output = _standard_output(is_exclusive=flags.get("json", False))
     options = equation.options(flags)
+    flags = flags | {"t_span": options["t_span"]}
     team.on_root(equation.check_files, flags)
     # pdse names the unused options itself. PETSc's own list would go to standard output.
     start_petsc(team.comm, ["-options_left", "0", *flags["petsc_arguments"]])
     set_missing(flags.get("petsc_texts", {}))
     start_timing()
-    with warnings.catch_warnings(record=True, action="always", category=PdseWarning) as doubts:
+    with (
+        warnings.catch_warnings(record=True, action="always", category=PdseWarning) as doubts,
+        nullcontext() if flags["command"] == "example" else stopping.with_nothing_to_save(),
+    ):
         if flags["command"] in CONTROL:
             task = control.prepare(flags, team)
         else:

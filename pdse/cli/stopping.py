@@ -7,6 +7,8 @@ import os
 import signal
 import subprocess
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from .flags import duration
 
@@ -28,16 +30,27 @@ def _seconds_left_in_job() -> float:
 
 class Stopping:
     def __init__(self) -> None:
-        self._began, self._is_signalled = time.monotonic(), False
+        self._began, self._signals = time.monotonic(), set[int]()
         for number in (signal.SIGUSR1, signal.SIGTERM):
             signal.signal(number, self._note)
 
-    def _note(self, *_: object) -> None:
-        self._is_signalled = True
+    def _note(self, number: int, _frame: object) -> None:
+        self._signals.add(number)
+
+    @contextmanager
+    def with_nothing_to_save(self) -> Iterator[None]:
+        """SIGTERM then ends the process at once, even inside a library's long call."""
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        try:
+            if signal.SIGTERM in self._signals:
+                signal.raise_signal(signal.SIGTERM)
+            yield
+        finally:
+            signal.signal(signal.SIGTERM, self._note)
 
     def is_requested(self) -> bool:
         """A batch script can ask through a file, which is safe even while the ranks start."""
-        return self._is_signalled or os.path.exists(os.environ.get("PDSE_STOP_FILE", ""))
+        return bool(self._signals) or os.path.exists(os.environ.get("PDSE_STOP_FILE", ""))
 
     def seconds_left(self, time_limit: float | None) -> float | None:
         """Until the job ends, or the limit, which counts from the program's start."""

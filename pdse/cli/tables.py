@@ -24,7 +24,7 @@ def files(flags: dict[str, Any]) -> list[str]:
     if "source_samples" in flags:
         given.append(("source_samples", flags["source_samples"], 1))
     for key, words, count in given:
-        if len(words) < count or words[count:] not in _KINDS:
+        if len(words) < count or list(map(str.lower, words[count:])) not in _KINDS:
             raise InputError(
                 f"--{key.replace('_', '-')} takes {'a matrix, ' * (count == 2)}a table and perhaps "
                 f"the word linear or previous, but got: {' '.join(words)}"
@@ -33,17 +33,17 @@ def files(flags: dict[str, Any]) -> list[str]:
 
 
 def _samples(
-    words: list[str], team: Team, values_of: Callable[[Array], Array | None], wanted: str
+    words: list[str], use: Use, team: Team, values_of: Callable[[Array], Array | None], wanted: str
 ) -> Samples:
     name, *kind = words
-    table = read_rows(name, team, Use(has_times=True)).dense().whole()
+    table = read_rows(name, team, use).dense().whole()
     if (values := values_of(table[:, 1:])) is None:
         rows, columns = table.shape
         raise InputError(
             f"{name} has {rows} rows of {columns} numbers, but each must hold t and {wanted}"
         )
     try:
-        return Samples(np.real_if_close(table[:, 0]), values, *kind)
+        return Samples(np.real_if_close(table[:, 0]), values, *map(str.lower, kind))
     except InputError as error:
         raise InputError(str(error).replace("Samples", name, 1)) from None
 
@@ -53,12 +53,16 @@ def _numbers(columns: Array) -> Array | None:
 
 
 def operator(
-    letter: str, flags: dict[str, Any], read: Callable[[str], Rows], team: Team
+    letter: str, flags: dict[str, Any], read: Callable[[str, Use], Rows], team: Team
 ) -> Rows | TimeVarying:
     """A or B, with any terms."""
-    terms: list[tuple[Any, Rows]] = [(1, read(flags[letter]))] if letter in flags else []
+    square = Use(is_square=True)
+    terms: list[tuple[Any, Rows]] = [(1, read(flags[letter], square))] if letter in flags else []
     for matrix, *words in flags.get(f"{letter}_term", []):
-        terms.append((_samples(words, team, _numbers, "the coefficient"), read(matrix)))
+        use = Use(span=tuple(flags["t_span"]), widths=(2,))
+        terms.append(
+            (_samples(words, use, team, _numbers, "the coefficient"), read(matrix, square))
+        )
         if (shape := terms[-1][1].shape) != (terms[0][1].shape[0],) * 2:
             raise InputError(
                 f"{matrix} has shape {shape[0]} x {shape[1]}, but the terms of {letter} must be "
@@ -69,7 +73,7 @@ def operator(
     return TimeVarying(terms) if flags.get(f"{letter}_term") else terms[0][1]
 
 
-def source_core(words: list[str], shape: tuple[int, int], team: Team) -> Samples:
+def source_core(flags: dict[str, Any], shape: tuple[int, int], team: Team) -> Samples:
     rows, columns = shape
 
     def cores(entries: Array) -> Array | None:
@@ -80,4 +84,9 @@ def source_core(words: list[str], shape: tuple[int, int], team: Team) -> Samples
         return entries[:, :, None] * np.eye(rows) if entries.shape[1] == rows else _numbers(entries)
 
     shorter = f"one number, {rows} for a diagonal, or " * (rows == columns > 1)
-    return _samples(words, team, cores, f"{shorter}all {rows} x {columns} entries of S")
+    widths = (1 + rows * columns, *((2, 1 + rows) if rows == columns else ()))
+    use, wanted = (
+        Use(span=tuple(flags["t_span"]), widths=widths),
+        f"{shorter}all {rows} x {columns} entries of S",
+    )
+    return _samples(flags["source_samples"], use, team, cores, wanted)

@@ -160,7 +160,7 @@ def _check_export(flags: dict[str, Any], kind: str) -> None:
 def _export_fields(result: results.ResultFile, kind: str, flags: dict[str, Any]) -> list[Path]:
     from ..io.fields import Grid, write_fields
 
-    dofs = flags["dofs"] and sp.coo_array(_matrix(flags["dofs"], Use(has_times=True))).toarray()
+    dofs = flags["dofs"] and sp.coo_array(_matrix(flags["dofs"], Use())).toarray()
     grid = Grid.of(flags["mesh"], result.rows("left"), flags["components"] or 1, dofs)
     times = dict(enumerate(result.read("t").tolist()))
     if flags["time"] is not None:

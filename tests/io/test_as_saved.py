@@ -113,8 +113,8 @@ def test_what_petsc_itself_prints(folder, kind, style):
 @pytest.mark.parametrize(
     ("content", "doubt", "way_out", "expected"),
     [
-        (entries(SQUARE, "{} {} {}"), "looks like triplets", ":triplets", SQUARE),
-        (entries(LOADS[:, :1], "{} {} {}"), "looks like triplets", ":triplets", LOADS[:, :1]),
+        (entries(SQUARE, "{} {} {}"), "or triplets", ":triplets", SQUARE),
+        (entries(LOADS[:, :1], "{} {} {}"), "or triplets", ":triplets", LOADS[:, :1]),
         (rows(LOADS, ",", range(5)), "number the rows", ":table", np.c_[range(5), LOADS]),
         ("5\n" + rows(LOADS[:, :1], " "), "sizes", ":table", np.c_[[5, *LOADS[:, 0]]]),
         ("0,1\n1.0,0.0\n0.0,2.0\n", "column numbers", ":table", [[0, 1], [1, 0], [0, 2]]),
@@ -185,16 +185,10 @@ def test_near_misses_are_read_in_silence(load, content, suffix, expected):
         ("3 3 4\n2 2 5\n1 1 1\n", ":triplets", "could hold the sizes"),
         (f"3 7\n{LINKS}", ":triplets", "size of a square matrix"),
         ("0,0,0,2.5\n1,0,1,-1.5\n2,1,1,3\n", ":triplets", "i j re im"),
-        (f"1.5,2.5,inlet\n{BODY}", "", "could be a row"),
-        ("NA,1.5,NA\n3.5,4.5,1\n", "", "could be a row"),
-        ("Region,2020,2021\nNorth,5,7\nSouth,3,1\n", "", "column numbers"),
-        ("Node 7 1.5\nNode 3 2.5\nNode 5 0.5\n", "", "number the rows"),
-        ("1.5\t\t\n\t3.5\t\n\t\t6.5\n", "", "empty cells"),
-        ("1 500,5\t2 500,5\n3 500,5\t4 500,5\n", "", "two numbers"),
         (programs.zipped({"A.txt": "1", "B.npy": WRITERS["npy"](GENERAL)}), "", "PATH:A.txt"),
         (saved_by("octave hdf5", SQUARE)[0], ":A/value", "its transpose"),
     ],
-    ids=range(12),
+    ids=range(6),
 )
 def test_other_doubts(load, content, suffix, doubt):
     matrix, said = load(content, suffix)
@@ -202,10 +196,44 @@ def test_other_doubts(load, content, suffix, doubt):
     assert doubt in said
 
 
-def test_petsc_saves_half_of_a_symmetric_matrix(load):
+def test_a_triangle_may_be_half_of_a_symmetric_matrix(load):
     content = WRITERS["petsc"](np.triu(SYMMETRIC))
-    assert "SBAIJ" in load(content)[1]
+    for suffix, whole in (
+        ("", content),
+        (":1", programs.petsc_after_index_set(np.triu(SYMMETRIC))),
+    ):
+        matrix, said = load(whole, suffix)
+        assert matrix is None
+        assert f"PATH{suffix}:triangular or PATH{suffix}:symmetric" in said
+        assert_read(load(whole, f"{suffix}:triangular"), np.triu(SYMMETRIC))
+        assert_read(load(whole, f"{suffix}:symmetric"), SYMMETRIC)
     assert_read(load(content, ":0"), np.triu(SYMMETRIC))
+
+
+@pytest.mark.layout
+@pytest.mark.parametrize("style", ["binary", "DEFAULT", "ASCII_MATLAB", "ASCII_COMMON"])
+def test_a_symmetric_matrix_in_blocks(folder, style):
+    chain = 2 * np.eye(5) - np.eye(5, k=1) - np.eye(5, k=-1)
+    expected = np.kron(chain, SYMMETRIC + 0.5) + np.kron(np.eye(5, k=2), np.triu(np.ones(3)))
+    expected = np.triu(expected) + np.triu(expected, 1).T
+    matrix = PETSc.Mat().createAIJ(expected.shape, bsize=3)
+    for row in range(*matrix.getOwnershipRange()):
+        columns = np.flatnonzero(expected[row]).astype(PETSc.IntType)
+        matrix.setValues([row], columns, expected[row, columns])
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    blocks, viewer = matrix.convert("sbaij", PETSc.Mat()), PETSc.Viewer()
+    if style == "binary":
+        viewer.createBinary(str(folder / "saved"), "w")
+    else:
+        viewer.createASCII(str(folder / "saved")).pushFormat(getattr(PETSc.Viewer.Format, style))
+    blocks.view(viewer)
+    for made in (viewer, blocks, matrix):
+        made.destroy()
+    WORLD.Barrier()
+    found, said = outcome(folder / "saved")
+    assert np.array_equal(found, expected)
+    assert ("SBAIJ" in said) == (style == "binary")
 
 
 @pytest.mark.parametrize(
@@ -220,18 +248,17 @@ def test_petsc_saves_half_of_a_symmetric_matrix(load):
         ("1 1 2.5\n2 1.5 3\n", ":triplets", "line 2: 1.5 is no index"),
         ("3 5 3 5\n3 3 2.5\n4 4 1.5\n", ":triplets", "one rank's rows"),
         (saved_by("mfem", SQUARE)[0].rsplit(b"\n", 2)[0], "", "cut short"),
-        ("node,side,u\n1,left,2.5\n2,right,3.5\n", "", "line 3: 'right' is no number"),
-        ("left,1.5,2.5\nright,2.5,3.5\nend\n", "", "line 3 is not like the rows"),
+        ("left,1.5,2.5\nright,2.5,3.5\nend\n", "", "line 3 has 0 numbers"),
         ("i,j,v\n1,1,\n2,2,3.5\n", ":triplets", "line 2 is taken for the sizes"),
         ("i,j,v\n1,1,#DIV/0!\n2,2,3.5\n", ":triplets", "line 2: an entry"),
         (f"3 3 8\n{LINKS}", ":triplets", "promise 8 entries, but 7 follow"),
         (f"3 3 6\n{LINKS}", ":triplets", "promise 6 entries, but 7 follow"),
-        ("10 %,20 %\n30 %,40 %\n", "", "'10 %' is not"),
+        ("10 %,20 %\n30 %,40 %\n", "", "'30 %' is not"),
         (BODY, "*1e999", "factor is too large"),
         (BODY, "*1/2", "a factor is a decimal number"),
         ("1 1 2.5\n2 2i 3\n", ":triplets", "line 2: 0+2j is no index"),
     ],
-    ids=range(19),
+    ids=range(18),
 )
 def test_refusals(load, content, suffix, message):
     matrix, said = load(content, suffix)

@@ -191,7 +191,7 @@ RANDOM = np.random.default_rng(0).random((12, 12))
             "out of range",
         ),
         ("1,5\n2,5\n", "line 1.*ambiguous"),
-        ("1.000,5;2\n3;4\n", "line 1.*ambiguous"),
+        ("1.5;2\n3,5;4\n", "line 2.*ambiguous"),
         ("0,1\n0.5,1.5\n2.5,3.5\n", "line 1.*ambiguous"),
         ("l.5 2\n3 4\n", "line 1.*ambiguous"),
         ("1 2\n3\n", "line 2 has 1"),

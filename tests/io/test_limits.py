@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import os
+import signal
 import struct
 import zlib
 
@@ -11,7 +12,7 @@ import h5py
 import numpy as np
 import pytest
 
-from helpers import python_command, run
+from helpers import ROOT, python_command, run
 from samples import market
 
 # It counts the processor's time, which other processes do not lengthen. Past its caps it is killed.
@@ -34,6 +35,9 @@ open("found.json", "w").write(json.dumps(found))
 """
 MESSAGES = {
     "huge.npy.gz": "expands to 32 GiB",
+    "long.npy.gz": "but the equation has 2,000",
+    "long.txt.gz": "but the equation has 2,000",
+    "endless.txt.gz": "reading it as text needs",
     "wide.mat": "too many for a low-rank method",
     "wide.txt.gz": "too many for a low-rank method",
     "octave.gz": "too many for a low-rank method",
@@ -72,6 +76,9 @@ def found(tmp_path_factory):
     octave = "# name: E\n# type: matrix\n# rows: 2000\n# columns: 100000\n"
     for name, content in {
         "huge.npy.gz": endless(header.getvalue(), b"\0"),
+        "long.npy.gz": endless(header.getvalue(), b"\0"),
+        "long.txt.gz": endless(b"", b"1 2\n"),
+        "endless.txt.gz": endless(b"", b"1 2\n"),
         "wide.mat": wide_matlab(2000, 100_000),
         "wide.txt.gz": endless(b"", b"0 " * 99_999 + b"1\n"),
         "octave.gz": endless(octave.encode(), b"0 " * 99_999 + b"1\n"),
@@ -88,7 +95,10 @@ def found(tmp_path_factory):
     layout[:] = h5py.VirtualSource("gone.h5", "u", (2000,))
     with h5py.File(folder / "virtual.h5", "w") as file:
         file.create_virtual_dataset("E", layout)
-    cases = [(name, "large.mtx" if name == "sparse.mtx" else "A.mtx", name) for name in MESSAGES]
+    operators = {"sparse.mtx": "large.mtx"} | {
+        name: name for name in ("huge.npy.gz", "endless.txt.gz")
+    }
+    cases = [(name, operators.get(name, "A.mtx"), name) for name in MESSAGES]
     done = run(python_command("-c", MEASURED, json.dumps(cases)), cwd=folder)
     assert done.returncode == 0, done.stderr
     return json.loads((folder / "found.json").read_text())
@@ -104,3 +114,12 @@ def test_refused_within_two_seconds_and_500_mib(found, name):
     assert MESSAGES[name] in said
     assert seconds < 2
     assert mebibytes < 500
+
+
+def test_sigterm_ends_a_read(tmp_path):
+    (tmp_path / "A.txt").write_text("-1\n")
+    sabotage = ROOT / "tests/cli/sabotage.py", "pdse.io.formats.text.table:read", 0, 1, "SIGTERM"
+    flags = "solve --lyapunov --A A.txt --source A.txt --t-span 0 1 -o r.h5"
+    done = run(python_command(*sabotage, *flags.split()), cwd=tmp_path)
+    assert done.returncode == -signal.SIGTERM
+    assert not (tmp_path / "r.h5").exists()

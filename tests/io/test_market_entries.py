@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from pdse import InputError
 from pdse.io import formats
-from pdse.io.formats import encoding
+from pdse.io.formats import lines
 from pdse.io.formats.matrix_market import entries, grammar
 from samples import market
 
@@ -48,9 +48,9 @@ def load(tmp_path_factory):
     return load
 
 
-@pytest.fixture(params=[1, 40, encoding.CHUNK])
+@pytest.fixture(params=[1, 40, lines.CHUNK])
 def any_chunk(request, monkeypatch):
-    monkeypatch.setattr(encoding, "CHUNK", request.param)
+    monkeypatch.setattr(lines, "CHUNK", request.param)
 
 
 def general(rows, count=35):
@@ -156,7 +156,7 @@ def test_faults_are_placed_across_chunks(load, content, message):
 
 def test_a_long_file_is_read_by_words_only_where_it_must(load, monkeypatch):
     values = np.random.default_rng(0).standard_normal(200_000) * 10.0 ** (np.arange(200_000) % 90)
-    lines = [f"{value:.16e}" for value in values]
+    rows = [f"{value:.16e}" for value in values]
     by_words, sizes = entries._by_words, []
 
     def counted(chunk, *arguments):
@@ -165,7 +165,7 @@ def test_a_long_file_is_read_by_words_only_where_it_must(load, monkeypatch):
 
     monkeypatch.setattr(entries, "_by_words", counted)
     for comment in ([], ["% halfway"]):
-        text = market("array real general", "200000 1", *lines[:99_999], *comment, *lines[99_999:])
+        text = market("array real general", "200000 1", *rows[:99_999], *comment, *rows[99_999:])
         assert np.array_equal(load(text)[:, 0], values)
         assert sum(sizes) <= len(comment) * len(text) / 8
 

@@ -7,7 +7,7 @@ import functools
 import gzip
 import lzma
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, BinaryIO
@@ -16,32 +16,50 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...limits import MAX_EXPANDED_BYTES, MAX_FACTOR_COLUMNS, require_memory
+from ...limits import MAX_EXPANDED_BYTES, MAX_FACTOR_COLUMNS, MAX_TITLE_LINES, require_memory
+from .lines import utf8_chunks
 
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ\x00": lzma.open,
 }
-_FEW_ENTRIES = 2**22  # chosen: a matrix that is read at once, and gets a closer look later
+_FEW_ENTRIES = 2**22  # chosen: a matrix that is read in no time
 
 
 @dataclass(frozen=True)
 class Use:
     """What the caller knows of the matrix."""
 
-    has_times: bool = False  # whether it is a table whose first column holds times
     thin_axis: int | None = None  # along which it has the few columns of a low-rank factor
+    length: int | None = None  # along the other axis
+    is_square: bool = False
+    span: tuple[float, float] | None = None  # of the equation, if it holds samples over time
+    widths: tuple[int, ...] = ()  # that those may have, with their times
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        """Whether the shape is known to serve."""
+        if self.length is not None:  # a column stands for a diagonal matrix
+            is_square = not self.is_square or shape[1] in (1, self.length)
+            return shape[self.thin_axis == 0] == self.length and is_square
+        return (self.is_square and shape[0] == shape[1]) or shape[1] in self.widths
 
     def check(self, shape: tuple[int, ...]) -> None:
-        """The shape, or as much of it as is known so far."""
+        """The shape, or as much of it as is known so far. A small one gets a closer look later."""
         if self.thin_axis is None or len(shape) != 2 or shape[0] * shape[1] <= _FEW_ENTRIES:
             return
-        if (count := shape[self.thin_axis]) > MAX_FACTOR_COLUMNS:
+        names = ("rows", "columns")[:: 1 if self.thin_axis else -1]
+        length, count = shape[:: 1 if self.thin_axis else -1]
+        if count > MAX_FACTOR_COLUMNS:
             raise InputError(
-                f"it has {count:,} {('rows', 'columns')[self.thin_axis]} or more, too many for a "
-                f"low-rank method (the limit is {MAX_FACTOR_COLUMNS:,}). Transpose it with ^T, "
-                "compress it, or split it and add the solutions."
+                f"it has {count:,} {names[1]} or more, too many for a low-rank method (the limit "
+                f"is {MAX_FACTOR_COLUMNS:,}). Transpose it with ^T, compress it, or split it and "
+                "add the solutions."
+            )
+        if self.length is not None and length > self.length + MAX_TITLE_LINES:
+            raise InputError(
+                f"it has {length:,} {names[0]} or more, but the equation has {self.length:,}. For "
+                "lines of i j v, write PATH:triplets."
             )
 
 
@@ -82,6 +100,10 @@ class File:
         """The content from its start."""
         raw = self.resources.enter_context(self._open())
         return self.resources.enter_context(self._decompress(raw)) if self._decompress else raw
+
+    def chunks(self) -> Iterator[bytes]:
+        """The content as text, in whole lines."""
+        return utf8_chunks(self.stream(), self.head)
 
     def content(self) -> Array:
         """All bytes, mapped rather than read if the file is not compressed."""

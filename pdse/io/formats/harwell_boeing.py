@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import InputError
-from .encoding import utf8_chunks
 from .file import File
+from .lines import held_whole
 from .numerals import check_last_number, integer, number
 from .stored import CompressedRows, Stored, Variables, check_shape, mirrored
 
@@ -87,7 +87,7 @@ def _value(word: str, line: int, form: _Format) -> float:
 
 
 def _read(file: File) -> Stored:
-    text = b"".join(utf8_chunks(file.stream(), file.head)).decode(errors="replace")
+    text = b"".join(held_whole(file.chunks())).decode()
     lines = text.rstrip().split("\n")
     if len(lines) < 4:
         raise InputError(f"it is cut short: it ends at line {len(lines)}, inside its header")

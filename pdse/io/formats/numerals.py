@@ -24,6 +24,13 @@ def is_number(word: str) -> bool:
     return _NUMBER.fullmatch(word) is not None
 
 
+def is_real_or_complex(word: str) -> bool:
+    if match := _NUMBER.fullmatch(word):
+        return not match[3] or "." in word
+    match = _COMPLEX.fullmatch(word)
+    return match is not None and bool(match["open"]) == bool(match["close"])
+
+
 def number(word: str, line: int) -> float:
     match = _NUMBER.fullmatch(word)
     if match is None or (match[3] and "." not in word):

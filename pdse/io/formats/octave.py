@@ -13,8 +13,8 @@ import scipy.sparse as sp
 
 from ...arrays import Array
 from ...errors import InputError
-from .encoding import WORD_BYTES, Line, decode, lines_of, require_text_memory
 from .file import File, Use
+from .lines import WORD_BYTES, Line, decode, held_whole, lines_of, require_text_memory
 from .numerals import integer, number
 from .stored import Stored, Variables, check_shape
 from .text.triplets import Layout, matrix_of
@@ -98,7 +98,7 @@ def _named(item: _Item, later: Iterator[_Item], prefix: str, use: Use) -> Variab
 
 def variables(file: File) -> Variables:
     items = list[_Item]()
-    for line, text in lines_of(file.stream(), file.head):
+    for line, text in lines_of(held_whole(file.chunks())):
         key = _KEY.match(text)
         if key and key[1] == "name":
             items.append(_Item(line, {}))

@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
+import scipy.sparse as sp
 
-from ...arrays import Array
+from ...arrays import Array, Sparse
 from ...errors import InputError
 from .file import File
 from .stored import CompressedRows, Stored, Variables, check_shape
@@ -23,6 +24,7 @@ NAME, IS_SLICED = "PETSc binary", True
 _MATRIX, _VECTOR, _INDEX_SET, _DENSE = 1211216, 1211214, 1211218, -1
 _READ = (_MATRIX, _VECTOR, _INDEX_SET)
 _CLASSES = range(1211211, 1211230)  # also meshes and the like, at which we stop
+_ROWS_AT_ONCE = 2**16
 
 
 def _index_size(head: bytes) -> int | None:
@@ -124,27 +126,73 @@ def _stored(item: _Object) -> Stored:
     return Stored(CompressedRows(item.shape, indptr, item.columns, values))
 
 
-def _with_doubt(item: _Object) -> Stored:
-    """An SBAIJ matrix is saved as its upper triangle, with no mark of that."""
-    stored = _stored(item)
-    if item.lengths is None or item.columns is None or item.shape[0] != item.shape[1]:
-        return stored
+@dataclass(frozen=True)
+class _Mirrored(CompressedRows):
+    """The symmetric matrix with this upper triangle."""
+
+    def __getitem__(self, rows: slice) -> Sparse:
+        found = sp.triu(super().__getitem__(rows), rows.start, "csr")
+        for first in range(0, rows.stop, _ROWS_AT_ONCE):
+            above = super().__getitem__(slice(first, min(first + _ROWS_AT_ONCE, rows.stop)))
+            part = sp.triu(above[:, rows], first - rows.start + 1)
+            found += sp.coo_array((part.data, (part.col, part.row + first)), shape=found.shape)
+        return found
+
+
+def _symmetric(item: _Object) -> Stored:
+    if item.lengths is None or item.shape[0] != item.shape[1]:
+        raise InputError("only a square, sparse matrix can be read as symmetric")
+    return Stored(_Mirrored(**vars(_stored(item).array)))
+
+
+def _block_size(item: _Object, indptr: Array) -> int | None:
+    """If its pattern is that of an SBAIJ matrix: whole blocks on the diagonal, and none below."""
+    assert item.lengths is not None
+    assert item.columns is not None
     rows = np.flatnonzero(item.lengths > 0)
-    starts = stored.array.indptr[rows].clip(0, len(item.columns) - 1)
-    # The first rows tell most matrices apart, which spares a pass over the file.
-    is_upper = all(np.all(item.columns[starts[:end]] >= rows[:end]) for end in (1000, None))
-    doubt = (
-        "it is upper triangular, and is taken as it is. If it was of type SBAIJ, its lower half is "
-        "missing: convert it to AIJ before saving. PATH:0 reads it with no warning."
+    for some in (rows[:1000], rows):  # the first rows tell most matrices apart, without a pass
+        lags = some - item.columns[indptr[some].clip(0, len(item.columns) - 1)]
+        size = int(lags.max(initial=0)) + 1
+        if size > 1 and not (item.shape[0] % size == 0 and np.all(lags % size == some % size)):
+            return None
+    has_whole_blocks = size == 1 or np.all(item.lengths % size == 0)
+    ends = item.columns[(indptr[rows + 1] - 1).clip(0, len(item.columns) - 1)]
+    return size if has_whole_blocks and np.any(ends // size > rows // size) else None
+
+
+def _as_meant(item: _Object, name: str) -> Stored:
+    """An SBAIJ matrix is saved as its blocks on and above the diagonal, with no mark of that."""
+    stored = _stored(item)
+    if item.lengths is None or item.shape[0] != item.shape[1]:
+        return stored
+    if (size := _block_size(item, stored.array.indptr)) is None:
+        return stored
+    some = sp.coo_array(stored.array[0 : min(item.shape[0], _ROWS_AT_ONCE // size * size)])
+    inside = some.row // size == some.col // size
+    blocks = sp.csr_array((some.data[inside], (some.row[inside], some.col[inside])), item.shape)
+    if (blocks != blocks.T).nnz:
+        return stored
+    if sp.tril(blocks, -1).count_nonzero():
+        doubt = (
+            "it has symmetric blocks on its diagonal and none below, so it is taken for an SBAIJ "
+            f"matrix, and mirrored. PATH:{name}symmetric says so; PATH:{name}triangular does not."
+        )
+        return replace(_symmetric(item), doubts=(doubt,))
+    raise InputError(
+        "it is ambiguous: upper triangular, or the half that PETSc saves of a symmetric SBAIJ "
+        f"matrix. Write PATH:{name}triangular or PATH:{name}symmetric."
     )
-    return replace(stored, doubts=(doubt,) * (is_upper and len(item.columns) > len(rows)))
 
 
 def variables(file: File) -> Variables:
     """The first object needs no name, as for Mat.load. Later ones are called 1, 2, ..."""
-    objects = list(_Walker(file.content(), _index_size(file.head) or 4).objects())
-    found = {str(at or ":0"): functools.partial(_stored, item) for at, item in enumerate(objects)}
-    return {"": functools.partial(_with_doubt, objects[0]), **found}
+    found = Variables()
+    for at, item in enumerate(_Walker(file.content(), _index_size(file.head) or 4).objects()):
+        name = f"{at}:" if at else ""
+        found[name[:-1]] = functools.partial(_as_meant, item, name)
+        found[f":{name}triangular"] = functools.partial(_stored, item)
+        found[f":{name}symmetric"] = functools.partial(_symmetric, item)
+    return found | {":0": found[":triangular"]}
 
 
 def write_dense(file: BinaryIO, matrix: Any) -> None:

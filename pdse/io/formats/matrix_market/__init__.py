@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from ....errors import InputError
 from ....limits import require_memory
-from ..encoding import decode, lines_of
 from ..file import File
+from ..lines import decode, lines_of
 from ..stored import Stored, Variables, mirrored
 from .entries import read_entries
 from .header import read_header, words_by_line
@@ -24,7 +24,7 @@ def recognises(head: bytes) -> bool:
 
 
 def _read(file: File) -> Stored:
-    header = read_header(lines_of(file.stream(), file.head))
+    header = read_header(lines_of(file.chunks()))
     file.use.check(header.shape)
     if not file.is_compressed and 2 * header.count > (size := len(file.content())):
         raise InputError(
@@ -47,7 +47,7 @@ def _read(file: File) -> Stored:
     entries = sp.coo_array((values, (rows, columns)), shape=header.shape)
 
     def place(entry: int) -> str:
-        lines = words_by_line(lines_of(file.stream(), file.head))  # the sizes come first
+        lines = words_by_line(lines_of(file.chunks()))  # the sizes come first
         return f"line {next(itertools.islice(lines, 1 + entry, None))[0]}"
 
     return Stored(

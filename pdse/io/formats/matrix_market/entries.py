@@ -18,8 +18,8 @@ import scipy.io
 
 from ....arrays import Array
 from ....errors import InputError
-from ..encoding import CHUNK, has_content, utf8_chunks
 from ..file import File
+from ..lines import CHUNK, has_content
 from ..numerals import check_last_number, integer, number
 from . import grammar
 from .header import Header, words_by_line
@@ -45,7 +45,7 @@ def _check_unended(tail: bytes) -> None:
 def _chunks(file: File, header: Header) -> Iterator[bytes]:
     """The lines below the header, each with its end."""
     above, tail = header.line, b""
-    for lines in utf8_chunks(file.stream(), file.head):
+    for lines in file.chunks():
         *skipped, chunk = (lines if lines.endswith(b"\n") else lines + b"\n").split(b"\n", above)
         above -= len(skipped)
         if chunk:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from ....errors import InputError
-from ..encoding import Line
+from ..lines import Line
 from ..numerals import integer
 from ..stored import check_shape
 

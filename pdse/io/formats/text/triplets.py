@@ -15,11 +15,10 @@ import scipy.sparse as sp
 
 from ....arrays import Array
 from ....errors import InputError
-from ..encoding import Line
-from ..file import Use
-from ..numerals import check_last_number
-from ..stored import Stored, check_shape, mirrored
-from .cells import Cells, split
+from ..lines import Line
+from ..numerals import check_last_number, is_number, number
+from ..stored import Stored, check_shape
+from .sheet import Sheet, shape_of
 
 _DEAL_II = re.compile(r"\s*\((\d+),(\d+)\) ")
 _PETSC_ROW, _PETSC_ENTRY = re.compile(r"\s*row (\d+):"), re.compile(r"\((\d+), ([^()]*)\)")
@@ -90,17 +89,35 @@ def _counts_the_entries(first: Array, rest: Array, line: int, doubts: list[str])
     return False
 
 
-def _without_sizes(cells: Cells, layout: Layout, doubts: list[str]) -> tuple[Cells, Array]:
+def _with_no_sizes(sheet: Sheet, table: Array, above: list[Line]) -> tuple[Sheet, Array]:
+    if above:
+        raise InputError(f"line {above[0][0]} is neither the sizes nor an entry like the others")
+    return sheet, table
+
+
+def _without_sizes(sheet: Sheet, layout: Layout, doubts: list[str]) -> tuple[Sheet, Array]:
     """A first line may hold m n, or m n count, or as hypre's the first and last row and column.
 
     Returns the other lines, and their numbers.
     """
-    if layout != Layout() or len(cells.rows) < 2:
-        return cells, cells.numbers()
-    others, line = replace(cells, rows=cells.rows[1:]), cells.rows[0][0]
-    (first,), rest = replace(cells, rows=cells.rows[:1]).numbers(), others.numbers()
-    if np.iscomplexobj(first) or rest.shape[1] < 3 or not all(x.is_integer() for x in first):
-        return cells, cells.numbers()
+    above = [one for one in sheet.titles if re.match(r"\s*\d\S*[\s,;]+\d|\s*\d+[,;]\d", one[1])]
+    table = sheet.numbers(sheet.columns)
+    others, rest, (line, _), first = (
+        replace(sheet, rows=sheet.rows[1:]),
+        table[1:],
+        sheet.rows[0],
+        table[0],
+    )
+    if above:
+        words, line = list(filter(None, sheet.cells(above[0]))), above[0][0]
+        if above[1:] or layout != Layout() or not all(map(is_number, words)):
+            raise InputError(
+                f"line {above[-1][0]}: an entry should be a row, a column and a number"
+            )
+        others, rest, first = sheet, table, np.array([number(word, line) for word in words])
+    is_whole = not np.iscomplexobj(first) and all(x.is_integer() for x in first)
+    if layout != Layout() or not (len(rest) and rest.shape[1] >= 3 and is_whole):
+        return _with_no_sizes(sheet, table, above)
     sizes = list(map(int, first))
     if len(sizes) == 4 and rest.shape[1] == 3:
         if sizes[0] != sizes[2] or sizes[0] > 1:
@@ -117,18 +134,16 @@ def _without_sizes(cells: Cells, layout: Layout, doubts: list[str]) -> tuple[Cel
                 "If it holds m n, add the count."
             )
     elif len(sizes) != 3 or not _counts_the_entries(first, rest, line, doubts):
-        return cells, cells.numbers()
+        return _with_no_sizes(sheet, table, above)
     layout.rows, layout.columns, layout.line = sizes[0], sizes[1], line
     return others, rest
 
 
-def _without_row_numbers(cells: Cells, table: Array, doubts: list[str]) -> Array:
+def _without_row_numbers(sheet: Sheet, table: Array, doubts: list[str]) -> Array:
     """Four columns are i j re im, or i j v as pandas and R write a data frame."""
     if table.shape[1] != 4 or np.any(np.diff(table[:, 0]) != 1) or np.any(table[:, 2].real % 1):
         return table
-    if cells.rows[0][1].startswith('"') or any(
-        split(text, cells.separator)[0] == "" for _, text in cells.titles
-    ):
+    if sheet.rows[0][1].startswith('"') or any(not sheet.cells(one)[0] for one in sheet.titles):
         return table[:, 1:]
     doubts.append(
         "its four columns are taken for i j re im. If the first numbers the lines, remove it."
@@ -171,11 +186,11 @@ def read(lines: Iterable[Line], head: str) -> Stored:
         lines = ((line, _DEAL_II.sub(r"\1 \2 ", text)) for line, text in lines)
     elif any(map(_PETSC_ROW.match, head.split("\n"))):  # a zero stands in for an empty matrix
         lines = itertools.chain([(1, "0 0 0\n")], _of_petsc_rows(lines, layout))
-    cells, table = _without_sizes(_cells(lines), layout, doubts)
-    numbers = [line for line, _ in cells.rows]
-    if not cells.rows[-1][1].endswith("\n"):
-        check_last_number([cells.fields(row)[-1] for row in range(len(numbers))[-20:]])
-    entries = matrix_of(_without_row_numbers(cells, table, doubts), numbers, layout)
+    sheet, table = _without_sizes(_sheet(lines), layout, doubts)
+    numbers = [line for line, _ in sheet.rows]
+    if not sheet.rows[-1][1].endswith("\n"):
+        check_last_number([sheet.cells(row)[-1] for row in sheet.rows[-20:]])
+    entries = matrix_of(_without_row_numbers(sheet, table, doubts), numbers, layout)
     rows, columns = entries.shape
     if layout.rows is not None and layout.columns is None and rows != columns:
         entries.resize((rows, rows) if rows / 2 < columns < rows else entries.shape)
@@ -184,15 +199,19 @@ def read(lines: Iterable[Line], head: str) -> Stored:
             f"{rows} rows. PETSc's binary format and its MATLAB viewer do."
         )
     if re.search(r"^\s*type: \w*sbaij", head, re.M):
-        entries = mirrored(entries, 1, lambda at: f"line {numbers[at]}")
+        entries = _symmetric(entries)
     return Stored(entries, doubts=tuple(doubts))
 
 
-def _cells(lines: Iterable[Line]) -> Cells:
-    """A first line of sizes must not decide the separator's meaning, so commas separate."""
-    cells = Cells.of(lines, Use(has_times=True))
-    faulty = [row for row in cells.titles if re.match(r"\s*\d+[\s,;]+\d", row[1])]
-    if faulty or cells.has_labels:
-        line = (faulty or cells.rows)[0][0]
-        raise InputError(f"line {line}: an entry should be a row, a column and a number")
-    return cells
+def _symmetric(entries: sp.coo_array) -> sp.coo_array:
+    """Of an SBAIJ matrix PETSc prints the upper triangle, and below it some or all of the rest."""
+    return sp.coo_array(sp.triu(entries) + sp.triu(entries, 1).T)
+
+
+def _sheet(lines: Iterable[Line]) -> Sheet:
+    sheet = Sheet.of(lines, has_columns=True, has_sizes=True)
+    for row in sheet.rows if sheet.plain is None else ():
+        cells = sheet.cells(row)
+        if not len(shape_of(cells)) == len(list(filter(None, cells))) == len(sheet.columns):
+            raise InputError(f"line {row[0]}: an entry should be a row, a column and a number")
+    return sheet
