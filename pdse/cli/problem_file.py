@@ -62,8 +62,8 @@ def keys_of(command: str) -> dict[str, Any]:
 
 
 def _validated(key: str, value: Any, keys: dict[str, Any]) -> Any:
-    try:
-        return TypeAdapter(keys[key]).validate_python(value, strict=True)
+    try:  # "1000" is a number, but true is none
+        return TypeAdapter(keys[key]).validate_python(value, strict=not isinstance(value, str))
     except ValidationError as error:
         first = error.errors()[0]
         raise ValueError(f"{key}: {first['msg']}, not {first['input']!r}") from error

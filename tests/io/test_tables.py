@@ -37,6 +37,7 @@ def read(tmp_path_factory):
     ("content", "expected"),
     [
         ("a,note,b\n1.5,inlet,2.5\n3.5,,4.5\n", TWO_BY_TWO),
+        ("name,a,b\n,-,-\ninlet,1.5,2.5\nwall,3.5,4.5\n", TWO_BY_TWO),
         ("1.5,2.5,inlet\n3.5,4.5\n", TWO_BY_TWO),
         ("a,b,name\n1.5,2.5,x\n3.5,4.5,y\n", TWO_BY_TWO),
         ("name,a,b\nflow,1.5,2.5\n#3 pump,3.5,4.5\n", TWO_BY_TWO),
@@ -197,7 +198,7 @@ def test_signals_as_pandas_saves_them_from_a_problem_file_in_capitals(tmp_path):
     (tmp_path / "s.csv").write_text(",t,s\n0,0.0,1.5\n1,0.25,0.75\n2,0.5,2.5\n3,1.0,0.5\n")
     (path := tmp_path / "p.toml").write_text(
         'lyapunov = true\nA = "one*0"\nsource = "one"\nsource_samples = ["s.csv", "Linear"]\n'
-        't_span = [0, 1]\nkrylov = "AUTO"\n',
+        't_span = [0, 1]\nkrylov = "AUTO"\nmax_iterations = "30"\n',
         encoding="utf-16",
     )
     assert problem_file.read(str(path), "solve")["krylov"] == "auto"

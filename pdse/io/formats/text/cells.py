@@ -18,6 +18,7 @@ _MISSING = re.compile(rf"{ERROR}|(?i:err:\d+|n[/.]?a\.?|nat|null|none|nil|missin
 _LOGICAL = re.compile(r"true|false|wahr|falsch|vrai|faux|on|off|yes|no", re.I)
 _QUANTITY = re.compile(r"[-+(]?[$\u20ac\xa3]?\s?[-+]?[.,]?\d(?!\d*(?:st|nd|rd|th|[Dd])\b)")
 _LETTER = re.compile(r"[^\W\d_]|#\d")
+_NUMBERED_LABEL = re.compile(r"[^\W\d]+[- ]?\d\w*")
 _NOTE = re.compile(r"(.*?)\s+[#%].")
 
 
@@ -47,6 +48,8 @@ VALUES = Kind.NUMBER, Kind.TIME
 def kind_of(cell: str) -> Kind:
     if not cell:
         return Kind.EMPTY
+    if _NUMBERED_LABEL.fullmatch(cell):  # first, since these are many and all differ
+        return Kind.WORD
     if is_real_or_complex(cell) or any(one.fullmatch(cell) for one in NUMERALS.values()):
         return Kind.NUMBER
     if _MISSING.fullmatch(cell):

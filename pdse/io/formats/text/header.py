@@ -80,6 +80,9 @@ def _require_no_row(sheet: Sheet, title: Line, is_below_header: bool) -> None:
             * (len(sheet.columns) == 3)
             + "."
         )
+    has_names = has_labels(sheet) or kind_of(sheet.first_rows[0][0]) is Kind.TIME
+    if is_below_header and has_names and set(cells) <= {"", "-"}:  # units, where there are none
+        return
     if sheet.separator == BLANKS and not is_as_wide:  # the words of a title are no cells
         starts_so = bool(found) and (found[0] == 0 or has_labels(sheet) or is_below_header)
         is_row = starts_so and len(found) >= len(sheet.columns)

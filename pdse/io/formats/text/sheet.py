@@ -10,6 +10,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -51,6 +52,8 @@ def _cleaned(lines: Iterable[Line]) -> Iterator[Line]:
 
 def shape_of(cells: Sequence[str]) -> tuple[int, ...]:
     """The columns that hold a number or a time."""
+    if (rest := cells[_SAMPLED:]) and all(rest) and not "".join(rest).strip("0123456789.e+-"):
+        return *shape_of(cells[:_SAMPLED]), *range(_SAMPLED, len(cells))  # checked when read
     return tuple(at for at, cell in enumerate(cells) if kind_of(cell) in VALUES)
 
 
@@ -70,10 +73,11 @@ def _fitting(rows: Sequence[list[str]], has_sizes: bool) -> int:
     """How many have the usual shape, with nothing beside it that a wrong separator would leave."""
     shape = _usual_shape(rows, has_sizes)
 
-    def is_whole(cell: str) -> bool:
-        return kind_of(cell) is not Kind.DOUBTFUL or not _MISCUT.match(cell)
+    def is_miscut(row: list[str]) -> bool:
+        others = row if len(row) > len(shape) else ()
+        return any(kind_of(cell) is Kind.DOUBTFUL and _MISCUT.match(cell) for cell in others)
 
-    return sum(bool(shape) and shape_of(row) == shape and all(map(is_whole, row)) for row in rows)
+    return sum(bool(shape) and shape_of(row) == shape and not is_miscut(row) for row in rows)
 
 
 def _separator(sample: list[Line], has_columns: bool, has_sizes: bool) -> str:
@@ -151,20 +155,40 @@ class Sheet:
         return list(map(self.cells, _sample(self.rows[:_SAMPLED][::-1])[::-1]))
 
     @functools.cached_property
-    def by_columns(self) -> list[tuple[str, ...]]:
+    def _by_columns(self) -> list[tuple[str, ...]]:
         """All cells."""
         require_text_memory(WORD_BYTES * len(self.rows) * len(self.first_rows[0]))
         return list(itertools.zip_longest(*map(self.cells, self.rows), fillvalue=""))
 
     @functools.cached_property
-    def plain(self) -> Array | None:
-        """All cells, if each is a number as C writes it."""
-        texts = [text for _, text in self.rows]
+    def _records(self) -> list[Array] | None:
+        """All columns, if the rows are equally long and each number is as C writes it."""
         separator = None if self.separator == BLANKS else self.separator
+        texts = [text for _, text in self.rows]
+        with suppress(ValueError):
+            return list(np.loadtxt(texts, float, None, separator, ndmin=2).T)
+        kinds = [kind_of(cell) for cell in self.first_rows[0]]
+        fields = np.dtype([("", float if kind is Kind.NUMBER else object) for kind in kinds])
         try:
-            return np.loadtxt(texts, comments=None, delimiter=separator, ndmin=2)
+            records = np.loadtxt(texts, fields, None, separator, quotechar='"', ndmin=1)
         except ValueError:
             return None
+        return [records[name] for name in fields.names or ()]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every cell is such a number."""
+        return self._records is not None and not self.other_columns
+
+    @functools.cached_property
+    def other_columns(self) -> dict[int, list[str]]:
+        """The cells of those that hold no numbers: labels and times."""
+        if self._records is None:
+            kinds = dict(enumerate(map(kind_of, self.first_rows[0])))
+            columns = enumerate(self._by_columns)
+            return {at: list(one) for at, one in columns if kinds.get(at) is not Kind.NUMBER}
+        others = ((at, one) for at, one in enumerate(self._records) if one.dtype == object)
+        return {at: [cell.strip() for cell in one] for at, one in others}
 
     def _refuse(self, row: int, column: int) -> NoReturn:
         line, cells = self.rows[row][0], self.cells(self.rows[row])
@@ -191,17 +215,16 @@ class Sheet:
         return marks if example else ["."], example
 
     def _chosen_mark(self, columns: Sequence[int], may_doubt: bool) -> str:
-        def numbers(rows: Iterable[Sequence[str]]) -> list[str]:
+        def numbers(rows: Iterable[Sequence[str]]) -> Iterator[str]:
             cells = (row[at] for row in rows for at in columns if at < len(row))
-            return [cell for cell in cells if kind_of(cell) is Kind.NUMBER]
+            return (cell for cell in cells if kind_of(cell) is Kind.NUMBER)
 
-        marks, example = self._decimal_mark(cells := numbers(self.first_rows))
-        if len(marks) == 2 or not (example or self.plain is not None):
-            marks, example = self._decimal_mark(
-                cells := numbers(zip(*self.by_columns, strict=True))
-            )
+        marks, example = self._decimal_mark(numbers(self.first_rows))
+        if len(marks) == 2 or not (example or self._records):
+            marks, example = self._decimal_mark(numbers(zip(*self._by_columns, strict=True)))
         if len(marks) < 2:
             return marks[0] if marks else "."  # a number that fits neither is refused later
+        cells = list(numbers(zip(*self._by_columns, strict=True)))
         mark, is_mixed = "." if "." in example else ",", {".", ","} <= set("".join(cells))
         # A program's points are decimal ones. So is what a spreadsheet's separator goes with.
         is_of_a_sheet = self.separator != BLANKS or len(self.first_rows[0]) == 1
@@ -218,7 +241,9 @@ class Sheet:
         return mark
 
     def _column(self, at: int, mark: str) -> Array:
-        cells, values = self.by_columns[at], list[complex]()
+        if mark == "." and self._records is not None and self._records[at].dtype == float:
+            return self._records[at]
+        cells, values = self._by_columns[at], list[complex]()
         if not re.search(r"[^-+\d.eE ]" if mark == "." else r"[^-+\d,eE ]", " ".join(cells)):
             try:
                 return np.array([cell.replace(",", ".") for cell in cells], float)
@@ -240,11 +265,7 @@ class Sheet:
     def numbers(self, columns: Sequence[int], may_doubt: bool = False) -> Array:
         """Those of these columns."""
         mark = self._chosen_mark(columns, may_doubt)
-        if mark == "." and self.plain is not None:
-            is_all = len(columns) == self.plain.shape[1]
-            matrix = self.plain if is_all else self.plain[:, list(columns)]
-        else:
-            matrix = np.column_stack([self._column(at, mark) for at in columns])
+        matrix = np.array([self._column(at, mark) for at in columns]).T
         if not self.rows[-1][1].endswith(("\n", '"')):
             last = [cells[at] for cells in map(self.cells, self.rows[-20:]) for at in columns]
             if self.rows[-1][1].endswith(last[-1]):

@@ -67,7 +67,7 @@ def _is_whole(word: str) -> bool:
 
 def _require_labels(sheet: Sheet, headers: list[list[str]], may_doubt: bool) -> None:
     """Every other column must hold words, or have neither a title nor a cell."""
-    for at, cells in enumerate(sheet.by_columns if sheet.plain is None else ()):
+    for at, cells in sheet.other_columns.items():
         if at in sheet.columns:
             continue
         kinds, title = (
@@ -258,7 +258,7 @@ def _times(sheet: Sheet, columns: list[int], span: tuple[float, float]) -> Array
             f"columns {columns[0] + 1} and {columns[-1] + 1} both hold times; keep one"
         )
     cells = [
-        " ".join(parts) for parts in zip(*(sheet.by_columns[at] for at in columns), strict=True)
+        " ".join(parts) for parts in zip(*(sheet.other_columns[at] for at in columns), strict=True)
     ]
     return seconds_of(cells, span)
 
@@ -280,7 +280,8 @@ def read(lines: Iterable[Line], use: Use, may_doubt: bool) -> Stored:
     if may_doubt:
         _require_no_spaced_thousands(sheet)
         sheet, totals = header.without_totals(sheet)
-    clocks = [at for at in sheet.columns if kind_of(sheet.first_rows[0][at]) is Kind.TIME]
+    others = [at for at in sheet.other_columns if at in sheet.columns]
+    clocks = [at for at in others if kind_of(sheet.first_rows[0][at]) is Kind.TIME]
     if not (columns := [at for at in sheet.columns if at not in clocks]):
         raise InputError("it holds times, but no numbers")
     table = _Table(sheet, headers, columns, sheet.numbers(columns, may_doubt))

@@ -210,7 +210,7 @@ def _symmetric(entries: sp.coo_array) -> sp.coo_array:
 
 def _sheet(lines: Iterable[Line]) -> Sheet:
     sheet = Sheet.of(lines, has_columns=True, has_sizes=True)
-    for row in sheet.rows if sheet.plain is None else ():
+    for row in () if sheet.is_plain else sheet.rows:
         cells = sheet.cells(row)
         if not len(shape_of(cells)) == len(list(filter(None, cells))) == len(sheet.columns):
             raise InputError(f"line {row[0]}: an entry should be a row, a column and a number")
