@@ -149,3 +149,14 @@ def test_the_benchmark_reads_the_same_matrix_with_both_readers(tmp_path):
 def test_the_benchmark_runs():
     output = run_script("benchmark.py", "speed", "--grid", 15, "--rounds", 1, "--no-pymor")
     assert all(word in output for word in ("baseline", "pdse, 2 ranks", "orthogonalize"))
+
+
+@pytest.mark.parametrize("script", ["solve.sbatch", "scaling.sbatch"])
+def test_srun_is_told_the_cores_of_a_task(script, tmp_path):
+    """From Slurm 22.05 to 23.02 it does not inherit them. Here a script stands in for it."""
+    (tmp_path / "srun").write_text('#!/bin/sh\necho "$SRUN_CPUS_PER_TASK" >cores; exit 2\n')
+    (tmp_path / "srun").chmod(0o755)
+    job = {"SLURM_JOB_ID": "1", "SLURM_NTASKS": "2", "SLURM_CPUS_PER_TASK": "4"}
+    job |= {"SLURM_JOB_NUM_NODES": "1", "PDSE_LAUNCHER": str(tmp_path / "srun")}
+    run(["bash", ROOT / "slurm" / script], env=job, cwd=tmp_path)
+    assert (tmp_path / "cores").read_text() == "4\n"

@@ -68,7 +68,7 @@ def test_a_lyapunov_solution_is_hermitian_and_has_its_true_rank():
     assert np.array_equal(whole, H(whole))
     assert X[3, 7] == np.conj(X[7, 3])
     assert L is R
-    assert X.rank <= X.left.shape[1] <= np.linalg.matrix_rank(exact, rtol=1e-13)
+    assert X.rank <= X.left.shape[1] <= np.linalg.matrix_rank(exact, 1e-13 * la.norm(exact, 2))
 
 
 @pytest.mark.trust

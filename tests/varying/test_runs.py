@@ -64,9 +64,10 @@ def test_a_chain_of_stopped_runs(folder):
 
 
 @pytest.mark.layout
-def test_the_stored_checkpoint_and_result(folder):
+@pytest.mark.parametrize("version", [4, 5])
+def test_the_stored_checkpoint_and_result(version, folder):
     if WORLD.rank == 0:
-        shutil.copytree(ROOT / "tests/fixtures/checkpoint-4-windows", folder / "c")
+        shutil.copytree(ROOT / f"tests/fixtures/checkpoint-{version}-windows", folder / "c")
     WORLD.Barrier()
     solution = pdse.solve(problem(), **SETTINGS, checkpoint=folder / "c", resume=True)
     assert solution.stats.tests < solution.iterations
