@@ -9,7 +9,7 @@ import pdse
 from helpers import ROOT, L
 from pdse.cli import problem_file
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def samples(page, language):
