@@ -82,7 +82,8 @@ class LowRank:
     def __init__(self, left: Matrix, core: Matrix, right: Matrix) -> None:
         """From factors that are whole on every rank. They are copied."""
         self._left = Factor.whole(_dense_copy(left, "left"))
-        self._right = self._left if right is left else Factor.whole(_dense_copy(right, "right"))
+        other = self._left.local if right is left else _dense_copy(right, "right")
+        self._right = self._left if np.array_equal(self._left.local, other) else Factor.whole(other)
         is_scalar = np.isscalar(core) or getattr(core, "ndim", None) == 0
         self.core: Array = _dense_copy([core] if is_scalar else core, "core")
         if np.ndim(core) == 1:  # a row, as for NumPy

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import h5py
 import numpy as np
 
 from .. import control
@@ -14,6 +16,7 @@ from ..control.parts import is_nothing, names_of_parts
 from ..errors import InputError
 from ..io import formats
 from ..io.formats.file import Use
+from ..io.hdf5_file import open_to_read
 from ..io.matrices import read_rows
 from ..parallel.team import Team
 from ..solution import Solution
@@ -21,21 +24,36 @@ from . import tables
 from .equation import earlier_result
 
 
+def _attributes(path: str) -> dict[str, Any]:
+    if not h5py.is_hdf5(path):
+        return {}
+    with open_to_read(path) as file:
+        return dict(file.attrs)
+
+
 def _model_parts(path: str) -> dict[str, str]:
-    """As names of matrices. A D that is zero is left out."""
+    """As names of matrices, which may be the fields of one struct. A D that is zero is left out."""
     with formats.opened(path, path) as contents:
+        variables, attributes = contents.variables, _attributes(path)
+        owners = [name[:-1] for name in variables if re.fullmatch(r"(.*[./])?[Aa]", name)]
+        owner = owners[0] if len(set(owners)) == 1 else ""
 
         @functools.cache
         def value_of(name: str) -> Any:
             try:
-                return contents.variables[name]().entries()
+                return variables[owner + name]().entries()
+            except KeyError:
+                return attributes[name]
             except InputError as error:  # as a cell array is
                 return error
 
-        names = names_of_parts(contents.variables, value_of)
+        own = [name.removeprefix(owner) for name in variables if name.startswith(owner)]
+        names = names_of_parts({*own, *attributes}, value_of)
         if "D" in names and is_nothing(value_of(names["D"])):
             del names["D"]
-    return {part: f"{path}:{name}" for part, name in ({x: x for x in "ABC"} | names).items()}
+        if hidden := set(names.values()) - set(own):
+            raise InputError(f"the model's {min(hidden)} is an attribute; save it as a dataset")
+    return {part: f"{path}:{owner}{name}" for part, name in ({x: x for x in "ABC"} | names).items()}
 
 
 def _with_model(flags: dict[str, Any], team: Team) -> dict[str, Any]:

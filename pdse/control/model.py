@@ -59,7 +59,8 @@ class Model:
             A, B, C, D, mass = parts_of(A, mass, D)
         if B is None or C is None:
             raise InputError(
-                f"give A, {input_name} and C, or a model with the attributes A, B and C"
+                f"give A, {input_name} and C, or a model with the attributes A, B and C. "
+                "pdse.first_order makes one of a second-order system."
             )
         team = Team(convert.widest_comm(matrices_in([A, B, C, mass])) if comm is None else comm)
         start_petsc(team.comm)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import re
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -12,10 +13,10 @@ import scipy.sparse as sp
 from ..arrays import Matrix
 from ..errors import InputError
 
-_SPELLINGS = {"A": "A a", "B": "B b", "C": "C c", "D": "D d", "mass": "E e M mass"}
+_SPELLINGS = {"A": "A a", "B": "B b", "C": "C c", "D": "D d", "mass": "E e M mass Mass"}
 # What makes it another model than M x' = A x + B u, y = C x + D u, unless it is zero or empty.
 _FOREIGN = {
-    r"(?i:dt|ts|sampl(e|ing)_?(time|period))": (
+    r"(?i:dt|t_?s|sampl(e|ing)_?(time|period))": (
         "a sampling time, but pdse's equations are not in discrete time"
     ),
     r"A_?d_?\d*|(?i:tau|\w*delays?)": "delays, which pdse's equations do not have",
@@ -66,10 +67,13 @@ def names_of_parts(names: Iterable[str], value_of: Callable[[str], Any]) -> dict
                 f"the model has {name}, which stands for {meaning}. If it is no part of the model, "
                 "give the matrices one by one."
             )
+    if {"A", "e"} <= set(names) and 1 < _size(value_of("e")) == _size(value_of("A")):
+        raise InputError("the model has e, which may be its mass matrix. If so, name it E.")
     found = {}
     for part, spellings in _SPELLINGS.items():
         given = [name for name in spellings.split() if name in names]
-        given = [name for name in given if not (name.islower() and name.upper() in given)]
+        # A letter counts in the case that A has; e and d are often something else.
+        given = [name for name in given if name[1:] or name.isupper() == ("A" in names)]
         if part in ("D", "mass"):  # MATLAB has [] for none
             given = [name for name in given if _size(value_of(name))]
         if len(given) > 1:
@@ -94,7 +98,11 @@ def _entries(item: Any, name: str) -> Matrix:
     if hasattr(item, "matrix"):
         return item.matrix
     if name in ("A", "mass"):
-        raise InputError(f"the model's {name} is a {type(item).__name__}, which has no matrix")
+        try:  # as of a block operator
+            return importlib.import_module("pymor.algorithms.to_matrix").to_matrix(item, "csr")
+        except Exception as error:
+            kind = type(item).__name__
+            raise InputError(f"the model's {name} is a {kind}, which has no matrix") from error
     is_wide = name == "C"
     vectors = (item.as_source_array() if is_wide else item.as_range_array()).to_numpy()
     is_by_columns = len(vectors) == (item.source if is_wide else item.range).dim

@@ -78,6 +78,8 @@ def _completed(F: Rows, Q: Any, width: int, J: Array, R: Array, added: Array) ->
             "the game has no solution: through D alone, an input with a negative weight in R gains "
             "more than it costs. Make that weight larger in size."
         )
+    if negative_eigenvalues(inverse) > negative_eigenvalues(R):
+        raise InputError("there is no minimum: through D, a negative Q outweighs a positive R")
     if not J.any():
         return Weights((F, Q), inverse, None)
     core = _plus(Q, width, -symmetric_part(J @ inverse @ J.T))

@@ -297,3 +297,48 @@ def test_random_signals_read_back(read, sheet):
     content, matrix = sheet
     expected = [[t, *row] for t, row in zip(SECONDS, matrix, strict=False)]
     assert read_unless_ambiguous(read, content, SAMPLES) == expected
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Elapsed (s),T (C)\n0,20.5\n1.5,21.5\n",
+        "T,time\n20.5,0\n21.5,1.5\n",
+        "T_wall,t [s]\n20.5,0\n21.5,1.5\n",
+        "x,T\n0,20.5\n1.5,21.5\n",
+        ",t,v\n0,0,20.5\n0,1.5,21.5\n",
+        "t,v\n00:00.0,20.5\n00:01.5,21.5\n",
+        '"TIMESTAMP","RECORD","v"\n"2024-03-01 10:00:00",7,20.5\n"2024-03-01 10:00:01.5",8,21.5\n',
+    ],
+)
+def test_which_column_is_the_time(read, content):
+    assert read(content, SAMPLES)[0] == [[0, 20.5], [1.5, 21.5]]
+
+
+@pytest.mark.parametrize(
+    ("content", "span", "doubt"),
+    [
+        ("Date,t,v\n2024-03-01,0,5\n2024-03-01,1,6\n", 1, "so does another"),
+        ("t,n,v\n0,4,1.5\n0.5,5,2.5\n1,6,0.5\n", 1, "a signal, or count the rows"),
+        ("t,v\n00:01,1\n00:30,2\n01:00,3\n", 60, "hours and minutes, or"),
+        ("t,v\n24/03/01,1\n24/03/02,2\n", 86400, "the month or year"),
+        ('t\n1.5\n""\n3.5\n', 1, "line 3"),
+    ],
+)
+def test_samples_with_two_readings(read, content, span, doubt):
+    with pytest.raises(InputError, match=doubt):
+        read(content, Use(span=(0, span), widths=(2, 3)))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",load\n0,1.5\n1,2.5\n0,3.5\n",
+        ",node,load\n0,1,1.5\n1,2,2.5\n2,3,3.5\n",
+        '"","id","load"\n"1",101,1.5\n"2",102,2.5\n"3",103,3.5\n',
+    ],
+)
+def test_every_index_is_left_out(read, content):
+    matrix, notes = read(content)
+    assert matrix == [[1.5], [2.5], [3.5]]
+    assert "column 1 numbers the rows" in notes

@@ -144,6 +144,24 @@ def test_a_low_rank_terminal_is_the_last_x(mass):
         assert relative_error(finite.gain(t), steady.gain()) < 1e-7
 
 
+def test_the_parts_of_a_struct_and_of_attributes(tmp_path):
+    scipy.io.savemat(path := tmp_path / "m.mat", {"sys": {"a": A, "b": B, "c": C, "e": M}})
+    assert _model_parts(str(path))["mass"] == f"{path}:sys.e"
+    scipy.io.savemat(path, {"A": A, "B": B, "C": C, "e": np.ones(24), "d": 0.1})
+    assert list(_model_parts(str(path))) == ["A", "B", "C"]
+    for name, value, message in (("dt", 0.1, "sampling time"), ("D", D, "is an attribute")):
+        with h5py.File(path := tmp_path / "m.h5", "w") as file:
+            file.update({"A": A, "B": B, "C": C})
+            file.attrs[name] = value
+        with pytest.raises(pdse.InputError, match=message):
+            _model_parts(str(path))
+
+
+def test_a_terminal_with_equal_factors():
+    K = lqr(A, B, C, (0, 1), terminal=pdse.LowRank(C.T, Q, C.T)).gain(1)
+    assert relative_error(K, B.T @ C.T @ Q @ C) < 1e-7
+
+
 def heated_rod(n):
     rod = n**2 * sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n))
     x = np.arange(n) / n
@@ -175,6 +193,8 @@ def test_a_game_with_one_is_solved():
         (lambda: lqr(A, B, C, D=10 * D, R=np.diag([-1.0, 1])), "through D alone"),
         (lambda: lqr(A, B, C, (0, 1), lambda t: 1 + t, D=D), "Q may depend on time only if"),
         (lambda: lqr(lambda t: t * A, B, C, (0, 1), D=D), "need an A that is constant"),
+        (lambda: lqr(A, B, C, Q=-1, D=2 * D), "there is no minimum"),
+        (lambda: lqr(SimpleNamespace(A=A, B=B, C=C, e=M)), "may be its mass"),
         (lambda: kalman(A, B, C, N=5 * D.T), "N is too large"),
         (lambda: lqr(SimpleNamespace(A=A, B=B, C=C, D=D), D=D), "its own D"),
         (lambda: lqr(SimpleNamespace(A=A, B=B, C=C, E=M, M=M)), "both E and M"),

@@ -220,7 +220,8 @@ def _recognised(
     ):
         faults.append(
             f"the update changes the algebraic block of {one.side.operator}: U must be zero in the "
-            "algebraic equations, or V in the algebraic unknowns"
+            "algebraic equations, or V in the algebraic unknowns. In lqr and kalman, D and N make "
+            "such an update where the algebraic equations feed through."
         )
     one, kinds, gauge = _aligned(one, None, context, resources)
     if found := pinned(one.A, Kinds(kinds, kinds)):

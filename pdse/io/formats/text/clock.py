@@ -22,8 +22,12 @@ _UNITS = {
     "h|hrs?|hours?": 3600,
     "d|days?": _DAY,
 }
+_STOPWATCH = re.compile(r"\d+:\d\d[.,]\d+")  # minutes and seconds
+_SHORT = 8  # chosen: a reading that covers less than this part of the span is not meant
 _DURATION = re.compile(rf"([-+]?[\d.,]+(?:e[-+]?\d+)?) ?({'|'.join(_UNITS)})")
-_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([AaPp])[Mm])?")
+_CLOCK = re.compile(
+    r"(?:(\d+) days?,? )?(\d+):(\d\d|\d+(?=:))(?::(\d\d(?:[.,]\d+)?))?(?: ?([AaPp])[Mm])?"
+)
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
     r"|\d\d?[- ][A-Za-z]{3,9}[- ]\d{4}|[A-Za-z]{3,9} \d\d?,? \d{4})"
@@ -31,14 +35,19 @@ _DATE = re.compile(
 )
 _ORDERS = "%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"
 _DAY_FIRST, _MONTH_FIRST = ("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y")
+_YEAR_FIRST = ("%y %m %d",)
 
 
 def is_time(cell: str) -> bool:
-    return any(form.fullmatch(cell) for form in (_CLOCK, _DATE, _DURATION))
+    return any(form.fullmatch(cell) for form in (_CLOCK, _STOPWATCH, _DATE, _DURATION))
+
+
+def _clock(cell: str) -> re.Match[str] | None:
+    return _CLOCK.fullmatch(f"0:{cell}" if _STOPWATCH.fullmatch(cell) else cell)
 
 
 def _of_clock(cell: str) -> float:
-    if not (match := _CLOCK.fullmatch(cell)):
+    if not (match := _clock(cell)):
         raise ValueError(cell)
     days, hours, minutes = (int(part or 0) for part in match.groups()[:3])
     if match[5]:
@@ -62,10 +71,10 @@ def _of_date(cell: str, orders: Sequence[str]) -> tuple[float, float]:
     raise ValueError(cell)
 
 
-def _dates(cells: Sequence[str]) -> tuple[float, Array]:
+def _dates(cells: Sequence[str], length: float) -> tuple[float, Array]:
     """The first one since 1970, and the seconds from there to each."""
     readings, fault = list[Array](), ""
-    for orders in (_DAY_FIRST, _MONTH_FIRST)[: 1 if "." in cells[0][:3] else 2]:
+    for orders in (_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST)[: 1 if "." in cells[0][:3] else 3]:
         try:
             readings.append(np.array([_of_date(cell, _ORDERS + orders) for cell in cells]))
         except ValueError as error:
@@ -74,10 +83,11 @@ def _dates(cells: Sequence[str]) -> tuple[float, Array]:
         raise InputError(f"{fault!r} is no date like the others in its column")
     found = [(one[0].sum(), (one - one[0]).sum(axis=1)) for one in readings]
     found = [one for one in found if np.all(np.diff(one[1]) >= 0)] or found[:1]
-    if not np.array_equal(found[0][1], found[-1][1]):
+    found = [one for one in found if _SHORT * one[1][-1] >= length] or found
+    if not all(np.array_equal(found[0][1], seconds) for _, seconds in found):
         raise InputError(
-            f"the dates from {cells[0]!r} on are ambiguous: the day may come first, or the month. "
-            "Write them as 2024-01-31."
+            f"the dates from {cells[0]!r} on are ambiguous: the day may come first, or the month "
+            "or year. Write them as 2024-01-31."
         )
     return found[0]
 
@@ -125,13 +135,13 @@ def seconds_of(cells: Sequence[str], span: tuple[float, float]) -> Array:
     """A column of times, for an equation over that span."""
     if _DURATION.fullmatch(cells[0]):
         return _durations(cells)
-    if not (first := _CLOCK.fullmatch(cells[0])):
-        return _from_start(*_dates(cells), span, cells[0])
+    if not (first := _clock(cells[0])):
+        return _from_start(*_dates(cells, np.ptp(span)), span, cells[0])
     seconds = _each(_of_clock, cells)
     if first[1]:  # a length of time, as pandas writes it
         return seconds
     seconds += _DAY * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -_DAY / 2)  # at midnight
-    if not (first[4] or first[5]) and np.ptp(seconds) / 60 >= np.ptp(span):
+    if not (first[4] or first[5]) and _SHORT * np.ptp(seconds) / 60 >= np.ptp(span):
         raise InputError(
             f"{cells[-1]!r} is ambiguous: hours and minutes, or minutes and seconds. Write all "
             "three."

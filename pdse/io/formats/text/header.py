@@ -17,11 +17,16 @@ from .cells import BLANKS, VALUES, Kind, kind_of
 from .sheet import Sheet, shape_of
 
 INDEX_TITLE = re.compile(
-    r"#|no\.?|nr\.?|unnamed: 0"
-    r"|(index|id|row|node|dof|sample)([ _]?(number|no\.?|id|index|label|#))?",
+    r"#|no\.?|nr\.?|unnamed: ?0(\.\d)?|level_0"
+    r"|(index|id|row|node|dof|sample|record|scan)([ _]?(number|no\.?|id|index|label|#))?",
     re.I,
 )
-TIME_TITLE = re.compile(r"(t|time|zeit|temps|tiempo|timestamp|seconds)(\s*[_/(\[].*| in .*)?", re.I)
+# T alone may be a temperature, and so may t_wall.
+_IN_A_UNIT = r"(\s*[_/(\[]\s*| in )([mun\xb5]?s|sec(ond)?s?|min(utes?)?|h|hours?|d|days?)[)\]]?"
+TIME_TITLE = re.compile(
+    rf"t|[tT](?i:{_IN_A_UNIT})|(?i:(elapsed[ _]?)?times?|zeit|temps|tiempo|timestamp|elapsed"
+    r"|sec(ond)?s)(\s*[_/(\[].*| in .*)?"
+)
 TOTAL = re.compile(r"((grand )?totale?s?|sum(me|a)?|somme|gesamt(summe)?)\W*", re.I)
 _SUMMARY = re.compile(r"(mean|average|avg|mittelwert|moyenne)\W*", re.I)
 

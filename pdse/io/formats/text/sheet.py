@@ -46,7 +46,7 @@ def _cleaned(lines: Iterable[Line]) -> Iterator[Line]:
             text = _GROUP_SPACE.sub("'", text).translate(_PLAIN)
         if " + " in text or " - " in text:  # 1 + 2i is one number, as MATLAB and Julia write it
             text = _GAPS.sub(r"\1\2", text)
-        if text.strip(' \t\n,;"'):
+        if text.strip(' \t\n,;"') or text.strip() == '""':  # which is an only cell that is missing
             yield line, text
 
 
@@ -106,7 +106,7 @@ def _comma_or_blanks(sample: list[Line], has_columns: bool) -> str:
     if has_columns or (titles and re.search(r",(?! )", titles[-1])):
         return ","
     texts = [text for _, text in rows]
-    if any(re.search(r",0\d|^\s*-0,", text) for text in texts) or not all(
+    if any(re.search(r',0\d|^\s*-0,|"', text) for text in texts) or not all(
         "," in text for text in texts[:-1]
     ):
         return BLANKS

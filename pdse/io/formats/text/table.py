@@ -159,17 +159,14 @@ def _marked_index(table: _Table) -> int | None:
     sheet, (rows, width) = table.sheet, table.matrix.shape
     if width < 2 or (rows == 1 and table.matrix[0, 0] not in (0, 1)):
         return None
-    marked = [at for at in range(width) if any(map(INDEX_TITLE.fullmatch, table.titles(at)))]
     numbers, titles = [row[0] for row in table.words], table.titles(0)
+    if table.columns[0] == 0 and titles and not any(titles) and any(table.titles(1)):
+        return 0  # whatever pandas has there
+    marked = [at for at in range(width) if any(map(INDEX_TITLE.fullmatch, table.titles(at)))]
     # These could head data too, so they count only first, and over plain integers.
-    is_untitled = bool(titles) and not any(titles) and any(table.titles(1))
     is_i = titles[:1] in (["i"], ["I"]) and numbers[0] in "01" and counts(numbers)
     is_quoted = sheet.rows[0][1].startswith('"') and sheet.rows[0][1].count('"') == 2
-    if (
-        table.columns[0] == 0
-        and (is_untitled or is_i or is_quoted)
-        and all(map(_is_whole, numbers))
-    ):
+    if table.columns[0] == 0 and (is_i or is_quoted) and all(map(_is_whole, numbers)):
         marked.append(0)
     for at in marked:
         column = table.matrix[:, at].real
@@ -205,18 +202,35 @@ def _may_number_the_rows(table: _Table) -> bool:
 
 
 def _as_matrix(table: _Table, use: Use) -> _Table:
-    if _looks_like_triplets(table):
+    given = table
+    while (index := _marked_index(table)) is not None:
+        table = table.without_column(index, "numbers the rows")
+    has_untitled_index = table is not given and not any(given.titles(0))
+    if _looks_like_triplets(given) and not has_untitled_index:
         doubt = "it is ambiguous: three columns, or triplets i j v. For those, write PATH:triplets"
-        return _either(use, table, None, doubt)
-    if (index := _marked_index(table)) is not None:
-        return table.without_column(index, "numbers the rows")
-    if _may_number_the_rows(table):
+        return _either(use, given, None, doubt)
+    if table is given and _may_number_the_rows(table):
         doubt = (
             f"column {table.columns[0] + 1} is ambiguous: it may be data, or number the rows. Give "
             "such numbers the title node"
         )
         return _either(use, table, table.without_column(0), doubt)
     return table
+
+
+def _after_times(table: _Table, times: Array | None, use: Use) -> _Table:
+    """The table of the values, with the times before them."""
+
+    def joined(values: _Table) -> _Table:
+        return replace(values, matrix=np.column_stack([np.asarray(times), values.matrix]))
+
+    if len(table.columns) < 2 or len(table.matrix) < 3 or not counts([w[0] for w in table.words]):
+        return joined(table)
+    doubt = (
+        f"column {table.columns[0] + 1} is ambiguous: it may be a signal, or count the rows. Give "
+        "such numbers the title id"
+    )
+    return _either(use, joined(table), joined(table.without_column(0)), doubt)
 
 
 def _as_samples(table: _Table, times: Array | None, use: Use) -> _Table:
@@ -227,13 +241,15 @@ def _as_samples(table: _Table, times: Array | None, use: Use) -> _Table:
     if (times is not None or titled) and (index := _marked_index(table)) not in (None, *titled):
         assert index is not None
         return _as_samples(table.without_column(index), times, use)
-    if times is not None:
-        return replace(table, matrix=np.column_stack([times, table.matrix]))
-    if titled:  # T may be a temperature
-        at = min(titled, key=lambda at: table.titles(at)[0] == "T" and at > 0)
-        if at == 0 or table.titles(at)[0] != "T":
-            order = [at, *np.delete(range(len(table.columns)), at)]
-            return replace(table, matrix=table.matrix[:, order])
+    if len(titled) + (times is not None) > 1:
+        raise InputError(
+            f"it is ambiguous: column {table.columns[titled[-1]] + 1} holds times by its title, "
+            "and so does another. Keep one."
+        )
+    if times is not None or titled:
+        if titled:
+            times, table = table.matrix[:, titled[0]], table.without_column(titled[0])
+        return _after_times(table, times, use)
     is_index = _marked_index(table) == 0
     may_be_index = len(table.matrix) > 2 and counts([row[0] for row in table.words])
     has_other_times = len(table.columns) > 2 and np.all(np.diff(table.matrix[:, 1].real) >= 0)
