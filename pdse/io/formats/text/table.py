@@ -5,6 +5,7 @@ A table with two sensible readings is refused, unless only one has the shape tha
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -20,6 +21,8 @@ from .cells import BLANKS, NUMERALS, VALUES, Kind, kind_of
 from .clock import seconds_of
 from .header import INDEX_TITLE, TIME_TITLE, TOTAL, are_totals, counts
 from .sheet import Sheet, shape_of
+
+_BY_HYPRE = re.compile(r"-?\d\.\d{14}e[-+]\d+")
 
 
 @dataclass(frozen=True)
@@ -130,7 +133,7 @@ def _without_numeric_header(table: _Table, use: Use) -> _Table:
         indices, np.arange(int(first[0]), int(first[0]) + rows - 1)
     )
     is_range = is_range and int(first[1]) == indices[-1] and not use.span
-    if is_range and not any(_is_whole(row[1]) for row in others):  # of a vector of hypre's
+    if is_range and all(_BY_HYPRE.fullmatch(row[1]) for row in others):  # of one of its vectors
         if indices[0] > 1:
             raise InputError(f"line {line} is hypre's, for one rank's rows; write it from one rank")
         return table.without_first_row().without_column(0)
