@@ -18,20 +18,20 @@ import logging
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
+from .base.reason import Reason
 from .errors import InputError, NotConverged, PdseError, PdseWarning, Stopped
-from .reason import Reason
 
 if TYPE_CHECKING:
     from . import bounds, control
+    from .api.lowrank import LowRank
+    from .api.problem import Lyapunov, Riccati, Sylvester
+    from .api.second_order import first_order
+    from .api.solution import Record, Solution, load
+    from .api.time_functions import Samples, TimeVarying
+    from .api.updated import Updated
     from .driver import solve
+    from .equations.integrators import BDF, Exponential, Rosenbrock
     from .io.matrices import read_matrix
-    from .lowrank import LowRank
-    from .problem import Lyapunov, Riccati, Sylvester
-    from .projected.integrators import BDF, Exponential, Rosenbrock
-    from .second_order import first_order
-    from .solution import Record, Solution, load
-    from .time_functions import Samples, TimeVarying
-    from .updated import Updated
 
 __all__ = [
     "BDF",
@@ -64,13 +64,13 @@ __all__ = [
 _HOMES = {
     "driver": ["solve"],
     "io.matrices": ["read_matrix"],
-    "lowrank": ["LowRank"],
-    "problem": ["Lyapunov", "Riccati", "Sylvester"],
-    "projected.integrators": ["BDF", "Exponential", "Rosenbrock"],
-    "second_order": ["first_order"],
-    "solution": ["Record", "Solution", "load"],
-    "time_functions": ["Samples", "TimeVarying"],
-    "updated": ["Updated"],
+    "api.lowrank": ["LowRank"],
+    "api.problem": ["Lyapunov", "Riccati", "Sylvester"],
+    "equations.integrators": ["BDF", "Exponential", "Rosenbrock"],
+    "api.second_order": ["first_order"],
+    "api.solution": ["Record", "Solution", "load"],
+    "api.time_functions": ["Samples", "TimeVarying"],
+    "api.updated": ["Updated"],
 }
 
 

@@ -15,10 +15,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Array
+from .accuracy.paper_bounds import PaperBounds
+from .api.solution import Analysis, Solution
+from .base.arrays import Array
 from .errors import InputError
-from .projected.paper_bounds import PaperBounds
-from .solution import Analysis, Solution
 
 __all__ = ["alpha", "beta", "exponential", "global_bound", "perturbations"]
 
@@ -37,7 +37,7 @@ def _analysis(solution: Solution) -> Analysis:
 def _paper(solution: Solution, log_norms: LogNorms, constant_source: bool = False) -> PaperBounds:
     equation, log_norms = _analysis(solution).equation, log_norms or solution.log_norms
     elapsed = np.abs(solution.t - solution.settings["t_span"][0])
-    if equation.left.quadratic is not None:
+    if not equation.is_linear:
         raise InputError("the paper's bounds are for linear equations; see error_estimate")
     has_mass = equation.left.R is not None or equation.right.R is not None
     if has_mass or np.isinf(elapsed).any() or (constant_source and not equation.source.is_constant):

@@ -1,53 +1,44 @@
-"""`solve`: set up the spaces, run the method, and package its answer."""
+"""`solve`: prepare the problem, run a method, and restore its answer."""
 
 from __future__ import annotations
 
-import functools
 import inspect
+import logging
 import textwrap
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import MISSING, dataclass, fields, replace
+from dataclasses import MISSING, fields, replace
 from typing import Any, Concatenate, ParamSpec
 
 import numpy as np
 
+from .api.options import SPECS, Options
+from .api.problem import Sylvester, comm_of
+from .api.solution import Record, Solution, Stats
+from .base.reason import Cause
+from .base.time_axis import TimeAxis
+from .dense.probing import TooRough
 from .errors import InputError, NotConverged
-from .galerkin import Outcome, iterate
-from .krylov.bound import bound_error
-from .krylov.initial_value import with_initial_value
-from .krylov.pair import SpacePair
-from .krylov.placement import Placement, spread
-from .krylov.plan import Plan
-from .krylov.setup import open_spaces
-from .linalg import convert, petsc_options
-from .linalg.user_solver import ShiftedFunction, checked_call
-from .options import SPECS, Krylov, Options
+from .methods.galerkin.method import Galerkin
+from .methods.method import Method
+from .methods.windows.method import Windows
 from .parallel.failure import unwrapped
-from .parallel.runtime import start_petsc, start_slepc, threads_for_one_rank, versions
+from .parallel.runtime import start_petsc, start_slepc, threads_for_one_rank
 from .parallel.team import Team
 from .parallel.timing import Phase, register_phases, timed
-from .passes import solve_in_windows
-from .problem import Sylvester, comm_of, data_of
-from .problem_data import ProblemData, Side
-from .projected.candidate import Output
-from .projected.controller import Controller
-from .projected.criterion import Criterion
-from .projected.dense import DenseOutput
-from .projected.direct import with_direct_part
-from .projected.schedule import Cautious, Economical
-from .real_form import as_complex, is_complex, real_form
+from .prepare.pipeline import prepare
+from .prepare.plan import Plan
+from .prepare.restore import Outcome, restore
+from .prepare.side import Preparation
 from .run import report
 from .run.checkpointer import Checkpointer
 from .run.deadline import Deadline
 from .run.observer import Observer
-from .run.report import Answer
-from .solution import Analysis, Record, Solution, Stats
-from .time_axis import TimeAxis
-from .time_functions import digests_of_tables, value_at, warnings_of_short_tables
+from .solvers import petsc_options
 
 P = ParamSpec("P")
+log = logging.getLogger("pdse")
 
 
 def _taking(
@@ -80,10 +71,8 @@ def solve(problem: Sylvester, *arguments: Any, **keywords: Any) -> Solution:
 
     A Lyapunov or Riccati problem has its own equation.
 
-    The residual R must have |R| <= atol + rtol * scale, where
-    scale = max(|E S F^T|, |M X0 N| / |t - t0|, |M X(t) N| / |t - t0|), and the estimated relative
-    error must be at most 100 rtol. If A, B, E or F depend on time, the error leads: it must be at
-    most 5 rtol, and the mean of |R| at most atol + 100 rtol * scale.
+    rtol is the target for the relative error of X. The answer's true residual and its estimated
+    error are both checked against it, as docs/method.md defines them.
 
     {options}
 
@@ -124,137 +113,112 @@ def solve_together(problems: Mapping[str, Sylvester], given: Options) -> list[So
     return unwrapped(lambda: _solve(named))
 
 
-@dataclass(frozen=True)
-class _Run:
-    """A solve whose spaces have been begun or restored."""
-
-    plan: Plan
-    spaces: SpacePair
-    controller: Controller
-    history: list[Record]
-    deadline: Deadline
-    checkpointer: Checkpointer | None
-
-
 def _solve(problems: list[tuple[Sylvester, Options]]) -> list[Solution]:
     problem, given = problems[0]
     world = Team(comm_of(problem) if given.comm is None else given.comm)
     start_petsc(world.comm)
     register_phases()
-    solutions = []
+    solutions, runs = list[Solution](), list[_Run]()
     with ExitStack() as resources, world.together():
         checked = [(one, *options.checked()) for one, options in problems]
         _, options, axis = checked[0]
         user_options = _enter_environment(options, axis, world, resources)
-        plans = [_plan(*parts, world) for parts in checked]
-        for answer, plan in zip(_answers(plans, world, resources), plans, strict=True):
-            solution = as_complex(answer.solution) if plan.data.is_complex else answer.solution
-            solution.warnings.extend(plan.warnings)
+        with timed(Phase.SETUP):
+            plans = [Plan.of(*parts, world) for parts in checked]
+        for plan in plans:
+            runs.append(_Run(plan, world, resources, runs[0] if runs else None))
+        for run in runs:
+            solution, causes = run.finish()
             solution.warnings.extend(petsc_options.warning_of_unused(world, user_options))
-            report.warn(world, solution.warnings, answer.logged)
-            solution.warnings.extend(answer.logged)
+            report.warn(world, solution.warnings, run.logged)
+            solution.warnings.extend(run.logged)
             solutions.append(solution)
             if not solution.converged:
                 break
     if not solution.converged:
         assert solution.error_estimate is not None
-        causes = "; ".join(cause.text for cause in answer.causes)
         raise NotConverged(
             f"not converged after {solution.iterations} steps, with a residual of "
-            f"{solution.residual:.1e} and an error estimate of "
-            f"{solution.error_estimate.max():.1e} for rtol = {plan.options.rtol:g}: {causes}",
+            f"{solution.residual:.1e} and an error estimate of {solution.error_estimate.max():.1e} "
+            f"for rtol = {options.rtol:g}: {'; '.join(cause.text for cause in causes)}",
             solution,
         )
     return solutions
 
 
-def _plan(problem: Sylvester, options: Options, axis: TimeAxis, world: Team) -> Plan:
-    with timed(Phase.SETUP):
-        data = data_of(problem, functools.partial(value_at, world, axis.start, may_be_complex=True))
-        _require_supported(data, options)
-        data = _with_solvers(data, options.shifted_solver, world)
-        _require_equal(problem, data, world)
-        warnings = warnings_of_short_tables(data.functions, axis)
-        tables = digests_of_tables(data.functions)
-        if is_complex(data, axis, world):
-            if problem._role is not Sylvester._role:
-                raise InputError(
-                    "pdse.control takes real models. For a complex one, state its pdse.Riccati or "
-                    "pdse.Lyapunov equation."
+class _Run:
+    """One problem's way through. It is prepared when it is made, so that a second can follow it."""
+
+    def __init__(self, plan: Plan, world: Team, resources: ExitStack, leader: _Run | None) -> None:
+        options, self._world = plan.options, world
+        self._kind: type[Method] = Windows if plan.data.is_varying else Galerkin
+        self._kind.require_supported(plan)
+        deadline, checkpointer = Deadline(options.time_limit, options.stop_requested), None
+        if options.checkpoint:
+            checkpointer = Checkpointer(options, world, deadline, resources)
+        if checkpointer and checkpointer.saved:
+            with checkpointer.comparing():
+                plan = self._kind.resumed(plan, checkpointer.saved, checkpointer.folder)
+        self.logged = checkpointer.warnings if checkpointer else []  # warnings, as they came
+        reporter = resources.enter_context(
+            report.progress(world, options.progress, options.callback)
+        )
+        self._observer = Observer(world, deadline, checkpointer, reporter)
+        self._resources = resources.enter_context(ExitStack())  # of one attempt
+        self._open(plan, leader)
+        report.opening(plan.title, self.preparation.placement)
+        self._begin()
+
+    def _open(self, plan: Plan, leader: _Run | None = None) -> None:
+        with self._world.together():
+            self.preparation: Preparation = prepare(
+                plan, self._world, self._resources, leader.preparation if leader else None
+            )
+            with timed(Phase.SETUP):
+                self.method: Method = self._kind(self.preparation, leader and leader.method)
+
+    def _begin(self) -> None:
+        if not self._observer.attach(self.method):
+            self.method.begin()
+
+    def finish(self) -> tuple[Solution, Sequence[Cause]]:
+        """With the causes of a failure."""
+        observer, work = self._observer, np.zeros(3, int)
+        earlier: tuple[Solution, Sequence[Cause]] | None = None
+        while True:
+            observer.begin()
+            outcome = self.method.run(observer)
+            work += np.sum(self.method.work(), axis=0)
+            stats = Stats(*np.append(work, observer.tests).tolist())
+            if earlier and not outcome.is_whole:
+                return _interrupted(*earlier, outcome, observer.history, stats)
+            solution = restore(self.preparation, outcome, observer.history, stats)
+            earlier = solution, outcome.verdict.causes
+            if outcome.again is None:
+                return earlier
+            if self._world.is_root:
+                factor = 1 / outcome.again.strictness
+                log.info(
+                    "earlier errors are amplified; starting again, %.0e times as strict", factor
                 )
-            data = real_form(data, axis, world)
-    axis = replace(axis, is_elapsed=data.role.is_elapsed)
-    axis, shown = axis.densified() if options.dense_output else (axis, slice(None))
-    return Plan(problem, data, options, axis, shown, warnings, tables)
+            self._resources.close()
+            try:
+                self._open(replace(self.preparation.plan, attempt=outcome.again))
+            except TooRough:  # the functions cannot be fitted more closely
+                return earlier
+            self._begin()
 
 
-def _with_solvers(data: ProblemData, functions: tuple[Any, ...] | None, world: Team) -> ProblemData:
-    if functions is None:
-        return data
-    if len(functions) != len(data.sides):
-        raise InputError(
-            "shifted_solver: a Lyapunov or Riccati equation takes one function"
-            if len(data.sides) == 1
-            else "shifted_solver: give a pair, one for each side, with None for pdse's own"
-        )
-    sides = []
-    for side, given, function in zip(Side, data.sides, functions, strict=False):
-        is_local = convert.is_spread(given.operator, world, side.operator)
-        solver = function and ShiftedFunction(functools.partial(checked_call, function), is_local)
-        sides.append(replace(given, solver=solver))
-    return replace(data, sides=tuple(sides))
-
-
-def _answers(plans: list[Plan], world: Team, resources: ExitStack) -> Iterator[Answer]:
-    if plans[0].data.is_varying:
-        return (solve_in_windows(plan, world, resources) for plan in plans)
-    runs = list[_Run]()
-    for plan in plans:
-        runs.append(_begin(plan, world, runs[0].spaces if runs else None, resources))
-    return map(_finish, runs)
-
-
-def _begin(plan: Plan, world: Team, leader: SpacePair | None, resources: ExitStack) -> _Run:
-    options = plan.options
-    deadline = Deadline(options.time_limit, options.stop_requested)
-    checkpointer = Checkpointer(options, world, deadline, resources) if options.checkpoint else None
-    with timed(Phase.SETUP):
-        sides = [
-            spread(side, given, world) for side, given in zip(Side, plan.data.sides, strict=False)
-        ]
-    placement = leader.placement if leader else Placement.of(sides, world)
-    report.opening(plan.problem, placement)
-    plan = replace(plan, saved=checkpointer.saved_units() if checkpointer else None)
-    spaces, criteria = resources.enter_context(open_spaces(placement, sides, plan, leader))
-    history = checkpointer.attach(spaces) if checkpointer else None
-    if history is None:
-        spaces.each(lambda space: space.arnoldi.begin())
-    controller = _controller(criteria, plan, spaces.has_direct_part)
-    return _Run(plan, spaces, controller, history or [], deadline, checkpointer)
-
-
-def _finish(run: _Run) -> Answer:
-    spaces, options = run.spaces, run.plan.options
-    with report.progress(spaces.world, options.progress, options.callback) as reporter:
-        observer = Observer(spaces, run.history, run.deadline, run.checkpointer, reporter)
-        outcome = iterate(spaces, run.controller, observer)
-        solution = _package(outcome, observer, run)
-    return Answer(
-        solution, outcome.verdict.causes, run.checkpointer.warnings if run.checkpointer else []
+def _interrupted(
+    earlier: Solution, causes: Sequence[Cause], now: Outcome, history: list[Record], stats: Stats
+) -> tuple[Solution, Sequence[Cause]]:
+    """The attempt before has all output times, and its estimates tell which are accurate."""
+    (limit,) = now.verdict.causes
+    solution = replace(
+        earlier, reason=limit.reason, iterations=now.iterations, history=history[:], stats=stats
     )
-
-
-def _require_supported(data: ProblemData, options: Options) -> None:
-    if data.quadratic_core is None:
-        return
-    if not options.integrator.is_exact:
-        raise InputError(
-            f"a Riccati equation needs the exponential integrator, not {options.integrator!r}"
-        )
-    if options.error_bound:
-        raise InputError(
-            "error_bound is for linear equations; a Riccati equation has error_estimate"
-        )
+    text = f"this is the answer before a stricter attempt, in which {limit.text}"
+    return solution, [*causes, Cause(limit.reason, text)]
 
 
 def _enter_environment(
@@ -276,92 +240,3 @@ def _enter_environment(
         start_slepc(world.comm)
     resources.enter_context(threads_for_one_rank(world.cores_per_rank))
     return list(user_options)
-
-
-def _require_equal(problem: Sylvester, data: ProblemData, world: Team) -> None:
-    core = data.source_core
-    world.require_equal(
-        {
-            "the problem": repr(problem),
-            "which mass matrices there are": [side.mass is None for side in data.sides],
-            "which sides have an update or a solver": [
-                (len(side.update), side.solver is None) for side in data.sides
-            ],
-            "what depends on time": list(data.functions),
-            "source: S": None if callable(core) else core.tobytes(),
-            "initial: S": data.initial_core.tobytes(),
-            "quadratic: S": None if data.quadratic_core is None else data.quadratic_core.tobytes(),
-        }
-    )
-
-
-def _controller(criteria: list[Criterion], plan: Plan, has_direct_part: bool) -> Controller:
-    options, axis = plan.options, plan.axis
-    is_adaptive = options.krylov in (Krylov.AUTO, Krylov.RATIONAL)
-    schedule = Economical(max(plan.problem.shape)) if is_adaptive else Cautious()
-    is_whole = options.dense_output or has_direct_part  # which is stated in the whole bases
-    output = Output(
-        options.integrator, axis.length, options.truncate, options.error_bound, is_whole
-    )
-    return Controller(criteria, schedule, output)
-
-
-def _stats(spaces: SpacePair, tests: int) -> Stats:
-    counts = spaces.collect(
-        lambda s: (s.pencil.counts.factorizations, s.pencil.counts.solves, s.pencil.products)
-    )
-    factorizations, solves, products = np.sum(counts, axis=0).tolist()
-    return Stats(factorizations, solves, products, tests)
-
-
-def _package(outcome: Outcome, observer: Observer, run: _Run) -> Solution:
-    spaces, plan, shown = run.spaces, run.plan, run.plan.shown
-    options, verdict, lifted = plan.options, outcome.verdict, outcome.lifted
-    warnings = [text for side in spaces.collect(lambda space: space.warnings) for text in side]
-    warnings += [*outcome.stability.warnings(plan.axis.slowest_rate), *verdict.warnings]
-    if not verdict.reason.is_converged:
-        warnings += [text for side in spaces.collect(lambda space: space.hints) for text in side]
-    bound, log_norms = None, options.log_norms
-    if options.error_bound:
-        with timed(Phase.BOUND):
-            found = bound_error(spaces, outcome.candidate, lifted.evidence, log_norms)
-        bound, log_norms = found.values[shown], found.log_norms
-        warnings += found.warnings
-    stats = _stats(spaces, observer.tests)
-    dense, span = None, (plan.axis.start, plan.axis.end)
-    if options.dense_output:
-        dense = spaces.world.on_root(
-            lambda: DenseOutput.of(outcome.candidate.trajectory, *span, lifted.borders)
-        )
-    traits = spaces.collect(lambda space: (space.pencil.is_constrained, space.feedthrough))
-    may_jump = any(spaces.collect(lambda space: space.may_jump))
-    cores, ranks = lifted.truncation.cores[shown], lifted.truncation.ranks[shown]
-    if lifted.borders:
-        axis = replace(plan.axis, outputs=plan.axis.outputs[shown])
-        S = spaces.world.on_root(spaces.terms.source_at, axis)
-        cores, ranks = with_direct_part(cores, ranks, axis.elapsed, S, lifted.borders)
-    factors, remainders = spaces.hand_over(lifted)
-    analysis = Analysis(lifted.equation, (remainders[0], remainders[-1]))
-    solution = Solution(
-        t=plan.axis.outputs[shown],
-        converged=verdict.reason.is_converged,
-        reason=verdict.reason,
-        iterations=spaces.steps,
-        residual=verdict.residual,
-        error_estimate=verdict.error_estimate[shown],
-        time_error=verdict.time_error,
-        error_bound=bound,
-        log_norms=log_norms,
-        history=observer.history,
-        stats=stats,
-        warnings=warnings,
-        settings=options.record() | {"ranks": spaces.world.size},
-        versions=dict(versions()),
-        _factors=(factors[0], factors[-1]),
-        _cores=cores,
-        _ranks=ranks,
-        _analysis=None if any(is_constrained for is_constrained, _ in traits) else analysis,
-        _feedthrough=traits[0][1],
-        _dense=dense,
-    )
-    return with_initial_value(solution, plan) if may_jump else solution

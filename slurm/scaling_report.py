@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from pdse.plot import legend, new_figure, save
+from pdse.export.plot import legend, new_figure, save
 
 
 def ideal_seconds(study: str, first: dict[str, Any], run: dict[str, Any]) -> float:

@@ -3,12 +3,15 @@ import os
 import shutil
 import sys
 import tempfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 from mpi4py import MPI
+
+from pdse.base.policy import current, in_force
 
 pytest.register_assert_rewrite("helpers")
 
@@ -37,24 +40,17 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Choose the tests of this tier, for this number of ranks."""
+    """Choose the tests of this tier for this number of ranks, by their marks alone."""
     everything = config.getoption("--all")
 
-    def is_chosen(index, item):
+    def is_chosen(item):
         marks = {mark.name for mark in item.iter_markers()}
-        if "slow" in marks and not everything:
-            return False
-        # Two and three ranks take turns. Three take fewer, since they may share two cores.
-        is_its_turn = (index % 3 == 0) == (WORLD.size % 2 == 1)
-        if everything:
-            is_always = bool(marks & {"layout", "trust"})
-            is_due = config.getoption("--everywhere") or (
-                is_its_turn and index % 2 == 0 and "slow" not in marks
-            )
-            return WORLD.size == 1 or is_always or ("parallel" in marks and is_due)
-        return WORLD.size == 1 or ("layout" in marks and is_its_turn)
+        if not everything:
+            return "slow" not in marks and WORLD.size <= (2 if "layout" in marks else 1)
+        is_due = config.getoption("--everywhere") or (WORLD.size == 2 and "slow" not in marks)
+        return WORLD.size == 1 or marks & {"layout", "trust"} or ("parallel" in marks and is_due)
 
-    chosen = [item for index, item in enumerate(items) if is_chosen(index, item)]
+    chosen = list(filter(is_chosen, items))
     config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
     items[:] = chosen
 
@@ -103,6 +99,25 @@ def folder():
     WORLD.Barrier()
     if WORLD.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture
+def policy():
+    """A function that changes fields of the policy until the test ends."""
+
+    def change(**changes):
+        def changed(part):
+            return replace(
+                part, **{name: changes.pop(name) for name in changes.keys() & vars(part)}
+            )
+
+        now = changed(current())
+        now = replace(now, solvers=changed(now.solvers), resources=changed(now.resources))
+        assert not changes
+        stack.enter_context(in_force(now))
+
+    with ExitStack() as stack:
+        yield change
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 import warnings
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +18,17 @@ from mpi4py import MPI
 
 import pdse
 import reference
+from pdse.accuracy.criterion import Criterion
+from pdse.api.options import Options
+from pdse.dense.projection import Projection
+from pdse.dense.source import Source
+from pdse.equations.sylvester import ProjectedSylvester
 from pdse.linalg.operator import Operator
 from pdse.parallel.petsc import PETSc
 from pdse.parallel.rows import Rows
 from pdse.parallel.team import Team
-from pdse.projected.criterion import Criterion
-from pdse.projected.projection import Projection
-from pdse.projected.source import Source
-from pdse.projected.sylvester import ProjectedSylvester
+from pdse.prepare.pipeline import prepare
+from pdse.prepare.plan import Plan
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("PDSE_DATA", ROOT.parent / "shared" / "data"))
@@ -119,7 +122,7 @@ class Small:
 def scalar_equation(rate, h, source=0.0, initial=0.0):
     """g' = 2 rate g + source^2 from g(0) = initial^2, as a projection with H = [[h]]."""
     T, H, E, Z = (np.array([[float(entry)]]) for entry in (rate, h, source, initial))
-    side = Projection(T, H, E, Z, rounding=np.abs(T[0]))
+    side = Projection(T, H, E, Z, E[:, :0], rounding=np.abs(T[0]))
     return ProjectedSylvester(side, side, Source.constant(np.eye(1)), np.eye(1))
 
 
@@ -248,3 +251,17 @@ def the_error(done, status):
     assert "Traceback" not in done.stderr
     (message,) = [line for line in done.stderr.splitlines() if line.startswith("error: ")]
     return message
+
+
+@contextmanager
+def prepared(problem, t_span=(0, 1), **options):
+    """What a method would get."""
+    world = Team()
+    with ExitStack() as resources, world.together():
+        yield prepare(
+            Plan.of(problem, *Options(t_span, **options).checked(), world), world, resources
+        )
+
+
+def whole(rows):
+    return np.vstack(WORLD.allgather(rows))

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._version import __version__
+from ..api.options import Form, Group
 from ..errors import InputError
-from ..options import Form, Group
 from .flags import arguments_of, duration, number_or_path
 
 _ABOUT = """\

@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from .. import control
+from ..api.solution import Solution
 from ..control.parts import is_nothing, names_of_parts
 from ..errors import InputError
 from ..io import formats
@@ -19,7 +20,6 @@ from ..io.formats.file import Use
 from ..io.hdf5_file import open_to_read
 from ..io.matrices import read_rows
 from ..parallel.team import Team
-from ..solution import Solution
 from . import tables
 from .equation import earlier_result
 

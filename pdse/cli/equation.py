@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import gallery
+from ..api import gallery
+from ..api.lowrank import LowRank
+from ..api.options import Options
+from ..api.problem import Lyapunov, Riccati, Sylvester
+from ..api.solution import load
+from ..base.limits import MAX_OUTPUT_TIMES
+from ..equations.integrators import BDF, Exponential, Integrator, Rosenbrock
 from ..errors import InputError
 from ..io import results
 from ..io.atomic import check_writable
 from ..io.formats.file import Use
 from ..io.matrices import Spec, read_rows
-from ..limits import MAX_OUTPUT_TIMES
-from ..lowrank import LowRank
-from ..options import Options
 from ..parallel.team import Team
-from ..problem import Lyapunov, Riccati, Sylvester
-from ..projected.integrators import BDF, Exponential, Integrator, Rosenbrock
-from ..solution import load
 from . import tables
 from .flags import CONTROL, OF_OPTIONS
 

@@ -6,7 +6,7 @@ import os
 import re
 from dataclasses import dataclass, fields, replace
 
-from ..options import SPECS, Flag, Form, Group, OneOf, Options
+from ..api.options import SPECS, Flag, Form, Group, OneOf, Options
 
 INTEGRATORS = ("exp", "bdf1", "bdf2", "bdf3", "ros2")
 _SOLVE, _FEEDBACK, _REDUCE = ("solve",), ("lqr", "kalman"), ("reduce",)

@@ -11,9 +11,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 
+from ..api.options import Form
 from ..errors import InputError
 from ..io.formats.lines import decode
-from ..options import Form
 from .flags import Argument, arguments_of, duration
 
 Files = Annotated[

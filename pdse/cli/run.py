@@ -13,14 +13,14 @@ from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from typing import Any
 
+from ..api.solution import Solution
+from ..base.limits import peak_memory
 from ..driver import solve
 from ..errors import NotConverged, PdseError, PdseWarning
-from ..limits import peak_memory
-from ..linalg.petsc_options import set_missing, warning_of_unused
 from ..parallel.runtime import start_petsc
 from ..parallel.team import Team
 from ..parallel.timing import phase_seconds, start_timing
-from ..solution import Solution
+from ..solvers.petsc_options import set_missing, warning_of_unused
 from . import control, equation, summary
 from .arguments import parse
 from .flags import CONTROL

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, norms, sample_indices
-from ..reason import Reason
-from ..solution import Solution
+from ..api.solution import Solution
+from ..base.arrays import Array, norms, sample_indices
+from ..base.reason import Reason
 
 _MOST_TIMES = 12
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..api.time_functions import Samples, TimeVarying
+from ..base.arrays import Array
 from ..errors import InputError
 from ..io.formats.file import Use
 from ..io.matrices import read_rows
 from ..parallel.rows import Rows
 from ..parallel.team import Team
-from ..time_functions import Samples, TimeVarying
 
 _KINDS: tuple[list[str], ...] = ([], ["linear"], ["previous"])
 

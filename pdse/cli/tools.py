@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import EPS, double
+from ..base.arrays import EPS, double
+from ..base.limits import MAX_FACTOR_COLUMNS
 from ..errors import InputError
-from ..io import export as exporting
+from ..export import formats as exporting
+from ..export.derived import Derived
 from ..io import results
-from ..io.derived import Derived
 from ..io.formats.file import Use
 from ..io.formats.stored import Stored
 from ..io.matrices import Spec
-from ..limits import MAX_FACTOR_COLUMNS
 from . import summary
 
 
@@ -113,7 +113,7 @@ def _check_target(result: results.ResultFile, source: str, target: Path) -> None
 
 
 def plot(flags: dict[str, Any]) -> None:
-    from ..plot import draw, save
+    from ..export.plot import draw, save
 
     target = Path(flags["output"] or flags["picture"] or Path(flags["result"]).with_suffix(".png"))
     with results.open_result(flags["result"]) as result:
@@ -158,7 +158,7 @@ def _check_export(flags: dict[str, Any], kind: str) -> None:
 
 
 def _export_fields(result: results.ResultFile, kind: str, flags: dict[str, Any]) -> list[Path]:
-    from ..io.fields import Grid, write_fields
+    from ..export.fields import Grid, write_fields
 
     dofs = flags["dofs"] and sp.coo_array(_matrix(flags["dofs"], Use())).toarray()
     grid = Grid.of(flags["mesh"], result.rows("left"), flags["components"] or 1, dofs)

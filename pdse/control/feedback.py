@@ -12,23 +12,23 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Matrix, norm, norms, ratio, triangular_factor
+from ..api.data import Role
+from ..api.lowrank import LowRank
+from ..api.options import Options
+from ..api.problem import Riccati
+from ..api.solution import Solution
+from ..base.arrays import Array, Matrix, norm, norms, ratio, triangular_factor
+from ..base.time_axis import TimeAxis, reals
+from ..dense.windowed_output import WindowedOutput
 from ..driver import solve
+from ..equations.dense_output import DenseOutput
 from ..errors import InputError
 from ..linalg import block_vectors
-from ..linalg.petsc_options import prefix_of
-from ..lowrank import LowRank
-from ..options import Options
 from ..parallel.rows import Rows
-from ..problem import Riccati
-from ..problem_data import Role
-from ..projected.dense import DenseOutput
-from ..projected.varying.dense import WindowedOutput
-from ..solution import Solution
-from ..time_axis import TimeAxis, reals
+from ..solvers.petsc_options import prefix_of
 from .gain_fit import GainFit
 from .game import require_value
-from .model import Model, in_role
+from .model import InRole, Model
 from .parts import is_model
 from .weights import Weights, of_cost, of_noises
 
@@ -185,7 +185,7 @@ def _solved(
     options: dict[str, Any],
 ) -> Solution:
     options = options | {"comm": model.team.comm}
-    solution = solve(in_role(problem, role), span, **options)
+    solution = solve(InRole(problem, role), span, **options)
     if weights.is_game and math.isinf(span[1]):
         (F, core), X = weights.source, solution[-1]
         R_F, R_X = (
@@ -194,7 +194,7 @@ def _solved(
         )
         own_time = float(ratio(norm(R_X @ X.core @ R_X.T), norm(R_F @ core @ R_F.T)))
         method = {name: options[name] for name in _OF_THE_METHOD if name in options}
-        from_zero = in_role(Riccati(problem.A, (F, core), problem._quadratic, mass=model.M), role)
+        from_zero = InRole(Riccati(problem.A, (F, core), problem._quadratic, mass=model.M), role)
         require_value(solution, own_time, lambda end: solve(from_zero, (0, end), **method))
     return solution
 

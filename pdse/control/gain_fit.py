@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..arrays import EPS, Array, norm, norms
-from ..projected.dense import DenseOutput
+from ..base.arrays import EPS, Array, norm, norms
+from ..equations.dense_output import DenseOutput
 
 # Derived: equal steps are the cheap ones for a flow. With so many, the least-squares fit of this
 # degree is well conditioned, and errs by 1e-10 on an octave for a singularity at u = 0.

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..api.solution import Solution
 from ..errors import InputError, NotConverged
-from ..solution import Solution
 
 _HORIZONS = 10.0 ** np.arange(1, 8, 2)  # chosen: in units of X's own time
 _SETTLED = 1e-4  # chosen: well above the errors of both solutions, and far below an escape

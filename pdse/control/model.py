@@ -6,27 +6,27 @@ import functools
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Matrix
+from ..api.checks import FirstValue, checked_factor, checked_mass, checked_operator, checked_square
+from ..api.data import ProblemData, Role
+from ..api.problem import Lyapunov, data_of, matrices_in
+from ..api.time_functions import value_at
+from ..api.updated import Updated, without_update
+from ..base.arrays import Array, Matrix
 from ..errors import InputError
-from ..input_checks import checked_factor, checked_mass, checked_operator, checked_square
 from ..linalg import convert
 from ..linalg.block_vectors import hstack
-from ..linalg.ksp import TIGHTEST, Accuracy, LinearSolver, SolveFailed, SolverContext
 from ..linalg.operator import Operator, check_products, wrap
 from ..parallel.rows import Rows, even_layout
 from ..parallel.runtime import Comm, start_petsc
 from ..parallel.team import Team
-from ..problem import Lyapunov, matrices_in, update_of
-from ..problem_data import Role
-from ..time_functions import if_varying, value_at
-from ..updated import Updated
+from ..solvers.context import TIGHTEST, Accuracy, SolveFailed, SolverContext
+from ..solvers.factorization import System
+from ..solvers.factory import solve_once
 from .parts import is_model, parts_of
-
-Problem = TypeVar("Problem", bound=Lyapunov)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Model:
         with team.together():
             given = A
             if start is None:
-                A = checked_square(A.A if isinstance(A, Updated) else A, "A")
+                A = checked_square(without_update(A)[0], "A")
             else:
                 A = checked_operator(A, "A", functools.partial(value_at, team, start))
             M = None if mass is None else checked_mass(mass, "mass", (A, "A"))
@@ -101,15 +101,13 @@ class Model:
 
     def in_loop(self, U: Rows, V: Rows) -> Updated:
         """A - U V^T."""
-        if if_varying(self.given):
-            raise InputError("D and N need an A that is constant")
-        U = replace(U, local=-U.local)
-        if update := update_of(self.given):
+        U, (A, update) = replace(U, local=-U.local), without_update(self.given)
+        if update:
             U, V = (
                 replace(new, local=hstack(self.columns(old, "A's update").local, new.local))
                 for old, new in zip(update, (U, V), strict=True)
             )
-        return Updated(self.A, U, V)
+        return Updated(A, U, V)
 
     def columns(self, item: Matrix, name: str) -> Rows:
         item = checked_factor(item, name, self.A, "A")
@@ -147,14 +145,14 @@ class Model:
     def apply(self, block: Array) -> Array:
         with self._operator(self.A, "A", False) as A:
             image = A.apply(block)
-        if update := update_of(self.given):
+        if update := without_update(self.given)[1]:
             U, V = (self.columns(item, "A's update").local for item in update)
             image += U @ self.team.sum(V.T @ block)
         return image
 
     def has_singular_mass(self) -> bool:
-        """Whether M has a zero row, in a model that is constant."""
-        if self.M is None or if_varying(self.given) or convert.is_matrix_free(self.M):
+        """Whether M has a zero row."""
+        if self.M is None or convert.is_matrix_free(self.M):
             return False
         with self._operator(self.M, "mass", False) as M:
             return self.team.any(np.any(M.row_sizes == 0))
@@ -170,17 +168,30 @@ class Model:
             return block
         context = SolverContext(Accuracy(TIGHTEST), self.team.memory_per_rank / 2, lambda _: None)
         try:
-            with (
-                self._operator(self.M, "mass", True) as M,
-                closing(LinearSolver(M, "M", prefix, context, is_mass=True)) as solver,
-                self.team.together(),
-            ):
-                return replace(block, local=solver.solve(block.local))
+            with self._operator(self.M, "mass", True) as M:
+                solved = solve_once(System(M, "M", prefix, context, is_mass=True), block.local)
+                return replace(block, local=solved)
         except SolveFailed as error:
             raise InputError(f"terminal needs a solve with the mass matrix, but {error}") from error
 
 
-def in_role(problem: Problem, role: Role) -> Problem:
-    """A dual equation does not copy A and M to transpose them."""
-    problem._role = role
-    return problem
+class InRole(Lyapunov):
+    """A Lyapunov or Riccati problem of a model. A dual one does not copy A and M to transpose them.
+
+    `outputs` is C^T, for which a Gramian is to tell the feed-through.
+    """
+
+    def __init__(self, problem: Lyapunov, role: Role, outputs: Rows | None = None) -> None:
+        vars(self).update(vars(problem), _data=None)
+        self._problem, self._role, self._outputs = problem, role, outputs
+
+    def _checked(self, first_value: FirstValue) -> ProblemData:
+        data = data_of(self._problem, first_value)
+        (side,) = data.sides
+        side = replace(
+            side, is_transposed=self._role.is_dual, outputs=self._outputs or side.outputs
+        )
+        return replace(data, sides=(side,), role=replace(self._role, is_of_a_model=True))
+
+    def __repr__(self) -> str:
+        return repr(self._problem)

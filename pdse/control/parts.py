@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Matrix
+from ..base.arrays import Matrix
 from ..errors import InputError
 
 _SPELLINGS = {"A": "A a", "B": "B b", "C": "C c", "D": "D d", "mass": "E e M mass Mass"}

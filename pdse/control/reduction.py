@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import EPS, Array, Matrix
+from ..api.data import Role
+from ..api.options import Options
+from ..api.problem import Lyapunov
+from ..api.solution import Solution
+from ..base.arrays import EPS, Array, Matrix
 from ..driver import solve_together
 from ..errors import InputError, PdseWarning
 from ..linalg.block_vectors import combine, inner
-from ..options import Options
-from ..problem import Lyapunov
-from ..problem_data import Role
-from ..solution import Solution
-from .model import Model, in_role
+from .model import InRole, Model
 from .parts import is_model
 
 # Chosen: a Hankel value has about half the digits of the Gramians, so they get more than is usual.
@@ -129,11 +129,12 @@ def balanced_truncation(
     if given.t_eval is not None:
         raise InputError("balanced truncation takes the Gramians at t alone, so leave out t_eval")
     problems = {
-        "controllability": in_role(
+        "controllability": InRole(
             Lyapunov(model.given, inputs, mass=model.M),
-            Role(outputs=outputs if model.has_singular_mass() else None),
+            Role(),
+            outputs if model.has_singular_mass() else None,
         ),
-        "observability": in_role(Lyapunov(model.given, outputs, mass=model.M), Role(is_dual=True)),
+        "observability": InRole(Lyapunov(model.given, outputs, mass=model.M), Role(is_dual=True)),
     }
     with warnings.catch_warnings():
         if is_our_rtol:  # falling short of it, at rounding, is no news; the Gramians still tell

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import EPS, Array, equilibrated, symmetric_part
+from ..api.checks import checked_core, checked_varying_core
+from ..api.time_functions import Samples
+from ..base.arrays import EPS, Array, equilibrated, symmetric_part
 from ..errors import InputError
-from ..input_checks import checked_core, checked_varying_core
 from ..linalg.block_vectors import combine, hstack
 from ..parallel.rows import Rows
-from ..time_functions import Samples
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
 
 GROUP = "crc32"
 _BLOCK_ENTRIES = 2**17  # chosen: 1 MiB, which HDF5's cache of chunks holds

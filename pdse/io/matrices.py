@@ -10,7 +10,7 @@ import warnings
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
-from ..arrays import Matrix
+from ..base.arrays import Matrix
 from ..errors import InputError, PdseWarning
 from ..linalg.convert import is_complex
 from ..linalg.operator import require_index_range, to_petsc

@@ -12,20 +12,21 @@ from typing import Any, BinaryIO
 import h5py
 import numpy as np
 
-from ..arrays import Array, adjoint
+from ..base.arrays import Array, adjoint
+from ..base.limits import require_memory
+from ..base.reason import Reason
 from ..errors import InputError
-from ..limits import require_memory
 from ..parallel.rows import Rows
 from ..parallel.team import Team
-from ..reason import Reason
 from . import checksums
 from .atomic import output
 from .hdf5_file import open_to_read
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 SCALARS = ("converged", "iterations", "residual", "time_error")
 DOCUMENTS = ("log_norms", "warnings", "settings", "versions", "stats")  # attributes in JSON
 _ADDED_IN_2 = {"stats": "null", "reason": ""}  # what format 1 is read as having
+_RENAMED_IN_9 = {"left_quadratic": "left_outputs"}
 _HISTORY = ("iteration", "left_size", "right_size", "residual", "seconds")
 
 
@@ -142,6 +143,11 @@ class ResultFile:
     def names_in(self, group: str) -> list[str]:
         """Those of its datasets, if the file has it."""
         return [f"{group}/{name}" for name in self._file.get(f"{checksums.GROUP}/{group}", ())]
+
+    def flow(self) -> dict[str, Array]:
+        """The arrays of a dense output, by their present names; none if it has no such output."""
+        arrays = {name.removeprefix("flow/"): self.read(name) for name in self.names_in("flow")}
+        return {_RENAMED_IN_9.get(name, name): array for name, array in arrays.items()}
 
     def gains(self, times: slice) -> Array:
         """The stack of K(t), each m x n, or of L(t), each n x m."""

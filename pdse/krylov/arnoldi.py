@@ -10,15 +10,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, column_norms, gram_factor
+from ..base.arrays import Array, column_norms, gram_factor
+from ..dense.projection import Projection
 from ..io.checkpoint.schema import ArnoldiArrays
 from ..linalg import block_vectors
-from ..projected.projection import Projection
 from .basis import Basis, bordered, rotated
 
 # Chosen, at 500 eps: a solve has left V if more than this share of it lies outside.
@@ -50,17 +49,11 @@ class Arnoldi:
     """Call `begin` or `restore` first. The small matrices are equal on all ranks of the team."""
 
     def __init__(
-        self,
-        basis: Basis,
-        source: Array,
-        initial: Array,
-        errors: tuple[Array | None, Array | None] = (None, None),
-        quadratic: Array | None = None,
+        self, basis: Basis, source: Array, initial: Array, outputs: Array | None = None
     ) -> None:
         self.basis, self.pencil, self.team = basis, basis.pencil, basis.team
         self.source, self.initial = source, initial  # E and Z
-        self.quadratic = quadratic  # P, which the space need not contain
-        self.errors = errors  # of their rows, if they have been compressed
+        self.outputs = source[:, :0] if outputs is None else outputs  # P, which V need not contain
         self._clear()
 
     def _clear(self) -> None:
@@ -72,11 +65,14 @@ class Arnoldi:
         self._start = np.zeros((0, source.shape[1] + initial.shape[1]))  # [M^-1 E, Z] = U start
         self._rounding = np.zeros(0)  # | |A| |v| | for each column v of V
         self._image = source[:, :0]  # Omega M^-1 A Q
-        self._quadratic = self.products_with_quadratic(self._image)  # U^T P
+        self._outputs = self.observed(self._image)  # U^T P
+
+    def _first_block(self) -> Array:
+        return block_vectors.hstack(self.pencil.solve_mass(self.source), self.initial)
 
     def begin(self) -> None:
         self._clear()
-        block, start = self.basis.orthonormalize(self.pencil.start(self.source, self.initial))
+        block, start = self.basis.orthonormalize(self._first_block())
         self._append(block)
         self._start = start
 
@@ -101,12 +97,12 @@ class Arnoldi:
             return
         # One pass over U forms its products with [Omega Y, Omega M^-1 A Y, M^T M Y, A^T Y].
         needs_adjoint = pencil.has_adjoint and not pencil.is_self_adjoint
-        count = 2 + pencil.has_mass + needs_adjoint
+        count = 2 + bool(pencil.M) + needs_adjoint
         images = np.empty((len(block), count * width), order="F")
         parts, mass_image = np.hsplit(images, count), pencil.apply_mass(block)
         parts[0][:] = mass_image if pencil.is_weighted else block
         pencil.apply_form(block, out=parts[1])
-        if pencil.has_mass:
+        if pencil.M:
             parts[2][:] = pencil.apply_mass(mass_image, transpose=True)
         if needs_adjoint:
             pencil.apply(block, transpose=True, out=parts[-1])
@@ -118,21 +114,21 @@ class Arnoldi:
             with_tail = block_vectors.inner(self.team, block, self._image)
             rows = np.hstack([np.zeros((width, self.size)), with_tail])
         self._products = bordered(self._products, products[1], rows)
-        if pencil.has_mass:
+        if pencil.M:
             self.mass_gram = bordered(self.mass_gram, products[2], products[2].T)
         self._start = np.vstack([self._start, np.zeros((width, self._start.shape[1]))])
         self._image = block_vectors.hstack(self._image, parts[1])
-        self._quadratic = np.vstack([self._quadratic, self.products_with_quadratic(block)])
+        self._outputs = np.vstack([self._outputs, self.observed(block)])
 
     def _rotate(self, rotation: Array) -> None:
         """Q <- Q rotation."""
         self.basis.rotate_last(rotation)
         self._products = rotated(self._products, rotation)
-        if self.pencil.has_mass:
+        if self.pencil.M:
             self.mass_gram = rotated(self.mass_gram, rotation)
-        self._start, self._quadratic = (
+        self._start, self._outputs = (
             np.vstack([rows[: self.size], rotation.T @ rows[self.size :]])
-            for rows in (self._start, self._quadratic)
+            for rows in (self._start, self._outputs)
         )
         self._image = block_vectors.combine(self._image, rotation)
 
@@ -257,27 +253,22 @@ class Arnoldi:
         """E_m and Z_m."""
         return np.hsplit(self._start[: self.size], [self.source.shape[1]])
 
-    def products_with_quadratic(self, block: Array) -> Array:
-        """block^T P, with no columns in a linear equation."""
-        if self.quadratic is None:
+    def observed(self, block: Array) -> Array:
+        """block^T P."""
+        if self.outputs.shape[1] == 0:
             return np.zeros((block.shape[1], 0))
-        return block_vectors.inner(self.team, block, self.quadratic)
-
-    def _with_quadratic(self, side: Projection) -> Projection:
-        if self.quadratic is None:
-            return side
-        return replace(side, quadratic=self._quadratic[: side.size])
+        return block_vectors.inner(self.team, block, self.outputs)
 
     def projection(self) -> Projection:
         (T, H), (source, initial) = self.T_and_H(), self.start()
-        R = gram_factor(self.mass_gram) if self.pencil.has_mass else None
-        return self._with_quadratic(Projection(T, H, source, initial, self._rounding, R))
+        R = gram_factor(self.mass_gram) if self.pencil.M else None
+        return Projection(T, H, source, initial, self._outputs[: self.size], self._rounding, R)
 
     def whole_projection(self) -> Projection:
         """On all of U, with no remainder."""
         T = self.basis.coefficients(self._products)
         source, initial = np.hsplit(self._start, [self.source.shape[1]])
-        return self._with_quadratic(Projection(T, T[:0], source, initial, np.zeros(len(T))))
+        return Projection.exact(T, source, initial, self._outputs)
 
     @contextmanager
     def looking_ahead(self, steps: int) -> Iterator[None]:
@@ -313,4 +304,12 @@ class Arnoldi:
         self._products, self._start, self._rounding = state.products, state.start, state.rounding
         self.size = len(state.rounding)
         self._image = self.pencil.apply_form(self.tail) if image is None else image
-        self._quadratic = self.products_with_quadratic(self.basis.columns)
+        self._outputs = self.observed(self.basis.columns)
+
+    def restate_start(self) -> None:
+        """For a restored basis that began with other combinations of the same columns."""
+        weighted = self.pencil.apply_inner_product(self._first_block())
+        start = self.basis.coefficients(
+            block_vectors.inner(self.team, self.basis.columns, weighted)
+        )
+        self._start = start * self._start.any(axis=1, keepdims=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, column_norms, symmetric_part
+from ..base.arrays import Array, column_norms, symmetric_part
 from ..errors import PdseError
 from ..linalg import block_vectors
 from ..parallel.timing import Phase, timed
@@ -70,7 +70,7 @@ class Basis:
         self.pencil, self.team, self._zero_rows = pencil, pencil.team, zero_rows
         # Pages cost no memory until they are written, and the basis then never has to move.
         wanted = min(expected, capacity)
-        self._storage = _allocate(pencil.rows.stop - pencil.rows.start, wanted)
+        self._storage = _allocate(pencil.A.rows.stop - pencil.A.rows.start, wanted)
         granted = int(self.team.min(self._storage.shape[1]))
         self.capacity = capacity if granted == wanted else granted
         self.dimension = pencil.dimension(zero_rows)
@@ -116,7 +116,7 @@ class Basis:
             factor = la.cholesky(symmetric_part(gram))
         except la.LinAlgError as error:
             raise PdseError(
-                f"{self.pencil.mass_name} is symmetric with a positive diagonal, but not positive "
+                f"{self.pencil.side.mass} is symmetric with a positive diagonal, but not positive "
                 "definite. Solve with it by MUMPS's Cholesky, which finds that out in advance."
             ) from error
         return factor, bool(np.linalg.cond(factor) < 4)
@@ -129,7 +129,7 @@ class Basis:
             column_norms(np.vstack([old, new])), is_second * self.pencil.is_constrained
         )
         if not np.isfinite(sizes).all():
-            raise PdseError(f"products with {self.pencil.name} overflow")
+            raise PdseError(f"products with {self.pencil.side.operator} overflow")
         vectors, values, _ = np.linalg.svd(new / np.where(sizes > 0, sizes, 1), full_matrices=False)
         rank = min(int(np.count_nonzero(values > threshold)), self.dimension - self.count)
         has_cancelled = rank > 0 and values[rank - 1] <= _ONE_PASS
@@ -176,3 +176,6 @@ class Basis:
         last = slice(self.count - len(rotation), self.count)
         self._storage[:, last] = block_vectors.combine(self._storage[:, last], rotation)
         self.gram = rotated(self.gram, rotation)
+
+    def free(self) -> None:
+        self._storage, self.gram = self._storage[:, :0].copy(), np.zeros((0, 0))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, Array
+from ..base.arrays import EPS, Array
 
 REACH = 0.85  # chosen: a pole serves z within this distance, a factor of 12 on the real axis
 _TRANSIENT_BAND = 20.0  # tuned: the z t up to which X(t) has not settled

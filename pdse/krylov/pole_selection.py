@@ -21,7 +21,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import EPS, Array, norm, norms
+from ..base.arrays import EPS, Array, norm, norms
 from . import simultaneous_poles
 from .mirror_points import REACH, Points, Rates, is_oscillatory, is_transient, sample
 from .shifted_residuals import ShiftedResiduals

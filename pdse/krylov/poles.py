@@ -8,13 +8,13 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array, norm
+from ..base.arrays import Array, norm
+from ..base.choices import Krylov
+from ..dense.projection import FactorPair
 from ..errors import InputError, PdseError
 from ..io.checkpoint.schema import PoleState
-from ..linalg.ksp import Singular, SolveFailed
-from ..options import Krylov
 from ..parallel.timing import Phase, timed
-from ..projected.terms import FactorPair
+from ..solvers.context import Singular, SolveFailed
 from . import products
 from .arnoldi import Arnoldi
 from .basis import Basis
@@ -193,9 +193,9 @@ class AdaptivePoles(Poles):
 
     def _plan(self, arnoldi: Arnoldi, may_split: bool = True) -> Selection:
         pencil = arnoldi.pencil
-        subteams = pencil.subteams if may_split and self._may_split else 1
+        subteams = pencil.solvers.subteams if may_split and self._may_split else 1
         side = products.PencilTraits(
-            pencil.size, arnoldi.tail.shape[1], pencil.has_mass, pencil.is_self_adjoint
+            pencil.A.size, arnoldi.tail.shape[1], bool(pencil.M), pencil.is_self_adjoint
         )
         with timed(Phase.POLES):
             selection = arnoldi.team.on_root(self._select, arnoldi, side, subteams)

@@ -3,7 +3,7 @@
 To a time t and a tolerance e^-L, a polynomial needs about the degree t w for eigenvalues out to
 +-i w, and sqrt(t r L / 2) more for real parts down to -r (Hochbruck and Lubich, SIAM J. Numer.
 Anal. 34, 1997). Poles shorten the second part, but hardly the first. The constants are chosen,
-and checked on the transport, the chains and iss of scripts/workloads.py.
+and checked on the transport, the chains and iss of scripts/benchmarks/workloads.py.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
 
 DENSE = 400  # rows, up to which a space that will fill is filled at once
 _WIDE, _FEWEST_BLOCKS = 16, 5  # columns of a block, and the blocks that any such source needs

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.lapack import dgtsv, dormqr, dsytrd, dtrsyl, zgtsv
 
-from ..arrays import Array, is_symmetric, symmetric_part, triangular_factor
+from ..base.arrays import Array, is_symmetric, symmetric_part, triangular_factor
 
 
 def _tridiagonal(T: Array, block: Array) -> tuple[Array, Array, Array]:

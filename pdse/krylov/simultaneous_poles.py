@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
 from .mirror_points import REACH, Points
 
 # Tuned on the square and the rail: the ratios between which neighbouring poles are kept.

@@ -7,19 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
+from ..base.limits import require_memory
 from ..io.checkpoint.schema import SpaceState
-from ..limits import require_memory
-from ..linalg.ksp import SolveFailed
+from ..solvers.context import SolveFailed
 from .arnoldi import Arnoldi
 from .basis import Basis
-from .dirichlet import growing_row_warnings
-from .growth import GrowthFinder
 from .pencil import Pencil
 from .pole_selection import Choice, Simultaneous
 from .poles import Poles
-from .preparation import Prepared
-from .unstable import UnstableModes
 
 
 @dataclass(frozen=True)
@@ -31,41 +27,32 @@ class Budget:
 
 def _basis(pencil: Pencil, width: int, budget: Budget, zero_rows: Array) -> Basis:
     """A step adds at most two blocks, and a basis of fewer than four is of no use."""
-    least, column_bytes = min(pencil.size, 4 * width), 8 * int(np.diff(pencil.layout).max())
-    what = f"a basis for {pencil.name} that starts from {width} columns"
+    least, column_bytes = min(pencil.A.size, 4 * width), 8 * int(np.diff(pencil.A.layout).max())
+    what = f"a basis for {pencil.side.operator} that starts from {width} columns"
     require_memory(what, least * column_bytes, "Use more nodes.", budget.memory)
-    affordable = int(min(budget.memory / column_bytes, budget.columns, pencil.size))
+    affordable = int(min(budget.memory / column_bytes, budget.columns, pencil.A.size))
     return Basis(pencil, 2 * width * (budget.steps + 2), max(affordable, least), zero_rows)
 
 
 class Space:
     def __init__(
-        self, pencil: Pencil, prepared: Prepared, poles: Poles, budget: Budget, is_steady: bool
+        self,
+        pencil: Pencil,
+        blocks: Sequence[Array],
+        reachable: Array,
+        poles: Poles,
+        budget: Budget,
     ) -> None:
-        self.pencil, self.team, self.poles = pencil, pencil.team, poles
-        self.steps = self.restarts = 0
+        """The blocks are E, Z and P. The basis is zero outside the `reachable` rows."""
+        self.pencil, self.team, self.side, self.poles = pencil, pencil.team, pencil.side, poles
+        self.reachable, self.steps, self.restarts = reachable, 0, 0
         self.has_split = False  # whether simultaneous poles have built the basis
         self.follower: Space | None = None  # of another source, with the same solvers
-        self.unstable: UnstableModes | None = None  # of a Riccati equation, if they are known
-        self._most_steps = budget.steps
-        self.removal_error, self.hints = prepared.removal_error, prepared.hints
-        self.feedthrough, self.may_jump = prepared.feedthrough, prepared.may_jump
-        self.direct = prepared.direct and prepared.direct.in_columns(self.team)
-        source, initial = np.asfortranarray(prepared.source), np.asfortranarray(prepared.initial)
-        reachable = pencil.reachable_rows(source.any(axis=1) | initial.any(axis=1))
-        # A Riccati equation's steady state must stabilize all modes, reached or not.
-        if is_steady and prepared.quadratic is not None and pencil.is_assembled:
-            reachable = reachable | ~(pencil.uncoupled_rows() & (pencil.diagonal_signs() < 0))
-        self.reachable, width = reachable, source.shape[1] + initial.shape[1]
+        self._most_steps, self._note = budget.steps, pencil.solvers.context.note
+        source, initial, outputs = map(np.asfortranarray, blocks)
+        width = source.shape[1] + initial.shape[1]
         basis = _basis(pencil, width, budget, np.flatnonzero(~reachable))
-        self._row_warnings = [*prepared.warnings, *growing_row_warnings(pencil, reachable)]
-        errors = prepared.source_error, prepared.initial_error
-        self.arnoldi = Arnoldi(basis, source, initial, errors, prepared.quadratic)
-        self.growth = GrowthFinder(self.arnoldi, reachable, is_steady)
-
-    @property
-    def warnings(self) -> list[str]:
-        return [*self._row_warnings, *self.poles.warnings]
+        self.arnoldi = Arnoldi(basis, source, initial, outputs)
 
     @property
     def is_full(self) -> bool:
@@ -91,7 +78,7 @@ class Space:
 
     def lend(self) -> None:
         """Let the follower use the factorization at hand, before it is given up."""
-        other, pole = self.follower, self.pencil.cheapest_shift(None)
+        other, pole = self.follower, self.pencil.solvers.cheapest_shift(None)
         if other and pole and other.can_extend:
             for choice in other.poles.with_pole(other.arnoldi, pole):
                 other._apply(replace(choice, is_new=False))
@@ -102,8 +89,8 @@ class Space:
     def _note_new(self, poles: Sequence[complex]) -> None:
         values = ", ".join(f"{pole if pole.imag else pole.real:.3g}" for pole in poles)
         what = f"pole {values}" if len(poles) == 1 else f"poles {values} at once"
-        self.pencil.note(
-            f"{self.pencil.name}: {what} from step {self.steps + 1}, where the Ritz values show "
+        self._note(
+            f"{self.side.operator}: {what} from step {self.steps + 1}, where the Ritz values show "
             "an unresolved residual"
         )
 
@@ -122,7 +109,7 @@ class Space:
                 self.arnoldi.invert_at_once(directions)
             self.steps, self.has_split = self.steps + count, True
         except SolveFailed as error:
-            self.pencil.note(f"{self.pencil.name}: {error}, so it takes one pole at a time")
+            self._note(f"{self.side.operator}: {error}, so it takes one pole at a time")
             self.pencil.release()
             self.poles.separate()
 
@@ -134,18 +121,19 @@ class Space:
                 with self.team.together():
                     return self.arnoldi.invert(pole, choice.directions, choice.weight)
             except SolveFailed as error:
-                choice = self.poles.failed(choice, error, self.pencil.name)
+                choice = self.poles.failed(choice, error, self.side.operator)
         return self.arnoldi.multiply(choice.directions)
 
     def restart(self, factor: float) -> None:
         """Build the basis again, with solves that are so much more accurate, if they can be."""
-        if self.pencil.can_tighten:
-            self.pencil.tighten(factor)
+        if self.pencil.solvers.can_tighten:
+            tolerance = self.pencil.solvers.tighten(factor)
+            self._note(f"{self.side.operator}: starting again, with solves to {tolerance:.0e}")
             self._begin_again()
 
     def restart_with_separate_poles(self) -> None:
         if self.has_split:
-            self.pencil.note(f"{self.pencil.name}: starting again with one pole at a time")
+            self._note(f"{self.side.operator}: starting again with one pole at a time")
             self.poles.separate()
             self._begin_again()
 
@@ -154,11 +142,15 @@ class Space:
         self.arnoldi.begin()
         self.restarts, self.has_split = self.restarts + 1, False
 
+    def free(self) -> None:
+        """Give the basis's memory back. The space is of no more use."""
+        self.arnoldi.basis.free()
+
     def state(self) -> SpaceState:
         """What, with the basis and the Arnoldi process's state, lets the space be extended."""
-        return SpaceState(self.steps, self.pencil.counts.worst_residual, self.poles.state())
+        return SpaceState(self.steps, self.pencil.solvers.counts.worst_residual, self.poles.state())
 
     def restore(self, state: SpaceState) -> None:
-        self.steps, counts = state.steps, self.pencil.counts
-        counts.worst_residual = max(counts.worst_residual, state.worst_solve)
+        self.steps = state.steps
+        self.pencil.solvers.inherit(state.worst_solve)
         self.poles.restore(state.poles)

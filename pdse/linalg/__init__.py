@@ -1,1 +1,1 @@
-"""Large distributed linear algebra: operators, block vectors, linear solves and eigenvalues."""
+"""Distributed operators and blocks of vectors."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dgeqrf, dorgqr
 
-from ..arrays import Array, triangular_factor
+from ..base.arrays import Array, triangular_factor
 from ..parallel.team import Team
 from . import kernels
 

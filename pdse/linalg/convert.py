@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..arrays import Array, Matrix, canonical_csr, double
+from ..base.arrays import Array, Matrix, canonical_csr, double
 from ..errors import InputError
 from ..parallel.petsc import Mat, PETSc, petsc_reason
 from ..parallel.rows import Rows, even_layout
@@ -228,3 +228,8 @@ def to_vec(rows: Rows) -> Matrix:
     vector = PETSc.Vec().createMPI((len(rows.local), rows.shape[0]), comm=rows.team.comm)
     vector.array_w[:] = rows.local[:, 0]
     return vector
+
+
+def is_function(item: object) -> bool:
+    """PETSc's and SciPy's operators can be called too."""
+    return callable(item) and not (is_petsc(item) or is_matrix_free(item))

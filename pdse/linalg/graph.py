@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from ..arrays import Array
+from ..base.arrays import Array
 from .operator import Operator
 
 # Chosen: a path crosses between ranks this often only if the rows are badly numbered.

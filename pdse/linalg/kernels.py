@@ -11,8 +11,8 @@ import functools
 
 import numpy as np
 
-from .. import compiled
-from ..arrays import Array
+from ..base import compiled
+from ..base.arrays import Array
 
 # Tuned: with more columns than these, OpenBLAS is as fast.
 _WIDEST_INNER, _WIDEST_SUBTRACT = 32, 10

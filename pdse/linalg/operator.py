@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import EPS, Array, Matrix, Sparse, canonical_csr
+from ..base.arrays import EPS, Array, Matrix, Sparse, canonical_csr
 from ..errors import InputError
 from ..parallel.failure import Carrier
 from ..parallel.petsc import Mat, PETSc, Vec, petsc_reason

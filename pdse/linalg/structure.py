@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, Matrix
+from ..base.arrays import Array, Matrix
 from ..parallel.petsc import Mat, PETSc
 from ..parallel.rows import Rows
 from ..parallel.team import Team

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..stacks import assisted_by
+from ..base.stacks import assisted_by
 from .team import Team
 
 T = TypeVar("T")

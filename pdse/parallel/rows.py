@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Sparse, by_parts
-from ..limits import require_memory
+from ..base.arrays import Array, Sparse, by_parts
+from ..base.limits import require_memory
 from .team import Team
 
 
@@ -125,3 +125,14 @@ class Rows:
         """Some consecutive dense rows, on rank 0."""
         piece = self.local[max(start - self.start, 0) : max(stop - self.start, 0)]
         return np.vstack(self.team.gather(piece) or [piece[:0]])
+
+
+_ROWS_SHOWN = 8
+
+
+def listed(team: Team, first_row: int, rows: Array) -> tuple[int, str]:
+    """For a message: how many rows the ranks' masks have, and the first of them."""
+    mine = first_row + np.flatnonzero(rows)
+    total = int(team.sum(len(mine)))
+    first = np.concatenate(team.allgather(mine[:_ROWS_SHOWN]))[:_ROWS_SHOWN]
+    return total, ", ".join(map(str, first)) + (", ..." if total > _ROWS_SHOWN else "")

@@ -25,9 +25,9 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..arrays import Array, by_parts
+from ..base.arrays import Array, by_parts
+from ..base.limits import node_memory, usable_cores
 from ..errors import InputError
-from ..limits import node_memory, usable_cores
 from .failure import Carrier, Report
 from .launch import check_launch, launched_on_node, require_other_ranks
 from .runtime import MPI, Comm, free_garbage, pkl5

@@ -1,91 +1,95 @@
-"""All that goes on around the loop: the history, its reports, and pauses to save or to stop."""
+"""All that goes on around a method's loop: the history, and pauses to save or to stop."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 
+from ..api.solution import Record
+from ..base.reason import Cause, Reason
 from ..errors import Stopped
-from ..krylov.pair import SpacePair
-from ..projected.controller import ResidualEstimate
-from ..projected.verdict import Cause
-from ..solution import Record
-from .checkpointer import Checkpointer, unsaved_stop
+from ..parallel.team import Team
+from .checkpointer import Checkpointer, Resumable
 from .deadline import Deadline
 
 
 class Observer:
-    """For spaces that have just been begun or restored. All but `after_step` is collective."""
+    """One serves all attempts of a solve. All but `after_step` is collective."""
 
     def __init__(
         self,
-        spaces: SpacePair,
-        history: list[Record],
+        world: Team,
         deadline: Deadline,
         checkpointer: Checkpointer | None,
         report: Callable[[Record], None],
     ) -> None:
-        self._spaces, self._world, self._report = spaces, spaces.world, report
-        self._deadline, self._checkpointer = deadline, checkpointer
-        self.history, self.tests = history, 0
-        self._first_step = spaces.steps
+        self._world, self._deadline, self._report = world, deadline, report
+        self.checkpointer, self.history, self.tests = checkpointer, list[Record](), 0
+        self._first: Hashable = None  # the progress with which this run began
         self._has_polled = self._must_stop = False
-        deadline.begin_step()
+
+    def attach(self, method: Resumable) -> bool:
+        """Returns whether it has been restored from a checkpoint."""
+        self._method, checkpointer = method, self.checkpointer
+        is_restored = bool(checkpointer and checkpointer.saved)
+        if checkpointer and is_restored:
+            self.history = checkpointer.resume(method)
+        if checkpointer and self._first is None:
+            self._first = method.progress()
+        return is_restored
+
+    def begin(self) -> None:
+        """The time until now was no part of a step."""
+        self._deadline.begin_step()
 
     def after_step(self) -> bool:
         """Whether this rank wants all to pause."""
         self._deadline.end_step()
         self._deadline.poll()
         self._has_polled = True
-        return self._deadline.is_due or bool(self._checkpointer and self._checkpointer.is_due)
+        return self._deadline.is_due or bool(self.checkpointer and self.checkpointer.is_due)
 
-    def after_pause(self, has_arrived: bool) -> bool:
-        """Whether the run must stop. If a test is due anyway it comes first, for it may pass."""
-        if not self._has_polled:  # this rank's space has taken no step
+    def record(self, step: int, sizes: tuple[int, int], residual: float) -> None:
+        """A test of the residual. A step that a resumed run tests again keeps its first record."""
+        self.tests += 1
+        if not self.history or self.history[-1].iteration < step:
+            seconds = self._world.broadcast(self._deadline.seconds)
+            self.history.append(Record(step, *sizes, residual, seconds))
+            self._report(self.history[-1])
+
+    def agree_on_stop(self) -> bool:
+        """Whether the next `pause` will end the run."""
+        if not self._has_polled:
             self._deadline.poll()
         self._has_polled = False
-        self._agree_on_stop()
-        if not has_arrived:
-            self._stop_or_save()
+        # With a checkpoint a run advances in any case, or a chain of short jobs would never end.
+        self._must_stop = self._world.any(self._deadline.is_due) and (
+            self.checkpointer is None or self._method.progress() != self._first
+        )
         return self._must_stop
 
-    def after_test(self, estimate: ResidualEstimate, limit: Cause | None) -> Cause | None:
-        """Record the test. Returns the limit, which is now also a stop that cannot be resumed."""
-        self.tests += 1
-        # A step that a resumed run tests again keeps its first record.
-        if not self.history or self.history[-1].iteration < estimate.step:
-            seconds = self._world.broadcast(self._deadline.seconds)
-            self.history.append(Record(estimate.step, *estimate.sizes, estimate.residual, seconds))
-            self._report(self.history[-1])
-        if estimate.is_promising or limit:
-            return limit
-        return self._stop_or_save()
-
-    def before_remedy(self) -> Cause | None:
-        """After a candidate has failed: stop now if that is due, as after a test that fails."""
-        self._deadline.poll()
-        self._agree_on_stop()
-        return self._stop_or_save()
-
-    def _agree_on_stop(self) -> None:
-        # A resumed run takes at least one step, or a chain of short jobs would never end.
-        has_advanced = self._spaces.steps > self._first_step
-        self._must_stop = self._world.any(self._deadline.is_due) and has_advanced
-
-    def _stop_or_save(self) -> Cause | None:
+    def pause(self) -> Cause | None:
         """Write a checkpoint if one is due. A stop is raised if it can be resumed, or returned."""
-        checkpointer = self._checkpointer
+        checkpointer, method = self.checkpointer, self._method
         if checkpointer and (self._must_stop or self._world.any(checkpointer.is_due)):
-            checkpointer.save(self.history)
-            if self._must_stop and checkpointer.is_current():
-                raise Stopped(
-                    f"stopped after step {self._spaces.steps}; resume from the checkpoint "
-                    f"{checkpointer.path}"
-                )
-        if self._must_stop:
-            return unsaved_stop(checkpointer, f"after step {self._spaces.steps}")
-        return None
+            self.save()
+        if not self._must_stop:
+            return None
+        where = method.where()
+        if checkpointer and checkpointer.holds(method):
+            raise Stopped(f"stopped {where}; resume from the checkpoint {checkpointer.path}")
+        why = (
+            f"but {checkpointer.why_unsaved}"
+            if checkpointer
+            else "with no checkpoint to resume from"
+        )
+        return Cause(Reason.STOPPED, f"the run was stopped {where}, {why}")
 
-    def checkpointing(self) -> AbstractContextManager[None]:
-        """Write a checkpoint while the block runs, which must not extend the spaces."""
-        return self._checkpointer.saving(self.history) if self._checkpointer else nullcontext()
+    def saving(self) -> AbstractContextManager[None]:
+        """Write a checkpoint while the block runs, in which the method must not advance."""
+        checkpointer = self.checkpointer
+        return checkpointer.saving(self._method, self.history) if checkpointer else nullcontext()
+
+    def save(self) -> None:
+        with self.saving():
+            pass

@@ -6,39 +6,32 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 
+from ..api.solution import Record
+from ..base.side import Side
 from ..errors import PdseWarning
-from ..krylov.placement import Placement
 from ..parallel.failure import call_user
 from ..parallel.runtime import versions
 from ..parallel.team import Team
-from ..problem import Sylvester
-from ..projected.verdict import Cause
-from ..solution import Record, Solution
+from ..prepare.placement import Placement
 
 log = logging.getLogger("pdse")
-
-
-@dataclass(frozen=True)
-class Answer:
-    solution: Solution
-    causes: Sequence[Cause]  # of a failure
-    logged: list[str]  # further warnings, which the log has already
 
 
 def _ranks(owners: range) -> str:
     return f"rank {owners[0]}" if len(owners) == 1 else f"ranks {owners[0]}-{owners[-1]}"
 
 
-def opening(problem: Sylvester, placement: Placement) -> None:
+def opening(title: str, placement: Placement) -> None:
     if placement.world.is_root:
         size, owners = placement.world.size, placement.owners
-        teams = " and ".join(f"{s.operator} on {_ranks(owners[s])}" for s in placement.sides)
+        teams = " and ".join(
+            f"{s.operator} on {_ranks(owners[s])}" for s in list(Side)[: len(owners)]
+        )
         if idle := size - owners[-1].stop:
             teams += f"; {idle} more would only slow a problem of this size down"
         log.info("%s", ", ".join(f"{name} {number}" for name, number in versions().items()))
-        log.info("%s", repr(problem)[1:-1])
+        log.info("%s", title)
         log.info("%d rank%s; teams: %s", size, "s" * (size > 1), teams)
 
 

@@ -35,9 +35,13 @@ def sabotage(target, rank, call, action, *arguments, ranks=3):
     ("target", "rank", "action", "status"),
     [
         ("pdse.io.formats.stored:Stored.rows", 1, "OSError", 2),
-        pytest.param("pdse.linalg.ksp:LinearSolver._set_up", 1, "MemoryError", 1, marks=SLOW),
-        pytest.param("pdse.linalg.ksp:LinearSolver._set_up", 2, "SystemExit", 1, marks=SLOW),
-        pytest.param("pdse.projected.flow:Flow.march", 0, "FloatingPointError", 1, marks=SLOW),
+        pytest.param(
+            "pdse.solvers.checked:CheckedSolver._factored", 1, "MemoryError", 1, marks=SLOW
+        ),
+        pytest.param(
+            "pdse.solvers.checked:CheckedSolver._factored", 2, "SystemExit", 1, marks=SLOW
+        ),
+        pytest.param("pdse.dense.flow:Flow.march", 0, "FloatingPointError", 1, marks=SLOW),
         pytest.param("pdse.parallel.rows:Rows.rows_on_root", 2, "RuntimeError", 1, marks=SLOW),
         pytest.param("pdse.io.results:_write_small", 0, "OSError", 1, marks=SLOW),
     ],
@@ -60,7 +64,7 @@ def test_a_failure_on_one_rank_ends_all(target, rank, action, status, tmp_path):
         pytest.param(STEP, 2, 8, 7, marks=SLOW),
         pytest.param("pdse.io.checkpoint.folder:Checkpoint._write_piece", 1, 6, 5, marks=SLOW),
         pytest.param("numpy:savez", 0, 6, 5, marks=SLOW),
-        pytest.param("pdse.krylov.pair:form_and_verify", 0, 1, 15, marks=SLOW),
+        pytest.param("pdse.methods.galerkin.spaces:form_and_verify", 0, 1, 15, marks=SLOW),
     ],
     ids=["before any", "in a step", "in the columns", "in the state", "at the end"],
 )

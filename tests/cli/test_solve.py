@@ -17,10 +17,10 @@ from helpers import (
     summary_of,
     the_error,
 )
+from pdse.api.problem import data_of
 from pdse.cli import equation, problem_file
 from pdse.cli.arguments import build_parser, parse
 from pdse.parallel.team import Team
-from pdse.problem import data_of
 
 SMALL = Small((None, mass_matrix(49, 0.3)))
 FILES = [

@@ -119,8 +119,8 @@ def test_pictures(suffix, magic, tmp_path):
 
 
 def test_the_picture_shows_the_result():
+    from pdse.export.plot import draw
     from pdse.io.results import open_result
-    from pdse.plot import draw
 
     with open_result("r.h5") as file:
         (axes,) = draw(file, ["entries"], [(1, 2)], None).axes

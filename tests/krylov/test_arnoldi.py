@@ -5,7 +5,7 @@ import scipy.linalg as la
 import pdse
 import reference
 from helpers import WORLD, best_answer, convection
-from pdse.krylov import pair
+from pdse.methods.galerkin import spaces as pair
 
 pytestmark = pytest.mark.parallel
 
@@ -15,9 +15,9 @@ def bases(monkeypatch):
     """The basis V of each Lyapunov solve, whole."""
     found, verify = [], pair.form_and_verify
 
-    def spying(arnoldi, side, *arguments):
+    def spying(arnoldi, frame, side, *arguments):
         found.append(np.vstack(WORLD.allgather(arnoldi.basis.columns[:, : side.size])))
-        return verify(arnoldi, side, *arguments)
+        return verify(arnoldi, frame, side, *arguments)
 
     monkeypatch.setattr(pair, "form_and_verify", spying)
     return found

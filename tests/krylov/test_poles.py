@@ -6,12 +6,12 @@ import scipy.linalg as la
 
 import pdse
 from helpers import convection
+from pdse.base.choices import Krylov
 from pdse.krylov.mirror_points import Points, Rates
 from pdse.krylov.pole_selection import Choice, Sweep, _hold_several, select
 from pdse.krylov.poles import poles_for
 from pdse.krylov.shifted_residuals import ShiftedResiduals
-from pdse.linalg.ksp import Singular, SolveFailed
-from pdse.options import Krylov
+from pdse.solvers.context import Singular, SolveFailed
 
 RATES = Rates(slowest=1.0, earliest=1.0)
 

@@ -7,16 +7,16 @@ import pytest
 
 import pdse
 from helpers import WORLD, Small, assert_matches, convection
+from pdse.base.stacks import mapped
 from pdse.parallel.assistance import with_assistance
 from pdse.parallel.team import Team
-from pdse.stacks import mapped
 
 pytestmark = pytest.mark.layout
 
 
 @pytest.fixture(autouse=True)
 def everything_is_shared(monkeypatch):
-    monkeypatch.setattr("pdse.stacks._LEAST_SHARE", 1e-9)
+    monkeypatch.setattr("pdse.base.stacks._LEAST_SHARE", 1e-9)
 
 
 def roots_and_process(stack):
@@ -38,7 +38,7 @@ def test_a_failure_in_another_ranks_part_is_raised_on_all():
 
 
 def test_a_solve_whose_times_are_shared(monkeypatch):
-    monkeypatch.setattr("pdse.projected.sylvester._MANY_MODES", 1)
+    monkeypatch.setattr("pdse.equations.sylvester._MANY_MODES", 1)
     small = Small(A=convection(40, 2), B=convection(35, 0) / 100 + convection(35, 1, 0))
     problem = small.problem(source=(small.E, lambda t: 1.0, small.F))
     assert_matches(pdse.solve(problem, (0, 0.2), np.linspace(0, 0.2, 6)), small.exact)

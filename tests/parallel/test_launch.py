@@ -8,8 +8,8 @@ import pytest
 
 import pdse
 from helpers import ROOT, WORLD, python_command, run
+from pdse.base.limits import node_memory
 from pdse.cli.stopping import _seconds_left_in_job
-from pdse.limits import node_memory
 from pdse.parallel import launch
 from pdse.parallel.runtime import MPI, OLDEST
 from pdse.parallel.team import Team

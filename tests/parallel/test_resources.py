@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import pdse
 import reference
 from helpers import SPACES, WORLD, Small, best_answer, convection, mass_matrix, python_command, run
-from pdse import gallery
-from pdse.krylov.placement import divide_ranks
-from pdse.limits import resident_memory
+from pdse.api import gallery
+from pdse.base.limits import resident_memory
 from pdse.parallel.petsc import PETSc
 from pdse.parallel.runtime import MPI, check_one_mpi_library
 from pdse.parallel.team import Team
+from pdse.prepare.placement import divide_ranks
 
 
 def resident_bytes():
@@ -53,8 +53,8 @@ def test_solves_leave_no_petsc_object_and_no_communicator():
 
 @pytest.mark.layout
 @pytest.mark.skipif(WORLD.size == 1, reason="one rank has no subteams")
-def test_nor_do_subteams(monkeypatch):
-    monkeypatch.setattr("pdse.linalg.subteams.FEWEST_ROWS_TO_COPY", 1)
+def test_nor_do_subteams(policy):
+    policy(fewest_rows_to_copy=1)
     problem, states = pdse.Lyapunov(convection(450), np.ones(450), mass=mass_matrix(450)), []
     for _ in range(3):
         best_answer(problem, (0, 1), max_iterations=6)

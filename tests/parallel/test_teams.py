@@ -35,8 +35,8 @@ def test_a_value_that_cannot_be_sent_is_an_error_on_all_ranks():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_lyapunov", [False, True])
-def test_ranks_that_are_left_out(is_lyapunov, folder, monkeypatch):
-    monkeypatch.setattr("pdse.krylov.placement._FEW_RANKS", 1)
+def test_ranks_that_are_left_out(is_lyapunov, folder, policy):
+    policy(few_ranks=1)
     small = Small((mass_matrix(64), None))
     problem = small.problem()
     if is_lyapunov:

@@ -42,7 +42,7 @@ def test_a_rank_whose_space_is_finished_can_still_stop_the_run(folder):
 
 @pytest.mark.parametrize("can_resume", [False, True])
 def test_a_stop_does_not_wait_for_a_candidate_to_be_mended(can_resume, monkeypatch, folder):
-    verdicts, judge = [], pdse.galerkin.judge
+    verdicts, judge = [], pdse.methods.galerkin.loop.judge
 
     def noting(*arguments):
         verdicts.append(judge(*arguments))
@@ -51,7 +51,7 @@ def test_a_stop_does_not_wait_for_a_candidate_to_be_mended(can_resume, monkeypat
     def S(t):  # its tiny start grows to be most of X, and so must be fitted again
         return np.exp(60 * (t - 1)) * (2 + np.sin(300 * t))
 
-    monkeypatch.setattr("pdse.galerkin.judge", noting)
+    monkeypatch.setattr("pdse.methods.galerkin.loop.judge", noting)
     problem = pdse.Lyapunov([[20]], source=([1], S))
     saving = {"checkpoint": folder / "c", "resume": True} if can_resume else {}
     with pytest.raises(pdse.Stopped if can_resume else pdse.NotConverged, match="stopped"):

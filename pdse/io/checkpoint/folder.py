@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...base.arrays import Array
 from ...errors import InputError, PdseError
 from ...parallel.runtime import require_version
 from ...parallel.team import Team

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, TypeAlias
 
-from ...arrays import Array
+from ...base.arrays import Array
 
 Json: TypeAlias = dict[str, Any]
 Members: TypeAlias = dict[str, Array]

@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import StrEnum
 
-from ...arrays import Array
+from ...base.arrays import Array
 
 FORMAT_VERSION = 5
 # Segments with the side UNITS + s hold two columns for the side s: the exponents of two by which

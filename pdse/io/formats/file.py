@@ -14,9 +14,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ...arrays import Array
+from ...base.arrays import Array
+from ...base.limits import MAX_EXPANDED_BYTES, MAX_FACTOR_COLUMNS, MAX_TITLE_LINES, require_memory
 from ...errors import InputError
-from ...limits import MAX_EXPANDED_BYTES, MAX_FACTOR_COLUMNS, MAX_TITLE_LINES, require_memory
 from .lines import utf8_chunks
 
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {

@@ -8,8 +8,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO, TextIO, TypeAlias
 
+from ...base.limits import MAX_BLANK_BYTES, MAX_LINE_BYTES, require_memory
 from ...errors import InputError
-from ...limits import MAX_BLANK_BYTES, MAX_LINE_BYTES, require_memory
 
 Line: TypeAlias = tuple[int, str]  # with its number
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import scipy.io
 
+from ...base.limits import require_memory
 from ...errors import InputError
-from ...limits import require_memory
 from .file import File
 from .stored import Stored, Variables, in_memory, refusal
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Array
-from ...limits import require_memory
+from ...base.arrays import Array
+from ...base.limits import require_memory
 from .file import File
 from .npy import read_header
 from .stored import CompressedRows, Stored, Variables, in_memory

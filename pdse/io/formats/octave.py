@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Array
+from ...base.arrays import Array
 from ...errors import InputError
 from .file import File, Use
 from .lines import WORD_BYTES, Line, decode, held_whole, lines_of, require_text_memory

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Array, Sparse
+from ...base.arrays import Array, Sparse
 from ...errors import InputError
 from .file import File
 from .stored import CompressedRows, Stored, Variables, check_shape

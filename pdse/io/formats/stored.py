@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Array, Sparse, canonical_csr, double
+from ...base.arrays import Array, Sparse, canonical_csr, double
+from ...base.limits import MAX_ROWS, require_memory
 from ...errors import InputError
-from ...limits import MAX_ROWS, require_memory
 
 _PARTS = (("real", "imag"), ("r", "i"), ("re", "im"))  # the fields of a complex number in HDF5
 

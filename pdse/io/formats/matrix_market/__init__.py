@@ -8,8 +8,8 @@ import re
 import numpy as np
 import scipy.sparse as sp
 
+from ....base.limits import require_memory
 from ....errors import InputError
-from ....limits import require_memory
 from ..file import File
 from ..lines import decode, lines_of
 from ..stored import Stored, Variables, mirrored

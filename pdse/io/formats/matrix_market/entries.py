@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.io
 
-from ....arrays import Array
+from ....base.arrays import Array
 from ....errors import InputError
 from ..file import File
 from ..lines import CHUNK, has_content

@@ -10,7 +10,7 @@ import array
 import ctypes
 import functools
 
-from .... import compiled
+from ....base import compiled
 
 _DIGIT, _BLANK, _SIGN, _LETTER = b"0123456789", b" \t", b"+-", b"eEdD"
 _DIGITS_TO_ZEROS = bytes.maketrans(_DIGIT, b"0" * 10)

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from ....arrays import Array
+from ....base.arrays import Array
 from ....errors import InputError
 
 _DAY = 86_400

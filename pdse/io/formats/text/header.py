@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....arrays import Array
+from ....base.arrays import Array
 from ....errors import InputError
 from ..lines import Line
 from .cells import BLANKS, VALUES, Kind, kind_of

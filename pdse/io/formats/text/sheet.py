@@ -16,9 +16,9 @@ from typing import NoReturn
 
 import numpy as np
 
-from ....arrays import Array
+from ....base.arrays import Array
+from ....base.limits import MAX_TITLE_LINES
 from ....errors import InputError
-from ....limits import MAX_TITLE_LINES
 from ..lines import WORD_BYTES, Line, require_text_memory
 from ..numerals import check_last_number, real_or_complex
 from .cells import BLANKS, ERROR, NUMERALS, VALUES, Kind, kind_of, split

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....arrays import Array
+from ....base.arrays import Array
 from ....errors import InputError
 from ..file import Use
 from ..lines import Line

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ....arrays import Array
+from ....base.arrays import Array
 from ....errors import InputError
 from ..lines import Line
 from ..numerals import check_last_number, is_number, number

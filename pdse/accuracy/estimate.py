@@ -1,0 +1,260 @@
+"""An estimate of the error of a candidate, from a larger model of each side.
+
+The error solves the equation with the source -R, and R is made of the defects D = A V - M V T. So
+each side's model has the basis U = [V, Q, ...], on which A is known, and a few *outer* states for
+the response of all other modes: the probes (p M - A)^-1 D, which come from A itself. The larger
+equation is solved, and the estimate is its distance from the candidate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as la
+
+from ..base.arrays import (
+    EPS,
+    Array,
+    column_norms,
+    is_symmetric,
+    norm,
+    norms,
+    ratio,
+    rough_norms,
+    sketched,
+    symmetric_part,
+)
+from ..base.policy import GALERKIN
+from ..base.stacks import chunks
+from ..dense.completion import Border, sizes_with_direct_part
+from ..dense.modes import MARGIN
+from ..dense.projection import Defects, Evidence, Probe, Projection, Survey
+from ..equations.sylvester import ProjectedSylvester
+from ..equations.trajectory import Trajectory
+from .candidate import Candidate
+
+# For each draw, any factor that is no power of two: other time steps make other rounding errors.
+# With these, the last output time is six or seven of the eight uniform steps, and cheap to reach.
+_OTHER_HORIZONS = 8 / 6, 8 / 7
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """Frobenius norms at each output time."""
+
+    size: Array  # of X, or a share of the largest so far
+    projection: Array  # the error from the spaces, the linear solves and rounding
+    truncation: Array
+    fit: Array  # of S(t)
+    stepping: Array  # in time
+
+    @property
+    def controlled(self) -> Array:
+        """The error without that of a time stepper, whose dt is the user's."""
+        return self.projection + self.truncation + self.fit
+
+    @property
+    def relative(self) -> Array:
+        return ratio(self.controlled + self.stepping, self.size)
+
+
+@dataclass(frozen=True)
+class _Model:
+    projection: Projection
+    R_factors: list[Array]  # for the norm of a combination of its states, in each system of units
+
+
+def _model(survey: Survey, defects: Defects, probe: Probe, is_diagonal: bool, draw: int) -> _Model:
+    inner = survey.larger
+    # What the products with the factor have shown of T's rounding, and a unit of it in each entry.
+    random = np.random.default_rng(draw).standard_normal
+    T, source, initial = (
+        x * (1 + EPS * random(x.shape)) for x in (inner.T, inner.source, inner.initial)
+    )
+    rows, columns = defects.relation_inside.shape
+    # Those products have rounding errors of their own, which may have cancelled T's.
+    signs = np.sign(random(columns)) if draw else 1
+    T[:rows, :columns] += defects.relation_inside * signs
+    source[:rows] += defects.source_inside
+    if is_diagonal and is_symmetric(inner.T):  # then its modes cost little
+        T = symmetric_part(T)
+
+    # An outer state is the size of its share of the error, unless that would dwarf T.
+    lengths = column_norms(probe.R_factors[-1])
+    limits = ratio(max(norm(T), abs(probe.rate)), column_norms(probe.relation.T))
+    scales = np.where(limits > 0, np.minimum(lengths, limits), lengths)
+    used = (scales > 0) & np.hstack([probe.relation, probe.source, probe.initial]).any(axis=1)
+    scales = scales[used, None]
+
+    larger = la.block_diag(T, probe.rate * np.eye(len(scales)))
+    larger[len(T) :, :columns] = scales * probe.relation[used]
+    source = np.vstack([source, scales * probe.source[used]])
+    initial = np.vstack([initial, scales * probe.initial[used]])
+    P = inner.outputs * (1 + EPS * random(inner.outputs.shape))
+    P[:columns] += defects.outputs
+    P = np.vstack([P, probe.outputs[used] / scales])  # which see the outer states too
+    projection = replace(Projection.exact(larger, source, initial, P), outer=len(scales))
+    pairs = zip(survey.R_factors, probe.R_factors, strict=True)
+    return _Model(projection, [la.block_diag(R, outer[:, used] / scales.T) for R, outer in pairs])
+
+
+@np.errstate(all="ignore")
+def estimate_error(candidate: Candidate, evidence: Sequence[Evidence]) -> list[ErrorEstimate]:
+    """In the user's units, and then in the balanced ones if they differ."""
+    defects, estimates = [side.defects[-1] for side in evidence], list[ErrorEstimate]()
+    peaks, grows = _peaks(candidate.trajectory), evidence[0].abscissa + evidence[-1].abscissa > 0
+    for until in sorted({probe.until for side in evidence for probe in side.probes}, reverse=True):
+        probes = [[probe for probe in side.probes if probe.until >= until][-1] for side in evidence]
+        sharper = _estimate(candidate, defects, probes, peaks, draw=0)
+        # What one mode amplifies of rounding is a single random number, which may come out near 0.
+        if grows or any(probe.amplifies for probe in probes):
+            others = _estimate(candidate, defects, probes, peaks, draw=1)
+            sharper = [
+                replace(one, projection=np.maximum(one.projection, other.projection))
+                for one, other in zip(sharper, others, strict=True)
+            ]
+        is_early = candidate.criterion.times <= until
+        estimates = [
+            replace(old, projection=np.where(is_early, new.projection, old.projection))
+            for old, new in zip(estimates or sharper, sharper, strict=True)
+        ]
+    removed = sum(side.removal_error for side in evidence)
+    return [replace(one, projection=one.projection + removed * one.size) for one in estimates]
+
+
+def with_direct_part(
+    estimate: ErrorEstimate,
+    candidate: Candidate,
+    evidence: Sequence[Evidence],
+    borders: Sequence[Border],
+) -> ErrorEstimate:
+    """Beside all of X, in which that part may outweigh the rest or cancel it."""
+    trajectory = candidate.trajectory
+    S = trajectory.equation.source.at(trajectory.times)
+    rest, whole = sizes_with_direct_part(candidate.cores, trajectory.times, S, borders)
+    size = np.where(whole < rest, ratio(whole, rest) * estimate.size, np.fmax(estimate.size, whole))
+    removed = sum(side.removal_error for side in evidence) * np.fmax(size - estimate.size, 0)
+    return replace(estimate, size=size, projection=estimate.projection + removed)
+
+
+def _estimate(
+    candidate: Candidate,
+    defects: Sequence[Defects],
+    probes: Sequence[Probe],
+    peaks: list[tuple[float, Array]],
+    draw: int,
+) -> list[ErrorEstimate]:
+    trajectory = candidate.trajectory
+    is_diagonal = trajectory.equation.is_diagonal
+    sides = zip(candidate.surveys, defects, probes, strict=True)
+    models = [_model(*side, is_diagonal, draw) for side in sides]
+    left, right = models[0], models[-1]
+    equation = trajectory.equation.for_estimate(left.projection, right.projection)
+    is_finite = np.isfinite(left.projection.T).all() and np.isfinite(right.projection.T).all()
+    horizon = _OTHER_HORIZONS[draw] * trajectory.horizon
+    larger = replace(trajectory, equation=equation, horizon=horizon)
+    if is_diagonal:  # the candidate's own allowance, for a somewhat longer span and a larger |T|
+        larger = replace(larger, rtol=3 * MARGIN * trajectory.rtol, prefers_modes=True)
+    differences = (
+        larger.cores if is_finite else np.full((len(larger.times), *equation.sizes), np.inf)
+    )
+    rows, columns = trajectory.equation.sizes
+    differences[:, :rows, :columns] -= trajectory.cores
+    return [
+        _in_norm(candidate, differences, peaks, factors)
+        for factors in zip(left.R_factors, right.R_factors, strict=True)
+    ]
+
+
+def _in_norm(
+    candidate: Candidate,
+    differences: Array,
+    peaks: list[tuple[float, Array]],
+    R: tuple[Array, Array],
+) -> ErrorEstimate:
+    trajectory, cores = candidate.trajectory, candidate.cores
+    is_stepped = cores is not trajectory.cores
+
+    right = sketched(R[1])
+
+    def sizes(stack: Array) -> Array:
+        return rough_norms(R[0][:, : stack.shape[1]], stack, right[:, : stack.shape[2]])
+
+    # Storing X rounds each term of V_A G V_B^T.
+    lengths = np.outer(*(column_norms(r[:, :k]) for r, k in zip(R, cores.shape[1:], strict=True)))
+    parts = [
+        (
+            sizes(trajectory.cores[at]),
+            sizes(differences[at]) + 2 * EPS * norms(lengths * cores[at]),
+            sizes(candidate.dropped[at]),
+            sizes(cores[at] - trajectory.cores[at]) if is_stepped else np.zeros(len(cores[at])),
+        )
+        for at in chunks(cores)
+    ]
+    size, projection, truncation, stepping = map(np.concatenate, zip(*parts, strict=True))
+    if trajectory.has_steady_state:  # the larger equation would repeat that error, and hide it
+        projection[np.isinf(trajectory.times)] += sizes(trajectory.steady_error[None])
+    largest = np.maximum.accumulate(size)
+    for time, core in peaks:
+        largest = np.where(
+            trajectory.times >= time, np.maximum(largest, sizes(core[None])), largest
+        )
+    fit = _fit_error(trajectory, R)
+    return ErrorEstimate(
+        np.maximum(size, GALERKIN.decayed * largest), projection, truncation, fit, stepping
+    )
+
+
+def _peaks(trajectory: Trajectory) -> list[tuple[float, Array]]:
+    """X(0), and the times and cores of the local maxima of |G| that exceed all before them."""
+    peaks = [(0.0, trajectory.equation.initial)]
+    # With a constant source and no X_0, each entry grows steadily in the eigenbases.
+    equation = trajectory.equation
+    is_monotone = equation.is_diagonal and equation.source.is_constant and not peaks[0][1].any()
+    if trajectory.finite_times.any() and not is_monotone:
+        grid, record, rising = trajectory.flow.grid(), norm(peaks[0][1]), None
+        for time, (size, core) in zip(grid.tolist(), trajectory.flow.sizes(grid), strict=True):
+            if size > record:
+                record, rising = size, (time, core)
+            elif rising:
+                peaks.append((rising[0], rising[1]()))
+                rising = None
+    return peaks
+
+
+def _fit_error(trajectory: Trajectory, R: tuple[Array, Array]) -> Array:
+    """The sum over the pieces of S of their errors, each times the flow's gain since."""
+    equation, errors = trajectory.equation, np.zeros(len(trajectory.times))
+    source = equation.source
+    if source.is_constant or not source.errors.any():
+        return errors
+    lags, gains = _source_gains(equation, trajectory, R)
+    logarithms = np.log(np.clip(gains, 1e-300, 1e300))
+    integrals = np.cumsum([0, *np.diff(lags) * (gains[1:] + gains[:-1]) / 2])
+    densities = source.errors / np.diff(source.edges)
+    for index, time in enumerate(trajectory.times):
+        ages = np.maximum(time - source.edges, 0)
+        at_edges = np.exp(np.interp(ages, lags, logarithms))
+        # Not the ages' differences, in which a short piece at the start would be lost.
+        lengths = np.diff(np.minimum(source.edges, time))
+        weights = np.maximum(at_edges[1:], at_edges[:-1]) * lengths
+        # A piece that is longer than the flow's memory counts only as far as that reaches.
+        errors[index] = densities @ np.minimum(weights, np.interp(ages[:-1], lags, integrals))
+    return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+
+
+def _source_gains(
+    equation: ProjectedSylvester, trajectory: Trajectory, R: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Lags u, and for each a bound on |e^{uA} E dS F^T e^{uB}| over the error of the fit."""
+    lags, gains = [], []
+    rows, columns = equation.sizes
+    for lag, *responses in trajectory.flow.source_responses(
+        (sketched(R[0][:, :rows]), sketched(R[1][:, :columns]))
+    ):
+        left, right = map(column_norms, responses)
+        lags.append(lag)
+        gains.append(ratio(np.outer(left, right), equation.source.scales).max(initial=0))
+    return np.array(lags), np.array(gains)

@@ -1,0 +1,93 @@
+"""The large factor of an answer, and the defects that A itself shows in it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..base.arrays import Array, column_norms, gram_factor
+from ..dense.projection import Defects, Projection
+from ..errors import InputError
+from ..krylov.arnoldi import Arnoldi
+from ..linalg.block_vectors import combine, hstack, inner, r_factor, subtract
+from ..prepare.frame import Frame
+
+_WORST_GRAM = 1e8  # chosen: the condition number up to which the normal equations serve
+_DEFINITE = 1e-10  # chosen: enough for Cholesky, where the noise has dependent columns
+
+
+@np.errstate(invalid="ignore")
+def form_and_verify(
+    arnoldi: Arnoldi, frame: Frame, side: Projection, rotation: Array, rank: int
+) -> tuple[Array, list[Defects]]:
+    """The factor V rotation[:, :rank], and the defects from products with that very factor.
+
+    They are in the user's units, and then in the balanced ones if those differ.
+    """
+    pencil, team, size, U = arnoldi.pencil, arnoldi.team, side.size, arnoldi.basis.columns
+    mixing = side.to_basis(rotation)
+    factor = combine(U[:, :size], mixing[:, :rank])
+
+    # noise = [A V rotation, E] - M U [[T; H] rotation, [E_m; 0]], which would be 0 in theory.
+    noise = np.empty((len(U), size + arnoldi.source.shape[1]), order="F")
+    pencil.apply(factor, out=noise[:, :rank])
+    rest = combine(U[:, :size], mixing[:, rank:], out=noise[:, rank:size])
+    observed = np.vstack(list(map(arnoldi.observed, (factor, rest))))
+    pencil.apply(rest, out=rest)
+    noise[:, size:] = arnoldi.source
+    source = np.vstack([side.source, np.zeros((len(side.H), side.source.shape[1]))])
+    mass_image = pencil.apply_mass(U)
+    noise = subtract(
+        noise, mass_image, side.to_basis(np.hstack([side.relation @ rotation, source]))
+    )
+
+    # The R factor of [M U, noise]. Since the large parts have been subtracted, a Gram matrix is
+    # accurate enough, and far cheaper than a QR factorization; but not under the user's weights.
+    corner = arnoldi.mass_gram if pencil.M else arnoldi.basis.gram
+    cross = inner(team, mass_image, noise)
+    of_noise = inner(team, noise, noise)
+    of_noise[np.diag_indices_from(of_noise)] *= 1 + _DEFINITE
+    R_factors = [gram_factor(np.block([[corner, cross], [cross.T, of_noise]]))]
+    inside = side.from_basis(_inside(arnoldi, noise, cross))
+    initial = subtract(arnoldi.initial.copy("F"), U[:, :size], side.to_basis(side.initial))
+    starts = hstack(initial, arnoldi.initial)
+    loads = pencil.apply_mass(starts)
+    products = [starts * loads]
+    if frame.changes_norms:
+        R_factors.insert(0, r_factor(team, frame.weigh(hstack(mass_image, noise))))
+        products.insert(0, frame.restore(starts) * frame.weigh(loads))
+
+    def defects(R: Array, products: Array) -> Defects:
+        R = np.pad(R, [(0, R.shape[1] - len(R)), (0, 0)])
+        of_basis, of_tail, of_noise, of_source = np.hsplit(R, np.cumsum([size, len(side.H), size]))
+        initial_defects, initial_sizes = np.split(
+            np.sqrt(np.abs(team.sum(products.sum(axis=0)))), 2
+        )
+        of_noise = of_noise @ rotation.T
+        return Defects(
+            basis=side.from_basis(of_basis[:size].T).T,
+            relation=of_tail @ side.H + of_noise,
+            source=of_source,
+            noise=column_norms(of_noise),
+            relation_inside=inside[:, :size] @ rotation.T,
+            source_inside=inside[:, size:],
+            initial=initial_defects,
+            initial_sizes=initial_sizes,
+            outputs=rotation @ observed - side.outputs,
+        )
+
+    return factor, list(map(defects, R_factors, products))
+
+
+def _inside(arnoldi: Arnoldi, noise: Array, cross: Array) -> Array:
+    """The coefficients in U of M^-1 noise, by least squares from (M U)^T noise if that will do."""
+    pencil, gram = arnoldi.pencil, arnoldi.mass_gram
+    if not pencil.M or gram.size == 0:
+        return cross
+    if arnoldi.team.on_root(np.linalg.cond, gram) < _WORST_GRAM:
+        return np.linalg.solve(gram, cross)
+    try:
+        with pencil.solvers.unrecorded(), pencil.team.together():
+            weighted = noise if pencil.is_weighted else pencil.solve_mass(noise)
+    except InputError:  # M is singular to working precision in these directions
+        return np.full_like(cross, np.inf)
+    return inner(arnoldi.team, arnoldi.basis.columns, weighted)

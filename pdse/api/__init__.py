@@ -1,0 +1,1 @@
+"""What users give and get: problems, options, functions of time and solutions."""

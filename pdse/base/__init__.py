@@ -1,0 +1,1 @@
+"""What all layers may use: small arrays, limits, the time axis, reasons and policies."""

@@ -1,0 +1,91 @@
+"""The settings that decide what a solve promises, and how it spends ranks and memory.
+
+Constants that only one algorithm needs stand beside it. These are shared, or are what a test or a
+benchmark varies: `with in_force(Policy(solvers=SolverPolicy(most_subteams=2))): ...`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Promise:
+    """What "converged" means, as docs/method.md states it."""
+
+    error: float  # the estimated relative error is at most so many times rtol,
+    residual: float  # and the true residual over its scale so many
+    at_rounding: float = 1e-5  # or, where rounding prevents that, the error is below this
+    decayed: float = 1e-4  # the error is relative to X, or to this share of the largest X so far
+
+
+GALERKIN, WINDOWS = Promise(error=100.0, residual=1.0), Promise(error=5.0, residual=100.0)
+
+
+@dataclass(frozen=True)
+class SolverPolicy:
+    """Which sparse solver is taken, and on how many ranks."""
+
+    # Each offers factorizations for a system. They are tried before PETSc's.
+    backends: tuple[Callable[[Any], Any], ...] = ()
+    # Tuned on Example 1: the separator's width cubed, for each nonzero, at which multigrid
+    # overtakes a factorization. So it does on a cube of about 45^3 points.
+    most_fill_work: float = 5000
+    # Chosen around the large rail. Fewer rows cost little anyway, and more need supernodes.
+    cholmod_rows: range = range(20_000, 300_000)
+    # Tuned on Example 1: AMF orders a surface faster than METIS, but its tree suits few ranks.
+    most_ranks_for_amf: int = 4
+    fewest_rows_for_parmetis: int = 100_000  # chosen
+    fewest_rows_to_partition: int = 1000  # chosen: on each rank
+    fewest_rows_to_copy: int = 20_000  # chosen: smaller systems cost too little to be worth copies
+    most_copies: int = 8  # chosen: more would only crowd the memory's bandwidth while they factor
+    # Tuned on Example 1. After each parallel solve, PETSc sorts an index for every entry of the
+    # block, to fetch it from MUMPS. On two ranks that makes a solve 1.4 to 2.2 times as long as on
+    # one, for a tenth off the factorization. Three ranks are mostly faster than one.
+    most_ranks_for_one_copy: int = 2
+    most_subteams: int = 8  # chosen: a pole for each decade or so, which more would hardly improve
+    # Chosen: iterative solves start at this share of rtol, but no looser than that.
+    share_of_rtol: float = 1e-2
+    loosest_tolerance: float = 1e-6
+    set_up_tolerance: float = 1e-12  # chosen: of those that must serve any rtol
+
+
+@dataclass(frozen=True)
+class ResourcePolicy:
+    """All chosen."""
+
+    # The shares of a rank's memory. The rest is for the matrices and the answer's factors.
+    for_factorization: float = 1 / 2
+    for_basis: float = 1 / 4
+    # With fewer rows each, messages cost a side more than further ranks save. A few ranks cost
+    # little in any case.
+    rows_per_rank: int = 5000
+    few_ranks: int = 4
+
+
+@dataclass(frozen=True)
+class Policy:
+    solvers: SolverPolicy = SolverPolicy()
+    resources: ResourcePolicy = ResourcePolicy()
+    transforms: tuple[Callable[[Any], Any], ...] = ()  # which go before pdse's own
+
+
+_CURRENT = ContextVar("policy", default=Policy())  # noqa: B039, since it is frozen
+
+
+def current() -> Policy:
+    """A solve asks once, at its start."""
+    return _CURRENT.get()
+
+
+@contextmanager
+def in_force(policy: Policy) -> Iterator[None]:
+    token = _CURRENT.set(policy)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)

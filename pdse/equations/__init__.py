@@ -1,0 +1,1 @@
+"""The equations: their terms, their projections, and whether they have a solution."""

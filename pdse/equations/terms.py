@@ -1,0 +1,111 @@
+"""The source E S(t) F^T and the initial value Z S_0 W^T, as far as they are small."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from ..base.arrays import (
+    Array,
+    Norm,
+    column_norms,
+    norms,
+    ratio,
+    transposed,
+    triangular_factor,
+)
+from ..base.time_axis import TimeAxis
+from ..dense.probing import Probing, TooRough
+from ..dense.projection import FactorPair, Projection
+from ..dense.source import Source
+from ..dense.time_fit import Fit, VaryingCore
+from ..errors import InputError
+from .equation import Equation
+from .sylvester import ProjectedSylvester
+
+# Runs a fit in one place, where the user's S(t) may be called, and shares the result.
+Runner: TypeAlias = Callable[[Callable[[], Source]], Source]
+
+
+@dataclass(frozen=True)
+class Terms:
+    equation: Equation
+    source: Source
+    initial_core: Array
+    left: FactorPair  # the R factors of E and Z
+    right: FactorPair  # those of F and W
+    fit: Fit | None = None
+
+    @classmethod
+    def fitted(
+        cls,
+        equation: Equation,
+        core: Array | VaryingCore,
+        initial_core: Array,
+        left: FactorPair,
+        right: FactorPair,
+        axis: TimeAxis,
+        rtol: float,
+        kinks: Array,
+        run: Runner,
+    ) -> Terms:
+        if not callable(core):
+            return cls(equation, Source.constant(axis.sign * core), initial_core, left, right)
+        if np.isinf(axis.elapsed[-1]):
+            raise InputError("there is no steady state for a source that depends on time")
+        scales = np.outer(column_norms(left.source), column_norms(right.source))
+        fit = Fit(core, scales, axis, rtol, Probing(kinks=kinks))
+        return cls(equation, run(fit), initial_core, left, right, fit)
+
+    def refitted(self, factor: float, run: Runner) -> Terms:
+        """With S followed so much further below its largest value, if the pieces allow it."""
+        assert self.fit
+        edges = self.source.fine_edges
+        probing = replace(self.fit.probing, known=(edges[1:] + edges[:-1]) / 2)
+        fit = replace(self.fit, depth=self.fit.depth / factor, probing=probing)
+        try:
+            return replace(self, source=run(fit), fit=fit)
+        except TooRough:
+            return self
+
+    def source_at(self, axis: TimeAxis) -> Array:
+        """S at each output time after the start."""
+        if self.fit is None:
+            return self.source.at(axis.elapsed)
+        return replace(self.fit, axis=axis).at_outputs()
+
+    def project(self, left: Projection, right: Projection) -> ProjectedSylvester:
+        return self.equation.project(left, right, self.source, self.initial_core)
+
+    @np.errstate(all="ignore")
+    def source_norms(self, times: Array, kind: Norm, by_mean: bool) -> Array:
+        """|E S F^T| for each time: by its mean so far, or else by its largest value."""
+        measure = self.source.mean_until if by_mean else self.source.largest_until
+        sizes = measure(times, self.left.source, self.right.source, kind)
+        initial_size = norms(self.left.initial @ self.initial_core[None] @ self.right.initial.T)
+        if not np.isfinite([*sizes, *initial_size]).all():
+            raise InputError("the source or the initial value overflows double precision")
+        return sizes
+
+    def weights(self) -> tuple[FactorPair, FactorPair]:
+        """For each side, the combinations of its factors' columns that X contains."""
+        sources, initial = self.source.directions(), self.initial_core[None]
+        left = FactorPair(
+            _weights(sources, self.right.source), _weights(initial, self.right.initial)
+        )
+        right = FactorPair(
+            _weights(transposed(sources), self.left.source),
+            _weights(transposed(initial), self.left.initial),
+        )
+        return left, right
+
+
+def _weights(cores: Array, other_r_factor: Array) -> Array:
+    """C with C C^T = the sum of P P^T / |P|^2, over P = S F^T for each S of the stack."""
+    products = cores @ other_r_factor.T
+    sizes = norms(products)
+    products = products * ratio(sizes > 0, sizes)[:, None, None]
+    return triangular_factor(np.hstack(list(products)).T).T

@@ -1,0 +1,79 @@
+"""The rows that a source can reach. In all others X is zero, and rounding must not enter them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import closing
+
+import numpy as np
+
+from ..base.arrays import Array, canonical_csr
+from ..base.side import Side
+from ..linalg import block_vectors, graph
+from ..linalg.gershgorin import row_bounds
+from ..linalg.operator import Operator, are_assembled
+from ..parallel.rows import Rows, listed
+from .pencil import Pencil
+
+_MOST_PRODUCTS = 10_000
+
+
+def disc_bound(pencil: Pencil, A: Operator, rows: Array) -> float:
+    """Gershgorin's on mu_2(M^-1 A) in some rows, at least 0. With M it holds only if it is 0."""
+    if pencil.is_constrained or not (are_assembled(A, pencil.M) and pencil.has_adjoint):
+        return math.inf
+    return float(pencil.team.max(row_bounds(A, pencil.M)[rows].max(initial=0)))
+
+
+def uncoupled_rates(pencil: Pencil) -> Array:
+    """The sign of a_ii / m_ii in rows with no other entry in A or M, and NaN in the rest."""
+    A, M = pencil.A, pencil.M
+    is_uncoupled = A.uncoupled_rows() & (M.uncoupled_rows() if M else True)
+    return np.where(
+        is_uncoupled, np.sign(A.diagonal()) * (np.sign(M.diagonal()) if M else 1), np.nan
+    )
+
+
+def connected_rows(matrices: Sequence[Operator], seeds: Array) -> Array:
+    """Those to which the matrices' graph leads from the seeds."""
+    like, local = matrices[0], sum(abs(one.entries.local_rows()) for one in matrices)
+    dense = np.any([one.dense_rows for one in matrices], axis=0)
+    with closing(Operator.of_rows(Rows(like.team, like.layout, canonical_csr(local)))) as edges:
+        return graph.reachable(edges, seeds | dense)
+
+
+def reachable_rows(pencil: Pencil, seeds: Array) -> Array:
+    """The rows in which a Krylov vector from these may be nonzero, as far as that matters."""
+    everywhere = np.ones_like(seeds)
+    if not (pencil.is_assembled and pencil.team.any(not seeds.all())):
+        return everywhere
+    if disc_bound(pencil, pencil.A, everywhere) <= 0:  # no mode can grow from rounding errors
+        return seeds | np.isnan(uncoupled_rates(pencil))
+    return connected_rows(list(filter(None, (pencil.A, pencil.M))), seeds)
+
+
+def reachable_by_products(pencil: Pencil, seeds: Array) -> Array:
+    """The same for an operator with no entries, at one product for each step of a path."""
+    reached, weights = seeds, 2 + pencil.A.probe(seed=6)
+    for _ in range(_MOST_PRODUCTS):
+        vector = reached[:, None] * weights
+        images = block_vectors.hstack(pencil.apply(vector), pencil.apply_mass(vector))
+        new = images.any(axis=1) & ~reached
+        if not pencil.team.any(new.any()):
+            return reached
+        reached = reached | new
+    return np.ones_like(seeds)
+
+
+def growing_row_warnings(pencil: Pencil, reachable: Array) -> list[str]:
+    if not (pencil.is_assembled and pencil.team.any(not reachable.all())):
+        return []
+    grows = ~reachable & (uncoupled_rates(pencil) > 0)
+    total, shown = listed(pencil.team, pencil.A.rows.start, grows)
+    name, what = pencil.side.operator, "rows" if pencil.side is Side.LEFT else "columns"
+    return [
+        f"{name} has {total} {what} with only a diagonal entry, whose sign makes them grow "
+        f"({what} {shown}, counted from 0). Nothing feeds them, so X is zero there. If they are "
+        "Dirichlet nodes, give them the other sign or remove them."
+    ] * (total > 0)

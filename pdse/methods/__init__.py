@@ -1,0 +1,1 @@
+"""The two methods. Each takes prepared sides, and returns an `Outcome`."""

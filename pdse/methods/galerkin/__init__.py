@@ -1,0 +1,1 @@
+"""Hached and Jbilou's method, for constant matrices. `loop.py` is the algorithm."""

@@ -1,0 +1,71 @@
+"""Hached and Jbilou's projection method: X(t) = V_A G(t) V_B^T on two growing Krylov spaces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from ...accuracy.candidate import Candidate
+from ...accuracy.verdict import Verdict, judge
+from ...base.reason import Reason
+from ...equations.stability import Stability
+from ...parallel.assistance import with_assistance
+from ...parallel.timing import Phase, timed
+from ...run.observer import Observer
+from .controller import Controller
+from .spaces import Lifted, Spaces
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Approximation:
+    lifted: Lifted
+    stability: Stability
+    candidate: Candidate  # on rank 0 only
+    verdict: Verdict
+
+
+def iterate(spaces: Spaces, controller: Controller, observer: Observer) -> Approximation:
+    """Extend the spaces until X is good enough, or cannot become so. Collective."""
+
+    def on_root(function: Callable[..., T], *arguments: object) -> T:
+        with timed(Phase.SMALL):
+            return spaces.world.broadcast(with_assistance(spaces.world, function, *arguments))
+
+    target = max(spaces.steps, 1)
+    while True:
+        # Extend the Arnoldi bases, solve the projected equation, and take its residual's norm.
+        limit = spaces.extend(target, observer)
+        test = on_root(controller.test, spaces.project(), spaces.steps, spaces.solves)
+        observer.record(test.step, test.sizes, test.residual)
+        limit, target = limit if test.is_promising or limit else observer.pause(), test.next_step
+        if not (test.is_promising or test.suggests_growth or limit):
+            continue
+
+        # Ask A and B for modes that the bases have missed.
+        stability = spaces.examiner.examine(test.is_promising, test.suggests_growth, test.breakdown)
+        if stability.has_grown:
+            on_root(controller.forget)
+            target = spaces.steps
+            continue
+        limit = stability.limit or limit
+        if not (test.is_promising or limit):
+            continue
+
+        # Truncate G, form the factors, and let A and B judge them.
+        with observer.saving():
+            surveys = spaces.survey()
+            with timed(Phase.SMALL):
+                candidate = with_assistance(spaces.world, controller.candidate, surveys)
+            lifted = spaces.lift(candidate, stability.sides)
+            verdict = on_root(judge, candidate, lifted.evidence, limit, lifted.borders)
+        if verdict.reason is Reason.ITERATING:
+            observer.agree_on_stop()
+            verdict = verdict.cut_short(stop) if (stop := observer.pause()) else verdict
+        if verdict.reason is not Reason.ITERATING:
+            return Approximation(lifted, stability, candidate, verdict)
+        del lifted, candidate, surveys  # the factors are as large as the bases
+        on_root(controller.tighten, verdict)
+        spaces.apply(verdict)

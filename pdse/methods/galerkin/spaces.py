@@ -1,0 +1,224 @@
+"""The spaces of the two sides, each on its own team of ranks, as the whole world sees them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from ...accuracy.candidate import Candidate, Solves
+from ...accuracy.probe import ProbeRates, in_closed_loop, probes, survey
+from ...accuracy.verdict import Remedy, Verdict
+from ...accuracy.verify import form_and_verify
+from ...base.arrays import Array, triangular_factor
+from ...base.reason import Cause, Reason
+from ...base.side import Side
+from ...dense.completion import Border
+from ...dense.projection import Evidence, LoopRate, Projection, Survey
+from ...dense.truncation import Truncation
+from ...equations.sylvester import ProjectedSylvester
+from ...equations.terms import Terms
+from ...krylov.space import Space
+from ...parallel.sides import Sides
+from ...parallel.timing import Phase, timed
+from ...prepare.direct import borders_of, has_direct_part
+from ...prepare.side import Preparation
+from ...run.observer import Observer
+from ...spectrum.growth import Growth
+
+
+@dataclass(frozen=True)
+class Lifted:
+    """X_i = factors[LEFT] truncation.cores[i] factors[RIGHT]^T."""
+
+    equation: ProjectedSylvester  # on the Arnoldi bases
+    truncation: Truncation
+    factors: dict[Side, Array]  # this rank's rows on its team
+    R_factors: list[Array]  # of those, in the user's units
+    evidence: list[Evidence]  # by side, on rank 0 only
+    borders: list[Border]  # by side, if the source has a direct part; R_factors are then theirs
+
+
+@dataclass(frozen=True)
+class _SmallParts:
+    """What a side needs of a candidate."""
+
+    projection: Projection
+    original: Projection  # the same on the Arnoldi basis
+    directions: Array
+    R: Array  # of the factor
+    loop_rates: list[LoopRate]
+
+
+@dataclass(frozen=True)
+class _Status:
+    is_invariant: bool
+    is_full: bool
+    solves: Solves
+    decay: float
+    notes: list[str]
+
+
+class Spaces:
+    """Only small matrices pass between the teams. Every method is collective over the world."""
+
+    def __init__(self, preparation: Preparation, sides: Sides[Space], terms: Terms) -> None:
+        self.preparation, self.sides, self.world, self.terms = (
+            preparation,
+            sides,
+            sides.world,
+            terms,
+        )
+        self.given, self.axis = preparation.sides.own, preparation.plan.axis
+        self._max_steps = preparation.plan.options.max_iterations
+        self.steps = 0  # of the side that is ahead
+        self.solves = Solves()
+        self.has_direct_part = has_direct_part(preparation)
+        self.examiner = terms.equation.examiner(sides, self.axis, terms.weights()[0])
+
+    def extend(self, target: int, observer: Observer) -> Cause | None:
+        """Take steps up to the target. Returns what forbids further ones, if anything does.
+
+        It ends sooner if both spaces seem large enough, or if the run must stop.
+        """
+        while True:
+            has_arrived = self._extend_until_pause(min(target, self._max_steps), observer)
+            statuses = self.sides.collect(self._status)
+            self.preparation.notes.log([status.notes for status in statuses])
+            # If a test is due anyway it comes first, for it may pass.
+            must_stop = observer.agree_on_stop()
+            if not has_arrived:
+                observer.pause()
+            if must_stop or has_arrived:
+                break
+        can_restart = 2 * self.steps <= self._max_steps  # or the answer at hand would be lost
+        self.solves = Solves(
+            worst_residual=max(status.solves.worst_residual for status in statuses),
+            are_exact=all(status.solves.are_exact for status in statuses),
+            can_tighten=can_restart and any(status.solves.can_tighten for status in statuses),
+            can_separate=can_restart and any(status.solves.can_separate for status in statuses),
+        )
+        for side, space in self.sides.own.items():
+            space.poles.other_decay = statuses[-1 - side].decay
+        return self._limit(statuses)
+
+    def _extend_until_pause(self, target: int, observer: Observer) -> bool:
+        """The teams work with no word between them. Returns whether both have finished."""
+        spaces = self.sides.own.values()
+        with self.sides.team.together():
+            active = [space for space in spaces if space.steps < target and space.can_extend]
+            while active:
+                active = [space for space in active if space.extend() and space.steps < target]
+                if self.sides.team.any(observer.after_step()):
+                    break
+        own_steps = max((space.steps for space in spaces), default=0)
+        steps, unfinished = self.world.max([own_steps, len(active)])
+        self.steps = int(steps)
+        if not unfinished:
+            for space in spaces:
+                space.steps = self.steps
+        return not unfinished
+
+    def _status(self, space: Space) -> _Status:
+        counts = space.pencil.solvers.counts
+        solves = Solves(
+            counts.worst_residual,
+            counts.are_exact,
+            space.pencil.solvers.can_tighten,
+            space.has_split,
+        )
+        is_invariant = space.arnoldi.is_invariant
+        return _Status(
+            is_invariant,
+            space.is_full,
+            solves,
+            space.poles.decay,
+            self.preparation.notes.pending[:],
+        )
+
+    def _limit(self, statuses: list[_Status]) -> Cause | None:
+        if all(status.is_invariant for status in statuses):
+            return Cause(Reason.INVARIANT_SPACES, "the spaces can grow no further")
+        if self.steps >= self._max_steps:
+            text = f"max_iterations = {self._max_steps} is reached"
+            if self.steps > self._max_steps:
+                text += f", since it counts the checkpoint's {self.steps} steps too"
+            return Cause(Reason.MAX_ITERATIONS, text)
+        if any(status.is_full for status in statuses):
+            return Cause(Reason.OUT_OF_MEMORY, "a larger basis would not fit in memory")
+        return None
+
+    def project(self) -> ProjectedSylvester:
+        """On rank 0 only."""
+        sides = self.sides.collect_on_root(lambda s: s.team.kept_on_root(s.arnoldi.projection))
+        return self.world.kept_on_root(lambda: self.terms.project(sides[0], sides[-1]))
+
+    def survey(self) -> list[Survey]:
+        """On rank 0 only."""
+        with timed(Phase.VERIFY):
+            return self.sides.collect_on_root(
+                lambda space: survey(space, self.given[space.side].frame, self.examiner.unstable)
+            )
+
+    def lift(self, candidate: Candidate, growths: list[Growth]) -> Lifted:
+        """Form and examine the large factors of a candidate, which only rank 0 needs to hold."""
+
+        def small_parts() -> list[_SmallParts]:
+            equation, parts = candidate.trajectory.equation, []
+            original, is_exact = (
+                equation.original or equation,
+                candidate.surveys[0].has_exact_growth,
+            )
+            loop = self.terms.equation.loop_rates(candidate.trajectory, is_exact)
+            for side, directions in zip(self.sides.all, candidate.directions(), strict=True):
+                # Copies, which leave behind what has been cached.
+                own, plain = (replace((one.left, one.right)[side]) for one in (equation, original))
+                rotation, rank = candidate.truncation.rotation(side)
+                R = candidate.surveys[side].R_factors[0][:, : own.size] @ rotation[:, :rank]
+                parts.append(_SmallParts(own, plain, directions, triangular_factor(R), loop))
+            return parts
+
+        parts, truncation = self.world.on_root(lambda: (small_parts(), candidate.truncation))
+        factors, times = {}, self.axis.elapsed
+        last = float(times[-1]) or self.axis.horizon
+
+        def examine(space: Space) -> Evidence:
+            pencil, side, given = space.pencil, space.side, self.given[space.side]
+            space.lend()
+            own, loop = growths[side], parts[side].loop_rates
+            other = loop[0].rate if loop else growths[-1 - side].abscissa
+            harmless = max(abs(other) / 2, self.axis.slowest_rate)
+            rates = ProbeRates(
+                own.abscissa, other, last, pencil.is_self_adjoint or own.bound <= harmless
+            )
+            projection, directions = parts[side].projection, parts[side].directions
+            probed = probes(
+                space, given, projection, directions, rates, times, self.examiner.unstable
+            )
+            probed = in_closed_loop(probed, loop) if loop else probed
+            pencil.release()  # the factor needs the memory
+            with timed(Phase.VERIFY):
+                factors[side], defects = form_and_verify(
+                    space.arnoldi, given.frame, projection, *truncation.rotation(side)
+                )
+            return Evidence(defects, probed, other if loop else own.abscissa, given.caveats.error)
+
+        evidence = self.sides.collect_on_root(examine)
+        equation = self.terms.project(parts[0].original, parts[-1].original)
+
+        sources = [one.projection.source for one in parts]
+        borders = borders_of(self.preparation, factors, sources) if self.has_direct_part else []
+        R_factors = [one.R for one in borders] or [one.R for one in parts]
+        return Lifted(equation, truncation, factors, R_factors, evidence, borders)
+
+    def apply(self, verdict: Verdict) -> None:
+        """The remedies that concern the terms or the solves."""
+        if verdict.remedy is Remedy.FINER_FIT:
+            self.terms = self.terms.refitted(_margin(verdict.excess, 1e30), self.world.on_root)
+        elif verdict.remedy is Remedy.TIGHTER_SOLVES:
+            self.sides.each(lambda space: space.restart(_margin(verdict.excess, 1e8)))
+        elif verdict.remedy is Remedy.SEPARATE_POLES:
+            self.sides.each(Space.restart_with_separate_poles)
+
+
+def _margin(excess: float, most: float) -> float:
+    """A remedy is dear, so it aims a hundred times lower than seems needed."""
+    return min(100 * excess, most) if excess >= 1 else most

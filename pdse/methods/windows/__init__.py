@@ -1,0 +1,1 @@
+"""For matrices that depend on time: new bases in each window. `loop.py` is the algorithm."""

@@ -1,0 +1,53 @@
+"""The directions in which a window's flow makes an error larger, or larger beside X."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...base.arrays import Array, norm
+from ...dense.schur import Spectral
+from .integration import Path
+
+_MOST_DIRECTIONS = 8  # chosen: of each side
+_LARGEST_LOGARITHM = 700.0  # derived: of a double, nearly
+
+
+@dataclass(frozen=True)
+class Amplification:
+    """The leading singular vectors of each side's transition matrix, as far as they grow."""
+
+    gain: float  # the largest, in the bases' norm
+    before: list[Array]  # the right ones
+    after: list[Array]
+
+    @classmethod
+    def of(cls, path: Path, sides: int, decay: float) -> Amplification:
+        """`decay` is the factor by which X itself shrinks in the window, at most 1."""
+        lengths = [taken.step.length for taken in path]
+        jacobians = [t.jacobian.left for t in path], [t.jacobian.right for t in path]
+        found = [_transition(spectra, lengths) for spectra in jacobians[:sides]]
+        logarithm = found[0][0] + found[-1][0] - np.log(decay or 1.0)
+        gain, before, after = float(np.exp(min(logarithm, _LARGEST_LOGARITHM))), [], []
+        for _, transition in found:
+            left, values, right = np.linalg.svd(transition)
+            count = min(int(np.count_nonzero(gain * values > 1)), _MOST_DIRECTIONS)
+            before.append(right[:count].T)
+            after.append(left[:, :count])
+        return cls(gain, before, after)
+
+
+def _transition(spectra: list[Spectral], lengths: list[float]) -> tuple[float, Array]:
+    """The product of the frozen Jacobians' exponentials, as log |.|_2 and a matrix of norm 1."""
+    logarithm, product = 0.0, np.eye(len(spectra[0].U))
+    for spectral, steps in itertools.groupby(zip(spectra, lengths, strict=True), lambda s: s[0]):
+        length = sum(length for _, length in steps)
+        product = spectral.shifted_exponential(length) @ product
+        if math.isinf(size := norm(product) or 1e-300):  # then any direction may grow
+            return _LARGEST_LOGARITHM, np.eye(len(product))
+        logarithm, product = logarithm + length * spectral.abscissa + np.log(size), product / size
+    size = norm(product, 2) or 1e-300
+    return logarithm + np.log(size), product / size

@@ -1,0 +1,161 @@
+"""In one window, X = V_A G V_B^T and
+
+G' = T_A(u) G + G T_B(u)^T + E_m C(u) F_m^T + the equation's further term.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...base.arrays import EPS, Array, mixed, norm, norms, symmetric_part, transposed
+from ...dense import radau
+from ...dense.radau import Step
+from ...dense.source import NODES, WEIGHTS
+from ...equations.equation import Equation
+from ...equations.varying_terms import VaryingTerms
+
+_AT_GAUSS = np.column_stack([np.ones(len(NODES)), radau.values(NODES)])
+_SLOPES_AT_GAUSS = np.column_stack([np.zeros(len(NODES)), radau.slopes(NODES)])
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The same few random combinations of the rows of one side's large blocks.
+
+    They keep the norm of any combination of the blocks' columns, to about 10 %.
+    """
+
+    images: Array  # of A_k V, for each term
+    mass: Array  # of M V
+    source: Array  # of U
+
+
+@dataclass(frozen=True)
+class WindowProjection:
+    """One side's small matrices, for k columns in V."""
+
+    T: Array  # terms x k x k
+    source: Array  # E_m, the projection of M^-1 U
+    outputs: Array  # P_m = V^T P
+    start: Array  # the factor from which the window starts is V start
+    rounding: Array  # | |A_k| |v| |, terms x k
+    sketches: list[Sketch]  # in the user's units, and then in the balanced ones if they differ
+    basis: Array | None  # a sketch of V in the user's units, unless V is orthonormal in them
+    dimension: int  # of the whole space
+    capacity: int  # the columns that fit in memory
+
+    @property
+    def size(self) -> int:
+        return self.T.shape[1]
+
+    def rounded_otherwise(self) -> WindowProjection:
+        """With errors in T like those of rounding, of which a sum over n rows averages most out."""
+        noise = np.random.default_rng(0).standard_normal(self.T.shape)
+        sizes = np.abs(self.T) + self.rounding[:, None] / math.sqrt(self.dimension)
+        return replace(self, T=self.T + EPS * sizes * noise)
+
+
+@dataclass(frozen=True)
+class Stages:
+    """The equation at some times. `cores` has a matrix for each of them."""
+
+    left: Array
+    right: Array  # the same object as `left` in a Lyapunov equation
+    forcing: Array
+    P: Array
+    equation: Equation
+
+    def _linear(self, cores: Array) -> Array:
+        half = self.left @ cores
+        return half + (
+            transposed(half) if self.left is self.right else cores @ transposed(self.right)
+        )
+
+    def rhs(self, cores: Array) -> Array:
+        slopes = self._linear(cores) + self.forcing
+        if self.equation.has_term:
+            slopes += self.equation.term(cores, self.P)
+        return slopes
+
+    def derivative(self, cores: Array, changes: Array) -> Array:
+        """Of `rhs` at the cores, in the direction of the changes."""
+        slopes = self._linear(changes)
+        if self.equation.has_term:
+            slopes += self.equation.derivative(cores, changes, self.P)
+        return slopes
+
+
+@dataclass(frozen=True)
+class WindowEquation:
+    sides: list[WindowProjection]  # one for a Lyapunov equation
+    terms: VaryingTerms
+
+    @property
+    def is_lyapunov(self) -> bool:
+        return len(self.sides) == 1
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self.sides[0].size, self.sides[-1].size
+
+    def cleaned(self, cores: Array) -> Array:
+        return symmetric_part(cores) if self.is_lyapunov else cores
+
+    def from_start(self, core: Array) -> Array:
+        """From the coordinates of the factors from which the window starts."""
+        return self.cleaned(self.sides[0].start @ core @ self.sides[-1].start.T)
+
+    def stages(
+        self, start: float, length: float, shares: Array, is_perturbed: bool = False
+    ) -> Stages:
+        values = self.terms.on_step(start, length, shares, is_perturbed)
+        left, right = self.sides[0], self.sides[-1]
+        T = [mixed(a, side.T) for a, side in zip(values.coefficients, self.sides, strict=True)]
+        forcing = left.source @ values.source @ right.source.T
+        return Stages(T[0], T[-1], forcing, left.outputs, self.terms.equation)
+
+    def linearized(self, side: int, coefficients: Array, core: Array) -> Array:
+        """The matrix by which a small change of G evolves on that side."""
+        T, P = mixed(coefficients, self.sides[side].T), self.sides[side].outputs
+        return self.terms.equation.linearized(T, core, P)
+
+    def solution_norms(self, cores: Array) -> Array:
+        """For each core, |X| in the user's units and in the bases' own inner products."""
+        left, right, users = self.sides[0].basis, self.sides[-1].basis, cores
+        users = users if left is None else left @ users
+        return np.column_stack([norms(users if right is None else users @ right.T), norms(cores)])
+
+    @functools.cached_property
+    def gain(self) -> float:
+        """By how much the first of those norms can exceed the second."""
+        bases = self.sides[0].basis, self.sides[-1].basis
+        return math.prod(1.0 if basis is None else norm(basis, 2) for basis in bases)
+
+    def residual_norms(self, cores: Array) -> Array:
+        """|M V_A G V_B^T N|, in the units of the user's equation."""
+        return norms(self.sides[0].sketches[0].mass @ cores @ self.sides[-1].sketches[0].mass.T)
+
+    def integrals(self, step: Step) -> tuple[float, float]:
+        """Those of the norms of the true residual and of the source, by Gauss's rule.
+
+        R = M X' N - A X N - M X B - E S F^T is made of products with the user's own matrices.
+        """
+        left, right = self.sides[0].sketches[0], self.sides[-1].sketches[0]
+        values = self.terms.on_step(step.start, step.length, NODES, is_perturbed=True)
+        polynomial = np.concatenate([step.core[None], step.changes])
+        GN, MG = polynomial @ right.mass.T, left.mass @ polynomial
+        slopes = mixed(_SLOPES_AT_GAUSS / step.length, left.mass @ GN)
+        GN, MG = mixed(_AT_GAUSS, GN), mixed(_AT_GAUSS, MG)
+        A = mixed(values.coefficients[0], left.images)
+        B = mixed(values.coefficients[-1], right.images)
+        source = left.source @ values.source @ right.source.T
+        residuals = slopes - A @ GN - MG @ transposed(B) - source
+        if self.terms.equation.has_term:
+            term = self.terms.equation.term(mixed(_AT_GAUSS, polynomial), self.sides[0].outputs)
+            residuals -= left.mass @ term @ right.mass.T
+        weights = step.length * WEIGHTS
+        return float(weights @ norms(residuals)), float(weights @ norms(source))

@@ -1,0 +1,210 @@
+"""Radau steps through a window, which start from those on a smaller basis, and are split."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...base.arrays import EPS, Array, mixed, norm, norms
+from ...dense import radau
+from ...dense.radau import Step, collocate
+from ...dense.schur import ShiftedSylvester, Spectral
+from .equation import WindowEquation
+
+_ROUGH = 1e-2  # chosen: the relative tolerance of the iteration where no other is known
+_SAME_COEFFICIENTS = 0.1  # chosen: up to this relative change, a decomposition serves again
+# Chosen: a window ends once a mode has grown by e^this, which any one step follows closely.
+_GROWTH = 3.0
+_FEWEST_STEPS, _STEP_ENTRIES = 48, 2**21  # chosen: a window holds so many steps, or entries of G
+# Derived, roughly: the error inside a step over the filtered defect; at its end, in stiff modes,
+# over the twice filtered one; and the mean defect over the larger one at the checks.
+_INSIDE, _AT_END, _MEAN_DEFECT = 2.0, 10.0, 0.5
+_SUPERCONVERGENCE = 2e-3  # chosen: what is left of that at the end in slow modes, at order 13
+_SURE_DECAY = 0.3  # chosen: the share of a mode's present rate that it is trusted to keep
+
+
+@dataclass(frozen=True)
+class AcceptedStep:
+    step: Step
+    stop: float
+    jacobian: ShiftedSylvester
+    error_inside: Array  # estimates, like a core
+    error_at_end: Array
+    defect: float  # the integral of its share of the residual
+
+
+Path = Sequence[AcceptedStep]
+
+
+def cores_at(steps: Sequence[Step], stops: Array, times: Array) -> Array:
+    """At sorted times. A step's end belongs to it."""
+    ends = np.append(np.searchsorted(times, stops[:-1], side="right"), len(times))
+    parts = zip(steps, itertools.pairwise([0, *ends.tolist()]), strict=True)
+    return np.concatenate([step.at(times[a:b]) for step, (a, b) in parts if b > a])
+
+
+def stops_of(path: Path) -> Array:
+    return np.array([taken.stop for taken in path])
+
+
+def along(path: Path, times: Array) -> Array:
+    return cores_at([taken.step for taken in path], stops_of(path), times)
+
+
+def padded(stack: Array, sizes: tuple[int, int]) -> Array:
+    """In larger bases."""
+    result = np.zeros((len(stack), *sizes))
+    result[:, : stack.shape[1], : stack.shape[2]] = stack
+    return result
+
+
+@dataclass(frozen=True)
+class Allowed:
+    """For one step. The errors are in both norms of X."""
+
+    error_at_end: Array = field(default_factory=lambda: np.full(2, np.inf))
+    error_inside: Array = field(default_factory=lambda: np.full(2, np.inf))
+    defect: float = math.inf
+    until: float = 0.0  # the time after the step's end at which its error is first looked at
+
+
+@dataclass(frozen=True)
+class Guess:
+    start: float
+    stop: float
+    changes: Array | None = None  # at the nodes
+
+    def split(self, share: float, changes: Array | None) -> list[Guess]:
+        cut = self.start + share * (self.stop - self.start)
+        if changes is None:
+            return [Guess(self.start, cut), Guess(cut, self.stop)]
+        first = mixed(radau.values(share * radau.NODES), changes)
+        second = mixed(radau.values(share + (1 - share) * radau.NODES), changes)
+        return [Guess(self.start, cut, first), Guess(cut, self.stop, second - first[-1])]
+
+
+def most_steps(sizes: tuple[int, int]) -> int:
+    return min(max(_FEWEST_STEPS, _STEP_ENTRIES // math.prod(sizes)), 20 * _FEWEST_STEPS)
+
+
+class WindowStepper:
+    """On one pair of bases."""
+
+    def __init__(
+        self, equation: WindowEquation, allowed: Callable[[float, float], Allowed]
+    ) -> None:
+        """`allowed` takes a step's start and stop."""
+        self._equation, self._allowed = equation, allowed
+        self._frozen: dict[int, tuple[Array, Spectral]] = {}  # by side, with the coefficients
+
+    def _jacobian(self, step: Step, is_fresh: bool) -> tuple[ShiftedSylvester, bool]:
+        """At the step's middle, or near it; and whether it is the former."""
+        equation, middle = self._equation, np.array([0.5])
+        is_fresh = is_fresh or equation.terms.equation.has_term
+        values, is_exact = equation.terms.on_step(step.start, step.length, middle), True
+        for side, (now,) in enumerate(values.coefficients):
+            change = math.inf
+            if side in self._frozen and not equation.terms.equation.has_term:
+                weights = norms(equation.sides[side].T)
+                change = (
+                    weights
+                    @ np.abs(now - self._frozen[side][0])
+                    / (weights @ np.abs(now) or 1e-300)
+                )
+            if change > (0 if is_fresh else _SAME_COEFFICIENTS):
+                matrix = equation.linearized(side, now, step.at_shares(middle)[0])
+                self._frozen[side] = now, Spectral(matrix)
+            else:
+                is_exact &= change == 0
+        return ShiftedSylvester(
+            self._frozen[0][1], self._frozen[len(self._frozen) - 1][1]
+        ), is_exact
+
+    def _solve(
+        self, guess: Guess, core: Array, allowed: Allowed
+    ) -> tuple[Step, ShiftedSylvester, float, float] | None:
+        """With what rounding leaves of the step's error and defect. None if the iteration fails."""
+        equation, length = self._equation, guess.stop - guess.start
+        stages = equation.stages(guess.start, length, radau.NODES)
+        stiffness = length * (norm(stages.left[-1]) + norm(stages.right[-1]))
+        initial = np.zeros((radau.STAGES, 0, 0)) if guess.changes is None else guess.changes
+
+        def is_enough(error: Array, defect: Array) -> bool:
+            if not norm(error[0]) <= _ROUGH * norm(step.last) < math.inf:
+                return False
+            if not np.all(equation.solution_norms(error) <= 0.3 * allowed.error_at_end):
+                return False
+            return length * equation.residual_norms(defect)[0] <= 0.3 * allowed.defect
+
+        for is_fresh in (False, True):
+            step = Step(guess.start, length, core, padded(initial, equation.sizes))
+            jacobian, is_exact = self._jacobian(step, is_fresh)
+            if length * jacobian.abscissa > _GROWTH:
+                return None
+            is_met, last = collocate(stages.rhs, step, jacobian, equation.cleaned, is_enough)
+            size = max(norm(core), norm(step.last))
+            if is_met or last <= 100 * EPS * (1 + stiffness) * min(size, 1e300):
+                of_defect = (
+                    EPS * (100 + 10 * stiffness) * equation.residual_norms(step.last[None])[0]
+                )
+                return step, jacobian, max(50 * EPS * size, 0 if is_met else 10 * last), of_defect
+            if is_exact:
+                break
+        return None
+
+    def _assess(self, step: Step, stop: float, jacobian: ShiftedSylvester) -> AcceptedStep:
+        equation, length = self._equation, step.length
+        defects = radau.defects_at_checks(
+            equation.stages(step.start, length, radau.CHECKS).rhs, step
+        )
+        inside = radau.filtered(jacobian, length, defects)
+        inside = inside[[np.argmax(norms(inside))]]
+        # With F = SHIFT / (SHIFT - length J), F keeps the slow modes and 1 - F the stiff ones. By
+        # the step's end the former gain six orders, and the latter are damped.
+        powers = [inside]
+        for _ in range(3):
+            powers.append(radau.filtered(jacobian, length, radau.SHIFT / length * powers[-1]))
+        at_end = _AT_END * ((1 + _SUPERCONVERGENCE) * powers[1] - 2 * powers[2] + powers[3])
+        inside, at_end = equation.cleaned(np.concatenate([inside, at_end]))
+        defect = _MEAN_DEFECT * length * float(equation.residual_norms(defects).max())
+        return AcceptedStep(
+            step, stop, jacobian, _INSIDE * inside, min(inside, at_end, key=norm), defect
+        )
+
+    def run(self, core: Array, guesses: list[Guess]) -> list[AcceptedStep]:
+        """It ends early after strong growth or very many steps, or where the steps collapse."""
+        pending, path, growth = guesses[::-1], list[AcceptedStep](), 0.0
+        while pending and growth < _GROWTH and len(path) < most_steps(self._equation.sizes):
+            guess = pending.pop()
+            allowed = self._allowed(guess.start, guess.stop)
+            is_shortest = guess.stop - guess.start <= 64 * EPS * guess.stop + 1e-280
+            if (solved := self._solve(guess, core, allowed)) is None:
+                if is_shortest:
+                    break
+                pending += guess.split(0.5, None)[::-1]
+                continue
+            step, jacobian, least_error, least_defect = solved
+            taken = self._assess(step, guess.stop, jacobian)
+            lasting = jacobian.decayed(taken.error_at_end, _SURE_DECAY * allowed.until)
+            at_end, lasting, inside = self._equation.solution_norms(
+                np.array([taken.error_at_end, lasting, taken.error_inside])
+            )
+            least = 1e-300 + least_error * np.array([self._equation.gain, 1])
+            excess = max(
+                np.max(np.fmin(at_end, lasting) / np.maximum(allowed.error_at_end, least)),
+                np.max(inside / np.maximum(allowed.error_inside, 2 * least)),
+                taken.defect / max(allowed.defect, least_defect, 1e-300),
+            )
+            if excess <= 1 or is_shortest:
+                path.append(taken)
+                core, growth = step.last, growth + step.length * max(jacobian.abscissa, 0)
+            else:  # a layer at the step's start needs a graded mesh
+                is_layer = (
+                    self._equation.residual_norms(taken.error_inside[None])[0] < 0.02 * taken.defect
+                )
+                pending += guess.split(0.25 if is_layer else 0.5, step.changes)[::-1]
+        return path

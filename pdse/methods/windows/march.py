@@ -1,0 +1,93 @@
+"""What is asked of a run through windows, what it knows between two of them, and its verdict."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...base.arrays import EPS, Array
+from ...base.policy import WINDOWS
+from ...base.reason import Cause, Conclusion, Reason, at_rounding
+from ...dense.windowed_output import Stretch
+from ...prepare.plan import Attempt
+
+_LOOSEST, _TIGHTEST = 1e-3, 1e-14  # chosen: the tolerances between which the windows are solved
+_MOST_ATTEMPTS, _SURE_TO_BIND = 5, 1e-10  # chosen
+
+
+@dataclass(frozen=True)
+class Goal:
+    times: Array  # elapsed output times
+    span: float
+    rtol: float
+    atol: float  # of the residual, in the units of the equations
+    error_atol: float  # the user's own, which allows the error atol u
+    is_dense: bool
+    most_rounds: int  # in one window
+    memory: float  # bytes for the cores of all output times
+
+    def tolerance(self, strictness: float) -> float:
+        return min(self.rtol, _LOOSEST) * strictness
+
+
+@dataclass(frozen=True)
+class March:
+    """At the end of a window, where X = factor_A core factor_B^T."""
+
+    core: Array
+    error: Array  # an estimate of X's error, as far as the factors can hold it
+    length: float  # that the next window should have
+    time: float = 0.0
+    windows: int = 0
+    rounds: int = 0
+    error_outside: float = 0.0  # the norm of the rest of that estimate
+    inherited: float = 0.0  # the relative error that the last window has left of earlier ones
+    peaks: Array = field(default_factory=lambda: np.zeros(2))  # of both norms of X
+    # So far: the integrals of |R| and of the source's norm, and the largest |M X N|.
+    residual: float = 0.0
+    source: float = 0.0
+    solution: float = 0.0
+    # At the output times that have been reached, relative:
+    estimates: Array = field(default_factory=lambda: np.zeros(0))
+    residuals: Array = field(default_factory=lambda: np.zeros(0))
+    # The largest over those: the estimate and the residual over their limits, and the steps' error.
+    error_excess: float = 0.0
+    residual_excess: float = 0.0
+    time_error: float = EPS
+    stretches: tuple[Stretch, ...] = ()
+
+
+def stricter(goal: Goal, now: Attempt, march: March) -> Attempt | None:
+    """The next attempt, if the finished one has failed and another may do better."""
+    excess, tolerance = march.error_excess, (goal.rtol or 1e-8) * now.strictness
+    # No gain says little while the windows are more accurate than they were asked to be.
+    has_gained = excess < now.earlier_excess / 2
+    may_gain = has_gained or tolerance > _SURE_TO_BIND
+    if excess <= 1 or not may_gain or now.number >= _MOST_ATTEMPTS or tolerance < 100 * _TIGHTEST:
+        return None
+    # An error as large as X says little of its cause's size, so go down by stages.
+    factor = min(3 * excess if has_gained else 1e4, 1e4, tolerance / _TIGHTEST)
+    return Attempt(now.number + 1, now.strictness / factor, excess)
+
+
+def conclude(march: March, estimates: Array, limit: Cause | None) -> Conclusion:
+    """`estimates` are those of the times that the answer has."""
+    causes, warnings, error = list[Cause](), list[str](), march.estimates.max()
+    if limit:
+        reason, causes = limit.reason, [limit]
+    elif march.error_excess <= 1 and march.residual_excess <= 1:
+        reason = Reason.CONVERGED
+    elif error < WINDOWS.at_rounding:
+        reason = Reason.CONVERGED_AT_ROUNDING
+        warnings = [at_rounding(error, march.residuals.max())]
+    else:
+        reason = Reason.AMPLIFICATION
+        text = (
+            "A(t) and B(t) amplify earlier errors, as operators do that are unstable, very stiff "
+            "or too non-normal, or a function changes too fast to be resolved. A tighter rtol may "
+            "converge"
+        )
+        causes = [Cause(reason, text)]
+    residual = float(march.residuals.max())
+    return Conclusion(reason, residual, estimates, march.time_error, tuple(causes), tuple(warnings))

@@ -1,0 +1,91 @@
+"""The pencil (A(t), M) of one side, with A(t) = a_0(t) A_0 + a_1(t) A_1 + ..."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...errors import PdseError
+from ...krylov.pencil import Pencil
+from ...krylov.reach import connected_rows, disc_bound
+from ...linalg.operator import Operator
+from ...linalg.updated import sum_of_terms, with_update
+from ...solvers.context import Accuracy, SolveFailed
+from ...solvers.factorization import System
+from ...solvers.factory import shifted_solver
+from ...solvers.fill import predict_fill, share_fill
+
+# Chosen: the solves only propose directions, so they may be loose, and their matrix a little stale.
+_LOOSE, _STALE = 1e-4, 0.03
+_MOST_SHIFTS, _MOST_FAILURES = 8, 4  # chosen
+
+
+class VaryingPencil:
+    """`typical` is the pencil at a typical time. It has the inner product and any constraints."""
+
+    def __init__(self, typical: Pencil, terms: Sequence[Operator]) -> None:
+        self.typical, self.terms, context = typical, terms, typical.solvers.context
+        self._context = replace(
+            context,
+            accuracy=Accuracy(_LOOSE),
+            memory=context.memory / _MOST_SHIFTS,
+            shifts_held=_MOST_SHIFTS,
+        )
+        self._coefficients, self._frozen = np.full(len(terms), np.nan), ExitStack()
+        self._prefix = context.prefix_of(typical.side.operator)
+        if typical.is_assembled:
+            predict_fill(typical.A.entries)
+
+    def close(self) -> None:
+        """Free the factorizations."""
+        self._frozen.close()
+
+    def _at(self, coefficients: Array) -> closing[Operator]:
+        return closing(with_update(*sum_of_terms(self.terms, coefficients)))
+
+    def freeze(self, coefficients: Array) -> None:
+        """From now on, solve with about this combination of the terms."""
+        if np.allclose(coefficients, self._coefficients, _STALE, 0):
+            return
+        self.close()
+        typical, self._coefficients = self.typical, coefficients
+        A = self._frozen.enter_context(self._at(coefficients))
+        share_fill(A.entries, typical.A.entries)
+        system = System(A, typical.side.operator, self._prefix, self._context)
+        self._solver = shifted_solver(system, typical.M, typical.solvers.function)
+        self._frozen.callback(self._solver.close)
+
+    def solve_shifted(self, pole: float, block: Array) -> Array:
+        """(pole M - A)^-1 block; or with a pole further right, if that one fails."""
+        typical = self.typical
+        for attempt in range(_MOST_FAILURES):
+            try:
+                with typical.team.together():
+                    return typical.zero_algebraic(self._solver.solve(pole * 2.9**attempt**2, block))
+            except SolveFailed as error:
+                failure = error
+            with typical.team.together():  # a failed product is the better explanation
+                for term in self.terms:
+                    term.check()
+        raise PdseError(
+            f"linear solves with {typical.side.operator}(t) failed: {failure}. Choose another "
+            f"solver with -{self._prefix}* options."
+        )
+
+    def log_norm_bound(self, coefficients: Array, rows: Array) -> float:
+        if not self.typical.is_assembled:
+            return math.inf
+        with self._at(coefficients) as A:
+            return disc_bound(self.typical, A, rows)
+
+    def reachable_rows(self, seeds: Array) -> Array:
+        """Those in which X may come to be nonzero; all, if X stays zero."""
+        pencil, team = self.typical, self.typical.team
+        if not (pencil.is_assembled and team.any(not seeds.all()) and team.any(seeds.any())):
+            return np.ones_like(seeds)
+        return connected_rows(list(filter(None, (*self.terms, pencil.M))), seeds)

@@ -1,0 +1,1 @@
+"""Recognising a descriptor system, and reducing it to its differential unknowns."""

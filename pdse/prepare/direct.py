@@ -1,0 +1,63 @@
+"""What both sources of a direct part share: Dirichlet nodes, and algebraic equations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..base.arrays import Array, norms
+from ..base.side import Side
+from ..dense.completion import Border
+from ..dense.source import Source
+from ..errors import InputError
+from ..linalg.block_vectors import hstack, r_factor
+from ..linalg.operator import Operator
+from ..solvers.context import SolverContext
+from ..solvers.factorization import System
+from ..solvers.factory import solve_once
+from .side import Preparation, SideData
+
+
+def solve_beside_zero_rows(M: Operator, block: Array, side: Side, context: SolverContext) -> Array:
+    """The x that equals the block in M's zero rows, while M x equals it in the others."""
+    ones, is_zero, name = np.ones(len(block)), M.row_sizes == 0, side.mass
+    usual = M.team.geometric_mean(M.row_sizes)
+    regular = M.scaled(ones, ones, usual * is_zero)
+    system = System(regular, name, context.prefix_of(name), context.without_log(), is_mass=True)
+    return solve_once(system, np.where(is_zero, usual, 1)[:, None] * block)
+
+
+def has_direct_part(preparation: Preparation) -> bool:
+    return any(preparation.sides.collect(lambda one: one.frame.direct is not None))
+
+
+def require_solvable(preparation: Preparation, source: Source) -> None:
+    """The data of both sides must not meet."""
+    found = preparation.sides.collect(
+        lambda one: r_factor(one.team, one.frame.direct.data) if one.frame.direct else None
+    )
+    left, right = found[0], found[-1]
+    if left is None or right is None:
+        return
+    gross = norms(np.abs(left) @ np.abs(source.shapes) @ np.abs(right).T).max()
+    if norms(left @ source.shapes @ right.T).max() > preparation.plan.consistency * gross:
+        raise InputError(
+            "the equation has no solution: where a zero row of M meets a zero column of N, as in a "
+            "corner between two boundaries, it says that the source is zero, but the source is "
+            "not. Set E or F to zero there, in each column in which the other has data."
+        )
+
+
+def borders_of(
+    preparation: Preparation, factors: dict[Side, Array], sources: Sequence[Array]
+) -> list[Border]:
+    """By side. The factors times `sources` are M^-1 E, as the method has them."""
+
+    def border(one: SideData) -> Border:
+        factor, source, direct = factors[one.side], sources[one.side], one.frame.direct
+        nothing = factor[:, :0], np.zeros((3, 0, source.shape[1]))
+        Q, parts = direct.in_columns(one.team) if direct else nothing
+        return Border.of(source, parts, r_factor(one.team, hstack(one.frame.restore(factor), Q)))
+
+    return preparation.sides.collect(border)

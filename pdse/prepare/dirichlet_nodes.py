@@ -1,0 +1,155 @@
+"""Dirichlet nodes as finite-element codes leave them: uncoupled rows, zero masses and penalties."""
+
+from __future__ import annotations
+
+import math
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import EPS, Array, column_norms, norm, triangular_factor
+from ..base.policy import GALERKIN
+from ..base.side import Side
+from ..linalg.block_vectors import r_factor
+from ..linalg.operator import Operator, are_assembled, row_rates
+from ..parallel.team import Team
+
+_DECADES = 330  # to either side of 1, in double precision
+# Chosen: a node is removed if its share of X is below this, the default rtol. A node that is kept
+# then raises rounding errors to no more than eps / 1e-8.
+_NEGLIGIBLE = 1e-8
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Rows in which X is zero, or as good as zero."""
+
+    rows: Array  # which of this rank's
+    count: int  # on all ranks
+    error: float  # the relative error of making it zero
+    top_rate: float  # about |M^-1 A| without them
+
+    def decouple(self, operator: Operator, sign: float) -> Operator:
+        """The matrix with a diagonal entry of the usual size in place of these rows and columns."""
+        usual = operator.team.geometric_mean(operator.row_sizes[~self.rows]) or 1.0
+        kept = 1.0 * ~self.rows
+        return operator.scaled(kept, kept, plus_diagonal=sign * usual * self.rows)
+
+
+@np.errstate(all="ignore")
+def find_nodes(
+    A: Operator,
+    M: Operator | None,
+    source: Array,
+    initial: Array,
+    outputs: Array,
+    times: Array,
+    other_rate: float,
+    is_dual: bool = False,
+) -> Nodes:
+    """The rows 0 = a_ii x_i, and those with a penalty.
+
+    The times are the elapsed ones at which the bases must give X, and `other_rate` is the other
+    side's `top_rate`. The dual of a model has that model's nodes as columns, where X does not
+    matter.
+    """
+    team, rows, error = A.team, np.zeros(len(source), dtype=bool), 0.0
+    if not are_assembled(A, M):
+        return Nodes(rows, 0, error, team.largest(row_rates(A, M)))
+    diagonal = A.diagonal()
+    if M and team.any(np.any(M.row_sizes == 0)):
+        rows = (M.row_sizes == 0) & A.uncoupled_rows() & (diagonal != 0) & ~source.any(axis=1)
+    if M and is_dual:
+        rows |= _nodes_by_columns(A, M, outputs)
+    masses = M.diagonal() if M else np.ones(len(diagonal))
+    rates = np.where(masses != 0, -diagonal / masses, 0)
+    earliest = 1 / times[times > 0].min(initial=np.inf)
+
+    def top_rate(kept: Array) -> float:
+        return team.largest(row_rates(A, M)[kept & (masses != 0)])
+
+    # A constraint may pass a penalty on to other rows.
+    is_descriptor = M is not None and team.any(np.any((M.row_sizes == 0) & ~rows))
+    for threshold in [] if is_descriptor else _gaps(team, np.abs(rates)):
+        fast = np.abs(rates) > threshold
+        # A penalty must decay, and X(t0) is what the user has given.
+        if team.any(np.any(rates[fast] < 0) or (0 in times and initial[fast].any())):
+            continue
+        usual = max(top_rate(~fast), other_rate, earliest)
+        if (share := _share_of(fast, A, M, source, initial, outputs, usual)) <= _NEGLIGIBLE:
+            rows, error = rows | fast, share
+            break
+    return Nodes(rows, int(team.sum(np.count_nonzero(rows))), error, top_rate(~rows))
+
+
+def _nodes_by_columns(A: Operator, M: Operator, outputs: Array) -> Array:
+    with closing(M.transposed()) as mass:
+        rows = (mass.row_sizes == 0) & (M.row_sizes > 0)
+    if A.team.any(rows.any()):
+        with closing(A.transposed()) as transposed:
+            rows &= transposed.uncoupled_rows() & (A.diagonal() != 0)
+    return rows & ~outputs.any(axis=1)
+
+
+def _gaps(team: Team, rates: Array) -> list[float]:
+    """A rate inside each gap between them that may be wide enough for a penalty, in order."""
+    decades = np.log10(rates[(rates > 0) & np.isfinite(rates)]) + _DECADES
+    used = np.flatnonzero(team.max(np.bincount(decades.astype(int), minlength=2 * _DECADES)))
+    return (10.0 ** (used[1:] - _DECADES - 1.0))[np.diff(used) >= -math.log10(_NEGLIGIBLE)].tolist()
+
+
+def _share_of(
+    fast: Array,
+    A: Operator,
+    M: Operator | None,
+    source: Array,
+    initial: Array,
+    outputs: Array,
+    usual: float,
+) -> float:
+    """By how much X changes if these rows are taken out, beside rates up to `usual`.
+
+    In them a_ii x_i balances the source and the couplings. That holds only if the diagonal also
+    outweighs the couplings among them, as it does not in a very good conductor.
+    """
+    team, diagonal = A.team, np.abs(A.diagonal())
+    masses = np.abs(M.diagonal()) if M else np.ones(len(fast))
+    others = ~fast & (masses > 0)
+    slowness = usual * masses / diagonal
+
+    def couplings(matrix: Operator) -> Array:
+        ones, off = np.ones((len(fast), 1)), -matrix.diagonal()
+        with (
+            closing(matrix.scaled(ones[:, 0], ones[:, 0], off)) as C,
+            closing(C.magnitudes()) as sizes,
+        ):
+            return (sizes.apply(ones) + sizes.apply(ones, transpose=True))[:, 0] / (2 * diagonal)
+
+    def beside_others(block: Array) -> Array:
+        """The largest |block_i c| / |block_others c| over all combinations c of the columns."""
+        block = block / np.maximum(team.max(np.abs(block).max(axis=0, initial=0)), 1e-300)
+        R = r_factor(team, block[others])
+        ridge = EPS * max(norm(R), EPS**4) * np.eye(block.shape[1])
+        return column_norms(np.linalg.solve(triangular_factor(np.vstack([R, ridge])).T, block.T))
+
+    coupling = couplings(A) + (usual * couplings(M) if M else 0)
+    loads = beside_others(source / np.where(masses > 0, masses, 1)[:, None])
+    starts = np.clip(beside_others(initial), 1, 1 / GALERKIN.decayed)
+    # X_ii itself is load^2 / (2 rate), so a large load counts twice.
+    shares = np.max([slowness, coupling * starts, slowness * loads, slowness * loads**2], axis=0)
+    if outputs.shape[1]:  # a control through the penalty makes X P large from a small X
+        shares = shares * np.maximum(beside_others(outputs), 1)
+    return team.largest(shares[fast])
+
+
+def penalty_hints(side: Side, A: Operator) -> list[str]:
+    """For a run that has failed."""
+    usual = A.team.geometric_mean(A.row_sizes)
+    if not (usual and (largest := A.team.largest(A.row_sizes)) > usual / _NEGLIGIBLE):
+        return []
+    return [
+        f"some rows of {side.operator} are {largest / usual:.0e} times as large as the usual ones. "
+        "If they hold penalty terms, pdse could not take those nodes out: remove them, and start "
+        "afresh."
+    ]

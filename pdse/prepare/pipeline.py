@@ -1,0 +1,114 @@
+"""The set-up of every solve: sample, place, and transform.
+
+A transformation takes a Preparation and returns one. It leaves in each side's `frame` what undoes
+it, and `restore.py` takes the answer back through those.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from ..base.side import Side
+from ..equations.varying_terms import VaryingTerms
+from ..linalg.operator import Operator, check_products
+from ..linalg.updated import Update, sum_of_terms, with_update
+from ..parallel.sides import Notes, Sides
+from ..parallel.team import Team
+from ..parallel.timing import Phase, timed
+from . import balancing, compression, dirichlet
+from .constraints import reduction
+from .frame import Frame
+from .placement import Placement, SideRows, Term, spread
+from .plan import Plan
+from .sampling.terms import sample
+from .side import Preparation, SideData
+from .units import Units
+
+Transform: TypeAlias = Callable[[Preparation], Preparation]
+
+TRANSFORMS: tuple[Transform, ...] = (
+    dirichlet.take_out_nodes,
+    reduction.eliminate_constraints,
+    balancing.balance,
+    compression.compress,
+)
+
+
+def prepare(
+    plan: Plan, world: Team, resources: ExitStack, beside: Preparation | None = None
+) -> Preparation:
+    """Collective. It takes the same teams as an earlier one that it is to stand `beside`."""
+    with timed(Phase.SETUP):
+        preparation = _on_teams(plan, world, resources, beside)
+        for transform in (*plan.policy.transforms, *TRANSFORMS):
+            preparation = transform(preparation)
+    return preparation
+
+
+def _on_teams(
+    plan: Plan, world: Team, resources: ExitStack, beside: Preparation | None
+) -> Preparation:
+    data, curves = plan.data, None
+    if data.is_varying:
+        given, curves = sample(plan, world)
+    else:
+        given = [spread(side, data, world) for side in list(Side)[: len(data.sides)]]
+    placement = beside.placement if beside else Placement.of(given, world, plan.policy.resources)
+    team = beside.sides.team if beside else resources.enter_context(placement.team())
+    moved = (placement.to_team(given.pop(0)) for _ in data.sides)  # which frees the user's layout
+    own = {rows.side: rows for rows in moved if world.rank in placement.owners[rows.side]}
+    memory = world.memory_per_rank / max(len(own), 1)
+    sides = Sides(world, placement.owners, team, own).map(
+        lambda rows: _as_given(rows, team, placement, plan, curves, resources)
+    )
+    cores = data.source_core, data.initial_core
+    return Preparation(plan, placement, sides, *cores, curves, memory, Notes(world), resources)
+
+
+def _as_given(
+    rows: SideRows,
+    team: Team,
+    placement: Placement,
+    plan: Plan,
+    curves: VaryingTerms | None,
+    resources: ExitStack,
+) -> SideData:
+    """Backwards in time, the pencil is (-A, M)."""
+    side, sign = rows.side, plan.axis.sign
+
+    def opened(term: Term, name: str, sign: float) -> tuple[Operator, Update | None]:
+        operator, update = placement.operator(rows, term, team, name, sign)
+        resources.callback(operator.close)
+        if not operator.is_assembled:
+            check_products(operator, name)
+        return operator, update
+
+    parts, terms = [opened(term, side.operator, sign) for term in rows.terms], list[Operator]()
+    A, update = parts[0]
+    if curves:
+        terms = [resources.enter_context(closing(with_update(*part))) for part in parts]
+        A, update = sum_of_terms(terms, curves.typical[side])
+        resources.callback(A.close)
+    M = opened(rows.mass, side.mass, 1.0)[0] if rows.mass else None
+    if M and not M.is_assembled:
+        check_products(M, side.mass, transpose=True)
+    initial, is_load = np.asfortranarray(rows.initial.local), plan.data.role.initial_is_load
+    return SideData(
+        side,
+        A,
+        M,
+        np.asfortranarray(rows.source.local),
+        0 * initial if is_load else initial,
+        np.asfortranarray(rows.outputs.local),
+        Frame(Units.of_user(len(initial))),
+        rows.structure,
+        update,
+        tuple(terms),
+        initial if is_load else None,
+        rows.solver and replace(rows.solver, sign=sign),
+    )

@@ -1,0 +1,1 @@
+"""From functions of time to constant matrices with piecewise polynomial coefficients."""

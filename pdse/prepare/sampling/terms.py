@@ -1,0 +1,106 @@
+"""A problem's functions of time, as constant matrices and their curves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...api.data import ProblemData, SideMatrices
+from ...api.time_functions import TimeVarying, kinks_of
+from ...api.updated import Updated
+from ...base.arrays import Array, Matrix, column_norms
+from ...base.side import Side
+from ...dense.probing import Probing
+from ...dense.time_fit import Fit
+from ...equations.varying_terms import Curve, VaryingTerms
+from ...linalg import convert
+from ...linalg.block_vectors import r_factor
+from ...parallel.rows import Rows
+from ...parallel.team import Team
+from ..placement import SideRows, spread
+from ..plan import Plan
+from .separation import Fitting, separated_operator, separated_source
+
+_DEPTH = 1e-3  # chosen: a function counts by its own size, down to this share of its largest
+_OF_SMALL = 0.1  # chosen: the share of rtol for functions that are cheap to call
+
+
+@dataclass(frozen=True)
+class _Sampled:
+    rows: SideRows
+    operator: list[Curve]
+    factor: Curve | None
+
+
+def _small_fit(core: Any, name: str, scales: Array, fitting: Fitting) -> Curve:
+    probing = Probing(f"{name}(t)", kinks=kinks_of(core), joined_from=0)
+    fit = Fit(core, scales, fitting.axis, _OF_SMALL * fitting.rtol, probing, fitting.depth)
+    curve, values = fitting.world.on_root(lambda: (Curve.of(fit()), fit.at_outputs()))
+    return replace(curve, samples=fitting.by_output(values[fitting.axis.elapsed > 0]))
+
+
+def _terms_of(
+    side: Side, given: SideMatrices, fitting: Fitting
+) -> tuple[list[Matrix], list[Curve]]:
+    varying, one = given.varying, np.ones((1, 1))
+    if varying is None:
+        return [given.operator], [Curve.one()]
+    if not isinstance(varying, TimeVarying):
+        return separated_operator(varying, side.operator, given.operator, fitting)
+    # The matrices take the sign of backward time, and so their coefficients must not.
+    unsigned = replace(fitting, axis=replace(fitting.axis, is_elapsed=True))
+    named = varying._coefficients(side.operator)
+    fitting.world.require_equal({name: callable(a) or a for name, a in named.items()})
+    curves = [
+        _small_fit(a, name, one, unsigned) if callable(a) else Curve.constant(a * one)
+        for name, a in named.items()
+    ]
+    return [matrix for _, matrix in varying.terms], curves
+
+
+def _sample_side(side: Side, data: ProblemData, fitting: Fitting) -> _Sampled:
+    given = data.sides[side]
+    terms, curves = _terms_of(side, given, fitting)
+    if given.update:
+        nothing = sp.csr_array(convert.shape_of(given.operator))
+        terms, curves = [*terms, Updated(nothing, *given.update)], [*curves, Curve.one()]
+    rows, factor = spread(side, data, fitting.world, terms), None
+    if given.moving is not None and rows.source.shape[1]:
+        mass = rows.mass.matrix if rows.mass and isinstance(rows.mass.matrix, Rows) else None
+        name = f"source: {side.source}"
+        source, factor = separated_source(given.moving, name, rows.source, mass, fitting)
+        rows = replace(rows, source=source)
+    return _Sampled(rows, curves, factor)
+
+
+def _column_sizes(one: _Sampled, world: Team) -> Array:
+    """The largest norm of each column of E(t)."""
+    R = r_factor(world, one.rows.source.local)
+    if one.factor is None:
+        return column_norms(R)
+    return np.max([column_norms(R @ value) for value in one.factor.fit.directions()], axis=0)
+
+
+def sample(plan: Plan, world: Team) -> tuple[list[SideRows], VaryingTerms]:
+    """The functions are sampled for the attempt's tolerance, and are not called again."""
+    data, axis, strictness = plan.data, plan.axis, plan.attempt.strictness
+    rtol = min(plan.options.rtol or 1e-8, 1e-3) * strictness
+    fitting = Fitting(world, axis, rtol, _DEPTH * strictness)
+    sides = [_sample_side(side, data, fitting) for side in list(Side)[: len(data.sides)]]
+    if callable(data.source_core):
+        sizes = [_column_sizes(one, world) for one in sides]
+        core = _small_fit(data.source_core, "source: S", np.outer(sizes[0], sizes[-1]), fitting)
+    else:
+        core = Curve.constant(axis.sign * data.source_core)
+    terms = VaryingTerms(
+        [one.operator for one in sides],
+        [one.factor for one in sides],
+        core,
+        data.initial_core,
+        plan.equation,
+        axis.horizon,
+    )
+    return [one.rows for one in sides], terms

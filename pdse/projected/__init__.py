@@ -1,1 +1,0 @@
-"""The small dense equation, and the decisions that rank 0 takes on it. NumPy and SciPy only."""

@@ -1,1 +1,0 @@
-"""The projected Riccati equation, and the solvers that only it needs."""

@@ -1,1 +1,0 @@
-"""The small equation of coefficients that depend on time, which is solved window by window."""

@@ -1,0 +1,1 @@
+"""Sparse linear solves. `factory.py` is the way in, and every solve is checked."""

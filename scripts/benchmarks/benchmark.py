@@ -1,0 +1,381 @@
+"""Time pdse beside the SciPy baseline and, if it is installed, pyMOR. Run it on an idle machine.
+
+    scripts/run python scripts/benchmarks/benchmark.py    # Example 1 at n = p = 250,000
+    scripts/run python scripts/benchmarks/benchmark.py all --rail rail_79841.mat
+
+The contenders of a table take turns, with one thread for each process. A ratio is the median of
+the ratios within each round, so that a machine whose speed drifts affects it little.
+"""
+
+import argparse
+import importlib.util
+import json
+import math
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from contenders import Job
+from references import reference
+
+TIME_OUT = 3600
+SIMULATED = ["scaling-rail", "scaling-square", "scaling-cube"]
+Measurement = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Entry:
+    label: str
+    job: Job
+    ranks: int = 1
+    checkout: str = ""  # of another version of pdse
+
+
+@dataclass(frozen=True)
+class Table:
+    """Ratios refer to the first entry."""
+
+    title: str
+    entries: list[Entry]
+    agreement: float | None = 1e-7  # None if the entries solve different problems
+
+
+def on_both(job: Job) -> list[Entry]:
+    return [Entry("pdse, 1 rank", job), Entry("pdse, 2 ranks", job, 2)]
+
+
+def rivals(job: Job, with_pymor: bool) -> list[Entry]:
+    names = ["baseline"] * bool(job.grid) + ["pyMOR"] * with_pymor
+    return [Entry(name, replace(job, solver=name)) for name in names]
+
+
+def files_to_read(grid: int) -> Iterator[tuple[str, Any, str]]:
+    """Matrices with about 5 grid^2 entries to write, each with its description and symmetry."""
+    matrix = reference.example1(grid, 1)[0]
+    yield "by rows", matrix, "general"
+    yield "by columns", matrix.tocsc(), "general"
+    entries, order = sp.coo_array(matrix), np.random.default_rng(0).permutation(matrix.nnz)
+    shuffled = sp.coo_array((entries.data[order], (entries.row[order], entries.col[order])))
+    yield "in random order", shuffled, "general"
+    larger = reference.example1(round(grid * math.sqrt(5 / 3)), 1)[0]
+    yield "of one triangle", (larger + larger.T).tocsc(), "symmetric"
+
+
+def workload_tables(data: str) -> Iterator[Table]:
+    def entry(label: str, name: str, krylov: str = "auto", **arguments: int) -> Entry:
+        options = {"krylov": krylov}
+        return Entry(
+            label, Job("workload", path=data, options=options, workload=name, arguments=arguments)
+        )
+
+    wide = [entry("25 solves of 2", "point_sources", group=2), entry("50 at once", "point_sources")]
+    yield Table("Point sources on 100 x 100", wide, 1e-5)
+    varied = [
+        entry("101 samples of S", "rail", samples=101),
+        entry("200 outputs", "rail", outputs=200),
+    ]
+    yield Table("The rail with 1,357 unknowns", [entry("plain", "rail"), *varied], None)
+    for name in ("transport", "chains"):
+        yield Table(name.title(), [entry(k, name, k) for k in ("block", "auto")], 1e-6)
+    dense = Entry("SciPy, dense", Job("dense", path=data))
+    yield Table("Both Gramians of iss", [dense, entry("pdse", "iss")], 1e-6)
+
+
+def growth_tables(data: str) -> Iterator[Table]:
+    def table(title: str, name: str, *sizes: dict[str, int]) -> Table:
+        jobs = [Job("workload", path=data, workload=name, arguments=size) for size in sizes]
+        return Table(
+            title, [Entry(", ".join(map(str, j.arguments.values())), j) for j in jobs], None
+        )
+
+    few = {"count": 2, "group": 2}
+    yield table("Ten times the rows", "point_sources", few | {"grid": 100}, few | {"grid": 316})
+    yield table("Ten times the columns", "point_sources", {"count": 5, "group": 5}, {"count": 50})
+    yield table("Ten times the output times", "rail", {"outputs": 20}, {"outputs": 200})
+    winds = [{"wind": speed} for speed in (0, 5, 200)]
+    yield table("500 columns and S(t) on 2,000 rows", "wide", *winds)
+
+
+def sharing_tables(data: str) -> Iterator[Table]:
+    job = Job("workload", path=data, workload="rail", arguments={"outputs": 200})
+    yield Table("The rail with 200 output times", on_both(job), 1e-6)
+    simulated = replace(job, is_simulated=True)
+    entries = [Entry(f"{ranks} ranks", simulated, ranks) for ranks in (1, 4, 16)]
+    yield Table("The same in simulated seconds", entries, 1e-6)
+
+
+def operator_tables(data: str) -> Iterator[Table]:
+    def job(name: str, **arguments: int) -> Job:
+        return Job("workload", path=data, workload=name, arguments=arguments)
+
+    loops = [Entry(x, job("newton_step", is_closed=at)) for at, x in enumerate(["open", "Updated"])]
+    yield Table("A Newton step on the rail with 5,177 unknowns", loops, None)
+    for grid in (100, 300):
+        jobs = [job("ginzburg_landau", grid=grid, is_complex=at) for at in (0, 1)]
+        entries = list(map(Entry, ["real", "complex"], jobs))
+        yield Table(f"Convection-diffusion, n = {grid**2:,}", entries, None)
+    yield Table("Stokes flow, n = 119,600", on_both(job("flow")), 1e-6)
+
+
+def riccati_tables(path: str, with_pymor: bool) -> Iterator[Table]:
+    job = Job("pdse", path=path, equation="riccati", t=4500, rtol=1e-8)
+    baseline, linear = replace(job, solver="baseline"), replace(job, equation="observability")
+    yield Table(
+        "The rail's regulator to t = 4500", [Entry("baseline", baseline), *on_both(job)], 1e-4
+    )
+    steady = replace(job, t=math.inf)
+    yield Table("The same at t = inf", rivals(steady, with_pymor) + on_both(steady), 1e-4)
+    for ranks, title in ((1, "on one rank"), (16, "on 16 ranks, in simulated seconds")):
+        entries = [
+            Entry(name, replace(one, is_simulated=ranks > 1), ranks)
+            for name, one in (("Lyapunov", linear), ("Riccati", job))
+        ]
+        yield Table(f"To t = 4500 with and without the quadratic term, {title}", entries, None)
+
+
+def varying_tables(case: str) -> Iterator[Table]:
+    wind = Job("pdse", 100, equation="wind", t=1)
+    if case == "varying":
+        entries = [
+            replace(entry, label=f"{entry.label}, {rtol:.0e}")
+            for rtol in (1e-6, 1e-4)
+            for entry in on_both(replace(wind, rtol=rtol))
+        ]
+        entries.append(Entry("pdse, 1 rank, 1e-05", replace(wind, rtol=1e-5)))
+        full = replace(wind, solver="BDF", rtol=1e-7, arguments={"steps": 60})
+        yield Table(
+            "The rotating wind, n = p = 10,000", [*entries, Entry("BDF(2), 60 steps", full)], 1e-2
+        )
+    else:
+        jobs = {
+            "wind": replace(wind, rtol=1e-4),
+            "moving source": replace(wind, equation="moving", rtol=1e-6),
+        }
+        entries = [Entry(label, replace(job, grid=300), 2) for label, job in jobs.items()]
+        yield Table("n = 90,000 on 2 ranks", entries, None)
+
+
+def scaling_tables(case: str, options: argparse.Namespace) -> Iterator[Table]:
+    job = {
+        "rail": Job("pdse", path=options.rail, t=4500),
+        "square": Job("pdse", 1000),
+        "cube": Job("pdse", 64, 3),  # a simulation takes all ranks' time, and their waiting
+    }[case]
+    job = replace(job, rtol=1e-8, is_simulated=True)
+    entries = [Entry(f"{ranks} ranks", job, ranks) for ranks in options.ranks]
+    yield Table(f"The {case}, in simulated seconds", entries, 1e-5)
+
+
+def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Table]:
+    job = Job("pdse", options.grid)
+    size = f"n = p = {options.grid**2:,}"
+    with_pymor = not options.no_pymor and importlib.util.find_spec("pymor") is not None
+    if case == "speed":
+        yield Table(f"Example 1, {size}", rivals(job, with_pymor) + on_both(job))
+    elif case == "small":
+        for grid, t in (
+            (50, 2),
+            (100, 2),
+            (150, 2),
+            (50, 0.01),
+            (100, 0.01),
+            (150, 0.01),
+            (options.grid, 0.01),
+        ):
+            small = replace(job, grid=grid, t=t)
+            yield Table(
+                f"Example 1, n = p = {grid**2:,}, t = {t}", rivals(small, False) + on_both(small)
+            )
+    elif case == "integrators":
+        names = ("exp", "bdf2", "bdf3", "ros2")
+        entries = [Entry(name, replace(job, grid=100, integrator=name), 2) for name in names]
+        yield Table("Example 1, n = p = 10,000, 200 time steps, 2 ranks", entries)
+    elif case == "extras":
+        saving = {"checkpoint": str(scratch / "checkpoint"), "checkpoint_every": 10}
+        for ranks in (1, 2):
+            variants = {
+                "plain": job,
+                "1,000 output times": replace(job, outputs=1000),
+                "error bound": replace(job, options={"error_bound": True}),
+                "checkpoint every 10 s": replace(job, options=saving),
+            }
+            entries = [Entry(label, variant, ranks) for label, variant in variants.items()]
+            yield Table(f"Example 1, {size}, {ranks} rank{'s' * (ranks > 1)}", entries)
+    elif case == "spaces":
+        entries = [
+            Entry(k, replace(job, grid=300, options={"krylov": k}), 2)
+            for k in ("extended", "rational")
+        ]
+        yield Table("Example 1, n = p = 90,000, 2 ranks", entries)
+    elif case == "million":
+        sizes = {
+            "316 x 316": (316, 2),
+            "1000 x 1000": (1000, 2),
+            "46 x 46 x 46": (46, 3),
+            "100 x 100 x 100": (100, 3),
+        }
+        entries = [Entry(label, Job("pdse", *grid, rtol=1e-8), 2) for label, grid in sizes.items()]
+        yield Table("Example 1 on a square, rtol 1e-8, 2 ranks", entries[:2], None)
+        yield Table("Example 1 on a cube, rtol 1e-8, 2 ranks", entries[2:], None)
+    elif case == "cube":
+        yield Table(
+            "The cube of 10^6, rtol 1e-8", [Entry("2 ranks", Job("pdse", 100, 3, rtol=1e-8), 2)]
+        )
+    elif case == "rail" and options.rail:
+        steady = Job("pdse", path=options.rail, t=math.inf, options={"norm": 2})  # pyMOR's norm
+        yield Table("The rail's Gramian", rivals(steady, with_pymor) + on_both(steady), 1e-5)
+        yield Table(
+            "The rail to t = 4500, rtol 1e-8",
+            on_both(Job("pdse", path=options.rail, t=4500, rtol=1e-8)),
+            1e-5,
+        )
+    elif case == "riccati" and options.rail:
+        yield from riccati_tables(options.rail, with_pymor)
+    elif case == "workloads" and options.data:
+        yield from workload_tables(options.data)
+    elif case == "growth" and options.data:
+        yield from growth_tables(options.data)
+    elif case.startswith("varying"):
+        yield from varying_tables(case)
+    elif case == "operators" and options.data:
+        yield from operator_tables(options.data)
+    elif case == "sharing" and options.data:
+        yield from sharing_tables(options.data)
+    elif case in SIMULATED and (options.rail or case != "scaling-rail"):
+        yield from scaling_tables(case.removeprefix("scaling-"), options)
+    elif case == "read":
+        for order, stored, symmetry in files_to_read(options.read_grid):
+            scipy.io.mmwrite(path := str(scratch / "A.mtx"), stored, symmetry=symmetry)
+            count = scipy.io.mminfo(path)[2]
+            entries = [Entry(name, Job(name, path=path)) for name in ("mmread", "read_matrix")]
+            yield Table(f"Reading {count:,} Matrix Market entries, {order}", entries, 1e-10)
+
+
+def measure(entry: Entry) -> Measurement:
+    worker = [
+        sys.executable,
+        str(Path(__file__).with_name("contenders.py")),
+        json.dumps(asdict(entry.job)),
+    ]
+    launcher = ["mpiexec", "--timeout", str(TIME_OUT), "-n", str(entry.ranks)] * (entry.ranks > 1)
+    if entry.job.is_simulated:
+        clock = str(Path(__file__).with_name("critical-path") / "run")
+        launcher = [clock, str(entry.ranks), "--timeout", str(TIME_OUT)]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONWARNINGS": "ignore"}
+    if entry.checkout:
+        environment["PYTHONPATH"] = entry.checkout
+    output = subprocess.run(
+        launcher + worker,
+        env=environment,
+        stdout=subprocess.PIPE,
+        check=True,
+        timeout=TIME_OUT + 30,
+    ).stdout
+    ranks = [json.loads(line) for line in output.splitlines()]
+    return ranks[0] | {"memory": sum(rank["memory"] for rank in ranks)}
+
+
+def report(table: Table, rounds: list[list[Measurement]]) -> bool:
+    """Print the table, and return whether the answers agree."""
+    print(f"\n{table.title}\n{'':22} seconds  speed (range)        GiB  columns  residual  differs")
+    agrees = True
+    for at, entry in enumerate(table.entries):
+        runs, last = [each[at] for each in rounds], rounds[-1][at]
+        speeds = [each[0]["seconds"] / each[at]["seconds"] for each in rounds]
+        seconds, memory = (
+            statistics.median(run[key] for run in runs) for key in ("seconds", "memory")
+        )
+        first = np.array(rounds[0][0]["sketch"])
+        differs = max(np.linalg.norm(run["sketch"] - first) for run in runs) / np.linalg.norm(first)
+        agrees &= table.agreement is None or bool(differs <= table.agreement)
+        ratio = f"{statistics.median(speeds):.2f} ({min(speeds):.2f}-{max(speeds):.2f})"
+        residual = f"{last['residual']:.1e}" if "residual" in last else ""
+        difference = f"{differs:.0e}" if at and table.agreement else ""
+        print(
+            f"{entry.label:22} {seconds:7.2f}  {ratio:18} {memory / 2**30:5.2f}  "
+            f"{last.get('columns', ''):>7}  {residual:>8}  {difference:>7}"
+        )
+        phases = {
+            name: statistics.median(r["phases"][name] for r in runs)
+            for name in last.get("phases", {})
+        }
+        if phases:
+            print(
+                "    " + ", ".join(f"{name} {spent:.2f}" for name, spent in phases.items() if spent)
+            )
+    return agrees
+
+
+def record(path: str, table: Table, rounds: list[list[Measurement]]) -> None:
+    with open(path, "a") as file:
+        for each in rounds:
+            for entry, run in zip(table.entries, each, strict=True):
+                line = {"table": table.title, "ranks": entry.ranks, "other": bool(entry.checkout)}
+                print(json.dumps(line | {k: v for k, v in run.items() if k != "sketch"}), file=file)
+
+
+def main() -> None:
+    cases = [
+        "speed",
+        "small",
+        "integrators",
+        "extras",
+        "spaces",
+        "million",
+        "cube",
+        "rail",
+        "riccati",
+        "read",
+    ]
+    cases += ["workloads", "growth", "sharing", "operators", "varying", "varying-large", *SIMULATED]
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{', '.join(cases)} or all")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--grid", type=int, default=500, help="the points in each direction")
+    parser.add_argument("--read-grid", type=int, default=1415, help="the same for the file to read")
+    parser.add_argument("--rail", help="the path of rail_79841.mat")
+    parser.add_argument("--data", help="the folder of the public models, for the workloads")
+    parser.add_argument(
+        "--ranks", type=int, nargs="+", default=[1, 2, 4, 8, 16, 32, 64], help="to simulate"
+    )
+    parser.add_argument("--against", help="another checkout of pdse, which takes each turn too")
+    parser.add_argument("--record", help="a file to which each run is added as a line of JSON")
+    parser.add_argument("--no-pymor", action="store_true")
+    options = parser.parse_args()
+    chosen = cases if options.cases == ["all"] else options.cases or ["speed"]
+    if set(chosen) - set(cases) or ({"rail", "riccati"} & set(options.cases) and not options.rail):
+        parser.error(f"the cases are {', '.join(cases)}; rail and riccati need --rail")
+    for case in chosen:
+        with tempfile.TemporaryDirectory() as scratch:
+            for table in tables(case, options, Path(scratch)):
+                if options.against:
+                    ours = [e for e in table.entries if e.job.solver in ("pdse", "workload")]
+                    others = [
+                        replace(e, label=f"{e.label}, other", checkout=options.against)
+                        for e in ours
+                    ]
+                    table = replace(table, entries=table.entries + others)
+                rounds = [
+                    [measure(entry) for entry in table.entries] for _ in range(options.rounds)
+                ]
+                if options.record:
+                    record(options.record, table, rounds)
+                if not report(table, rounds):
+                    sys.exit("the answers do not agree")
+                sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,130 @@
+"""Ordinary requests that are unlike Example 1, each as the arguments of one or more solves."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+import pdse
+from references import descriptor_reference, reference
+
+Matrix = Any
+Solve = dict[str, Any]
+
+
+def _second_difference(size: int) -> Matrix:
+    return (size + 1) ** 2 * sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(size, size))
+
+
+def _in_all_directions(matrix: Matrix, dimension: int) -> Matrix:
+    total = matrix
+    for _ in range(dimension - 1):
+        total = sp.kronsum(total, matrix, "csr")
+    return total
+
+
+def point_sources(_: Path, count: int = 50, group: int = 50, grid: int = 100) -> list[Solve]:
+    """Heat on a square from some points, solved so many at a time."""
+    A = _in_all_directions(_second_difference(grid), 2)
+    E = np.zeros((grid**2, count))
+    E[np.random.default_rng(0).choice(grid**2, count, replace=False), range(count)] = 1
+    parts = np.hsplit(E, count // group)
+    return [{"problem": pdse.Lyapunov(A, source=part), "t_span": (0, 0.1)} for part in parts]
+
+
+def rail(data: Path, samples: int = 0, outputs: int = 1) -> list[Solve]:
+    """The small rail, with S = 1 or the broken line through random samples."""
+    model = scipy.io.loadmat(data / "rail/rail_1357.mat", spmatrix=False)
+    times, values = np.linspace(0, 4500, samples), np.random.default_rng(0).random(samples)
+    S = (lambda t: np.interp(t, times, values)) if samples else 1.0
+    problem = pdse.Lyapunov(model["A"], source=(model["B"], S), mass=model["E"])
+    t_eval = np.linspace(0, 4500, outputs + 1)[1:]
+    return [{"problem": problem, "t_span": (0, 4500), "t_eval": t_eval}]
+
+
+def wide(_: Path, rows: int = 2000, columns: int = 500, wind: int = 0) -> list[Solve]:
+    """A rod, perhaps in a wind, with a random source of many columns and S(t) = cos t."""
+    E = np.random.default_rng(0).standard_normal((rows, columns))
+    upwind = (rows + 1) * sp.diags_array([1.0, -1], offsets=[-1, 0], shape=(rows, rows))
+    problem = pdse.Lyapunov(_second_difference(rows) + wind * upwind, source=(E, np.cos))
+    return [{"problem": problem, "t_span": (0, 1)}]
+
+
+def transport(_: Path, grid: int = 50) -> list[Solve]:
+    """Upwind advection and diffusion on a cube at Peclet number 1000, from a Gaussian."""
+    upwind = (grid + 1) * sp.diags_array([1.0, -1], offsets=[-1, 0], shape=(grid, grid))
+    A = _in_all_directions(_second_difference(grid) / 1000 + upwind / math.sqrt(3), 3)
+    bump = np.exp(-50 * (np.arange(1, grid + 1) / (grid + 1) - 0.3) ** 2)
+    return [
+        {"problem": pdse.Lyapunov(A, source=np.kron(bump, np.kron(bump, bump))), "t_span": (0, 1)}
+    ]
+
+
+def chains(_: Path, masses: int = 500) -> list[Solve]:
+    """Three damped chains of masses in first-order form, all of them pushed at one end."""
+    spring = _second_difference(masses) / (masses + 1) ** 2
+    K = sp.block_diag([stiffness * spring for stiffness in (10, 20, 1)])
+    identity = sp.eye_array(3 * masses)
+    A = sp.block_array([[None, identity], [K, 0.02 * (K - identity)]], format="csr")
+    E = np.zeros(6 * masses)
+    E[3 * masses :: masses] = 1
+    return [{"problem": pdse.Lyapunov(A, source=E), "t_span": (0, 20)}]
+
+
+def iss(data: Path) -> list[Solve]:
+    """Both Gramians of a module of the International Space Station."""
+    model = scipy.io.loadmat(data / "slicot/iss.mat", spmatrix=False)
+    A, B, C = (model[name] for name in "ABC")
+    problems = pdse.Lyapunov(A, source=B), pdse.Lyapunov(A.T, source=C.T)
+    return [{"problem": problem, "t_span": (0, math.inf)} for problem in problems]
+
+
+def newton_step(data: Path, is_closed: int = 1) -> list[Solve]:
+    """The second Lyapunov equation of Kleinman's iteration on the rail, or its open loop."""
+    model = scipy.io.loadmat(data / "rail/rail_5177.mat", spmatrix=False)
+    A, E, B, C = (sp.csr_array(model[name], dtype=float) for name in "AEBC")
+    gramian = pdse.solve(pdse.Lyapunov(A.T, C.T, mass=E.T), (0, math.inf))[0]
+    K = B.T @ gramian @ E
+    loop = pdse.Updated(A.T, -K.T, B) if is_closed else A.T
+    problem = pdse.Lyapunov(loop, np.hstack([C.T.toarray(), K.T]), mass=E.T)
+    return [{"problem": problem, "t_span": (0, math.inf)}]
+
+
+def ginzburg_landau(_: Path, grid: int = 300, is_complex: int = 1) -> list[Solve]:
+    """Example 1's A, times 1 + i / 2 or times 1, with a source of two columns."""
+    A, noise = reference.example1(grid, 1)[0], np.random.default_rng(0).random((2, grid**2, 2))
+    A, E = ((1 + 0.5j) * A, noise[0] + 1j * noise[1]) if is_complex else (A, noise[0])
+    return [{"problem": pdse.Lyapunov(A, E), "t_span": (0, 1)}]
+
+
+def flow(_: Path, cells: int = 200) -> list[Solve]:
+    """Stokes flow in a closed square."""
+    A, M, E = descriptor_reference.stokes(cells)
+    return [{"problem": pdse.Lyapunov(A, E, mass=M), "t_span": (0, 1)}]
+
+
+def growing(_: Path, outputs: int = 10_000) -> list[Solve]:
+    """An unstable system of three unknowns."""
+    problem = pdse.Lyapunov([[0.5, 1, 0], [0, -1, 2], [0, -2, -1]], source=[1, 1, 1])
+    return [{"problem": problem, "t_span": (0, 5), "t_eval": np.linspace(0, 5, outputs + 1)[1:]}]
+
+
+WORKLOADS: dict[str, Callable[..., list[Solve]]] = {
+    function.__name__: function
+    for function in (
+        point_sources,
+        rail,
+        wide,
+        transport,
+        chains,
+        iss,
+        growing,
+        newton_step,
+        ginzburg_landau,
+        flow,
+    )
+}
