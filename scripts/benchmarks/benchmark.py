@@ -262,11 +262,10 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
 
 
 def measure(entry: Entry) -> Measurement:
-    worker = [
-        sys.executable,
-        str(Path(__file__).with_name("contenders.py")),
-        json.dumps(asdict(entry.job)),
-    ]
+    # Another version brings its own contenders, which know its private modules.
+    scripts = Path(entry.checkout, "scripts") if entry.checkout else Path(__file__).parent
+    program = next(scripts.rglob("contenders.py"))
+    worker = [sys.executable, str(program), json.dumps(asdict(entry.job))]
     launcher = ["mpiexec", "--timeout", str(TIME_OUT), "-n", str(entry.ranks)] * (entry.ranks > 1)
     if entry.job.is_simulated:
         clock = str(Path(__file__).with_name("critical-path") / "run")
