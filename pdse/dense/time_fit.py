@@ -44,20 +44,21 @@ class Fit:
                 raise _NotScalar
             return np.array(values).reshape(-1, 1, 1)
 
-        def matrices(values: list[Array | float]) -> Array:
-            return np.array([v * identity if isinstance(v, float) else v for v in values])
-
         try:
             fit = self._fit(scalars, np.array([[norm(self.scales * identity)]]))
         except _NotScalar:
-            return self._fit(matrices, self.scales)
+            return self._fit(self._matrices, self.scales)
         return replace(fit, shapes=fit.shapes * identity, scales=self.scales)
 
     def at_outputs(self) -> Array:
         """S itself, since a fit blurs a jump; but zero at the start, where it may be infinite."""
-        axis, identity = self.axis, np.eye(*self.scales.shape)
+        axis = self.axis
         values = [0.0 if t == axis.start else self.core(t) for t in axis.outputs.tolist()]
-        return axis.sign * np.array([v * identity if isinstance(v, float) else v for v in values])
+        return axis.sign * self._matrices(values)
+
+    def _matrices(self, values: list[Array | float]) -> Array:
+        identity = np.eye(*self.scales.shape)
+        return np.array([v * identity if isinstance(v, float) else v for v in values])
 
     def _fit(self, stacked: Callable[[list[Array | float]], Array], scales: Array) -> Source:
         axis = self.axis

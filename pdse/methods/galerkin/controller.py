@@ -23,7 +23,7 @@ from ...equations.sylvester import Breakdown, ProjectedSylvester
 from ...equations.trajectory import Trajectory
 from .schedule import Progress, Schedule
 
-# Heuristics, to be tuned on the problems of tests/test_costs.py.
+# Heuristics, to be tuned on the problems of tests/methods/galerkin/test_costs.py.
 _STEERING_OUTPUTS = 6  # output times that are tested until they pass, and only then the others
 _STALL_STEPS = 8  # a residual stagnates if it has not halved in so many steps
 _UNSTABLE_TESTS = 6  # for which a steady state waits for its projection to become stable

@@ -79,7 +79,10 @@ class Gathering:
 
         completion, values, borders = Completion(changes=self._changes()), None, []
         terms, elapsed = self.controller.terms, np.abs(times[chosen] - plan.axis.start)
-        present = terms.at(elapsed)
+        change_values = []
+        if self.source or any(completion.changes):
+            present = terms.at(elapsed)
+            change_values = [terms.changes(side, present) for side in spaces.all]
         if self.source:
             borders = borders_of(self.preparation, factors, sources)
             values = present.source
@@ -114,7 +117,7 @@ class Gathering:
             dense,
             completion,
             values,
-            change_values=[terms.changes(side, present) for side in spaces.all],
+            change_values=change_values,
             is_whole=limit is None,
             again=None if limit else stricter(self.controller.goal, plan.attempt, final),
         )
