@@ -10,7 +10,7 @@ resolved. A side then holds a single factorization, and needs a new one per two 
 A side with subteams holds a real pole on each, and its steps take them all at once.
 
 `select` is a pure function of small matrices. The constants are heuristics, to be tuned on the
-problems of tests/test_costs.py for few columns with few factorizations.
+problems of tests/methods/galerkin/test_costs.py for few columns with few factorizations.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """How many steps to take until the next test of the residual.
 
-The constants are heuristics, to be tuned on the problems of tests/test_costs.py.
+The constants are heuristics, to be tuned on the problems of tests/methods/galerkin/test_costs.py.
 """
 
 from __future__ import annotations
