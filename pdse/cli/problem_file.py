@@ -26,7 +26,8 @@ Time = Annotated[
     float, BeforeValidator(lambda value: float(value) if value in ("inf", "-inf") else value)
 ]
 Pair = Annotated[list[Time], Field(min_length=2, max_length=2)]
-
+# What a copy from a web page brings: Markdown's fences, and no-break spaces outside strings.
+_PASTED = re.compile(r"""(?P<own>"(\\.|[^"\\\n])*"|'[^'\n]*'|#.*)|^```\w*|\xa0""", re.M)
 
 _TYPES = {
     Form.SWITCH: bool,
@@ -78,7 +79,8 @@ def _unknown(key: str, keys: dict[str, Any]) -> str:
 
 
 def _document(path: str, keys: dict[str, Any]) -> dict[str, Any]:
-    given = tomllib.loads(decode(Path(path).read_bytes()))
+    text = _PASTED.sub(lambda found: found["own"] or " ", decode(Path(path).read_bytes()))
+    given = tomllib.loads(text)
     document = {key.replace("-", "_"): value for key, value in given.items()}
     if len(document) < len(given):
         raise ValueError("a key stands twice, once with - and once with _")

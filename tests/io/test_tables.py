@@ -39,6 +39,8 @@ def read(tmp_path_factory):
         ("a,note,b\n1.5,inlet,2.5\n3.5,,4.5\n", TWO_BY_TWO),
         ("name,a,b\n,-,-\ninlet,1.5,2.5\nwall,3.5,4.5\n", TWO_BY_TWO),
         ("1.5,2.5,inlet\n3.5,4.5\n", TWO_BY_TWO),
+        ("a;b\n1,5-;2,5\n3,5;1.004,5-\n", [[-1.5, 2.5], [3.5, -1004.5]]),
+        ("a,b\n\uff11\uff0e\uff15,2.5\n3.5,4.5\n", TWO_BY_TWO),
         ("a,b,name\n1.5,2.5,x\n3.5,4.5,y\n", TWO_BY_TWO),
         ("name,a,b\nflow,1.5,2.5\n#3 pump,3.5,4.5\n", TWO_BY_TWO),
         ("name,a,b\n#1,1.5,2.5\n#2,3.5,4.5\n", TWO_BY_TWO),
@@ -206,6 +208,13 @@ def test_signals_as_pandas_saves_them_from_a_problem_file_in_capitals(tmp_path):
     assert summary_of("solve", path)["norm"] == pytest.approx([1.4375])
 
 
+def test_a_problem_file_pasted_from_a_web_page(tmp_path):
+    text = "```toml\nrtol\xa0=\xa01e-3  # it's loose\n\xa0A = \"/my\xa0A\"\nB = '/my\xa0B'\n```\n"
+    (path := tmp_path / "p.toml").write_text(text, encoding="utf-8")
+    flags = problem_file.read(str(path), "solve")
+    assert (flags["rtol"], flags["A"], flags["B"]) == (1e-3, "/my\xa0A", "/my\xa0B")
+
+
 STYLES = {  # the separator of cells, the decimal mark, and that of thousands
     "plain": (",", ".", ""),
     "english": (",", ".", ","),
@@ -307,6 +316,7 @@ def test_random_signals_read_back(read, sheet):
         "T,time\n20.5,0\n21.5,1.5\n",
         "T_wall,t [s]\n20.5,0\n21.5,1.5\n",
         "x,T\n0,20.5\n1.5,21.5\n",
+        "t,v\n-,-\n0,20.5\n1.5,21.5\n",
         ",t,v\n0,0,20.5\n0,1.5,21.5\n",
         "t,v\n00:00.0,20.5\n00:01.5,21.5\n",
         '"TIMESTAMP","RECORD","v"\n"2024-03-01 10:00:00",7,20.5\n"2024-03-01 10:00:01.5",8,21.5\n',

@@ -20,6 +20,7 @@ _QUANTITY = re.compile(r"[-+(]?[$\u20ac\xa3]?\s?[-+]?[.,]?\d(?!\d*(?:st|nd|rd|th
 _LETTER = re.compile(r"[^\W\d_]|#\d")
 _NUMBERED_LABEL = re.compile(r"[^\W\d]+[- ]?\d\w*")
 _NOTE = re.compile(r"(.*?)\s+[#%].")
+_LATE_MINUS = re.compile(r"(\d[\d.,']*)-(?!\w)")  # as accounting programs write 2.25-
 
 
 def _numerals(decimal: str, group: str) -> re.Pattern[str]:
@@ -84,4 +85,6 @@ def split(text: str, separator: str) -> list[str]:
     else:
         cells = text.split(None if separator == BLANKS else separator)
     cells = [cell.strip() for cell in cells]
+    if "-" in text and _LATE_MINUS.search(text):
+        cells = [f"-{late[1]}" if (late := _LATE_MINUS.fullmatch(one)) else one for one in cells]
     return _without_note(cells, separator) if "#" in text or "%" in text else cells

@@ -73,8 +73,9 @@ def _is_header(sheet: Sheet, cells: list[str]) -> bool:
     return is_worded or _numbers_its_columns(sheet, cells)
 
 
-def _require_no_row(sheet: Sheet, title: Line, is_below_header: bool) -> None:
-    cells = sheet.cells(title)
+def _require_no_row(sheet: Sheet, title: Line, header: list[str]) -> None:
+    """`header` is that above the line, if there is one."""
+    cells, is_below_header = sheet.cells(title), bool(header)
     own, found = _at(cells, sheet.columns), shape_of(cells)
     kinds, is_as_wide = set(map(kind_of, own)), len(cells) == len(sheet.first_rows[0])
     if found and len(found) == len(list(filter(None, cells))):
@@ -86,6 +87,7 @@ def _require_no_row(sheet: Sheet, title: Line, is_below_header: bool) -> None:
             + "."
         )
     has_names = has_labels(sheet) or kind_of(sheet.first_rows[0][0]) is Kind.TIME
+    has_names |= any(map(TIME_TITLE.fullmatch, header))
     if is_below_header and has_names and set(cells) <= {"", "-"}:  # units, where there are none
         return
     if sheet.separator == BLANKS and not is_as_wide:  # the words of a title are no cells
@@ -121,7 +123,7 @@ def with_header(sheet: Sheet) -> tuple[Sheet, list[list[str]]]:
         is_below = bool(headers) and at > headers[0]
         is_suspect = not headers or is_below or (is_all_numbers and at < headers[0])
         if is_suspect and not _numbers_its_columns(sheet, titles[at]):
-            _require_no_row(sheet, title, is_below)
+            _require_no_row(sheet, title, titles[headers[0]] if is_below else [])
     if not titles:  # as numpy.savetxt writes one
         above = [text for line, text in sheet.comments if line < sheet.rows[0][0]][-1:]
         titles = [sheet.cells((0, text.lstrip(" #%"))) for text in above]

@@ -27,6 +27,7 @@ _COMMENT = re.compile(rf"\s*(%|(?!{ERROR})#|```)")
 _GAPS = re.compile(r"(?<=[\d.]) ([-+]) ([\d.][-+\d.eE]*) ?(?=(?:[ij]|im)\b)")
 _GROUP_SPACE = re.compile(r"(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d))")
 _PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\x1a": ""})
+_PLAIN |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width ASCII
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t]) ?"(?:[^"]|"")*$')
 _MISCUT = re.compile(r"[-+\d.,;eE\s]+$|%[,;]")
 _SAMPLED, _SAMPLED_CHARACTERS = 200, 2**16  # chosen: the lines that show a table's form
