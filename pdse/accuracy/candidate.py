@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 import numpy as np
 import scipy.linalg as la
@@ -33,12 +33,12 @@ from .criterion import Criterion, tolerance_less_rounding
 _SAMPLED_CORES = 4  # chosen: output times whose directions are probed
 
 
-class Settling(Enum):
-    """Whether X(t) tends to the steady state that was asked for."""
+class Coordinates(IntEnum):
+    """Those in which the projected equation is solved. Each is the remedy for the one before."""
 
-    YES = auto()  # or none was asked for
-    ASSUMED = auto()  # the projection stays unstable, though no Ritz value that shows it converges
-    UNKNOWN = auto()
+    CHEAPEST = auto()  # the eigenbases, where they serve
+    ARNOLDI = auto()
+    GRADED = auto()
 
 
 @dataclass(frozen=True)
@@ -59,10 +59,10 @@ class Findings:
     is_stalled_at_floor: bool = False
     is_stalled_on_solves: bool = False
     overflows: bool = False
-    settling: Settling = Settling.YES
     excesses: tuple[float, ...] = ()  # of the candidates that larger spaces were to mend
     can_refit: bool = True
     can_truncate_less: bool = True
+    coordinates: Coordinates = Coordinates.CHEAPEST
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,9 @@ def form_candidate(
     magnitudes = trajectory.magnitudes if are_known else trajectory.magnitudes_of(cores)
     views = [View(criteria[-1], trajectory, magnitudes)]
     if (left := surveys[0].in_user_units) and (right := surveys[-1].in_user_units):
-        weighted = replace(equation, left=left, right=right).leading(equation.sizes)
+        left = left.like(equation.left)
+        right = left if equation.is_lyapunov else right.like(equation.right)
+        weighted = replace(equation, left=left, right=right)
         users = criteria[0].trajectory(weighted)
         views.insert(0, View(criteria[0], users, users.magnitudes_of(cores)))
 

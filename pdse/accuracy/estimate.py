@@ -2,8 +2,9 @@
 
 The error solves the equation with the source -R, and R is made of the defects D = A V - M V T. So
 each side's model has the basis U = [V, Q, ...], on which A is known, and a few *outer* states for
-the response of all other modes: the probes (p M - A)^-1 D, which come from A itself. The larger
-equation is solved, and the estimate is its distance from the candidate.
+the response of all other modes: the probes (p M - A)^-1 D, which come from A itself, and the
+states of a pilot solve. The larger equation is solved, and the estimate is its distance from the
+candidate.
 """
 
 from __future__ import annotations
@@ -26,11 +27,10 @@ from ..base.arrays import (
     sketched,
     symmetric_part,
 )
-from ..base.policy import GALERKIN
 from ..base.stacks import chunks
 from ..dense.completion import Border, sizes_with_direct_part
 from ..dense.modes import MARGIN
-from ..dense.projection import Defects, Evidence, Probe, Projection, Survey
+from ..dense.projection import Evidence, Outer, Probe, Projection, Survey
 from ..equations.sylvester import ProjectedSylvester
 from ..equations.trajectory import Trajectory
 from .candidate import Candidate
@@ -44,8 +44,10 @@ _OTHER_HORIZONS = 8 / 6, 8 / 7
 class ErrorEstimate:
     """Frobenius norms at each output time."""
 
-    size: Array  # of X, or a share of the largest so far
+    size: Array  # of X
+    peak: Array  # the largest so far
     projection: Array  # the error from the spaces, the linear solves and rounding
+    hidden: Array  # the part of that which a pilot has shown
     truncation: Array
     fit: Array  # of S(t)
     stepping: Array  # in time
@@ -64,10 +66,13 @@ class ErrorEstimate:
 class _Model:
     projection: Projection
     R_factors: list[Array]  # for the norm of a combination of its states, in each system of units
+    piloted: slice  # the states of a pilot
 
 
-def _model(survey: Survey, defects: Defects, probe: Probe, is_diagonal: bool, draw: int) -> _Model:
-    inner = survey.larger
+def _model(
+    survey: Survey, evidence: Evidence, probe: Probe, is_diagonal: bool, draw: int
+) -> _Model:
+    inner, defects = survey.larger, evidence.defects[-1]
     # What the products with the factor have shown of T's rounding, and a unit of it in each entry.
     random = np.random.default_rng(draw).standard_normal
     T, source, initial = (
@@ -88,29 +93,40 @@ def _model(survey: Survey, defects: Defects, probe: Probe, is_diagonal: bool, dr
     used = (scales > 0) & np.hstack([probe.relation, probe.source, probe.initial]).any(axis=1)
     scales = scales[used, None]
 
-    larger = la.block_diag(T, probe.rate * np.eye(len(scales)))
-    larger[len(T) :, :columns] = scales * probe.relation[used]
-    source = np.vstack([source, scales * probe.source[used]])
-    initial = np.vstack([initial, scales * probe.initial[used]])
+    outer = [
+        Outer(
+            probe.rate * np.eye(len(scales)),
+            scales * probe.relation[used],
+            scales * probe.source[used],
+            scales * probe.initial[used],
+            [R[:, used] / scales.T for R in probe.R_factors],
+            probe.outputs[used] / scales,
+        )
+    ]
+    outer = [evidence.piloted, *outer] if evidence.piloted else outer
+    larger = la.block_diag(T, *(one.T for one in outer))
+    larger[len(T) :, :columns] = np.vstack([one.relation for one in outer])
+    source = np.vstack([source, *(one.source for one in outer)])
+    initial = np.vstack([initial, *(one.initial for one in outer)])
     P = inner.outputs * (1 + EPS * random(inner.outputs.shape))
     P[:columns] += defects.outputs
-    P = np.vstack([P, probe.outputs[used] / scales])  # which see the outer states too
-    projection = replace(Projection.exact(larger, source, initial, P), outer=len(scales))
-    pairs = zip(survey.R_factors, probe.R_factors, strict=True)
-    return _Model(projection, [la.block_diag(R, outer[:, used] / scales.T) for R, outer in pairs])
+    P = np.vstack([P, *(one.outputs for one in outer)])  # which see the outer states too
+    projection = replace(Projection.exact(larger, source, initial, P), outer=len(larger) - len(T))
+    by_units = zip(survey.R_factors, *(one.R_factors for one in outer), strict=True)
+    piloted = slice(len(T), len(larger) - len(scales))
+    return _Model(projection, [la.block_diag(*factors) for factors in by_units], piloted)
 
 
 @np.errstate(all="ignore")
 def estimate_error(candidate: Candidate, evidence: Sequence[Evidence]) -> list[ErrorEstimate]:
     """In the user's units, and then in the balanced ones if they differ."""
-    defects, estimates = [side.defects[-1] for side in evidence], list[ErrorEstimate]()
-    peaks, grows = _peaks(candidate.trajectory), evidence[0].abscissa + evidence[-1].abscissa > 0
+    estimates, grows = list[ErrorEstimate](), evidence[0].abscissa + evidence[-1].abscissa > 0
     for until in sorted({probe.until for side in evidence for probe in side.probes}, reverse=True):
         probes = [[probe for probe in side.probes if probe.until >= until][-1] for side in evidence]
-        sharper = _estimate(candidate, defects, probes, peaks, draw=0)
+        sharper = _estimate(candidate, evidence, probes, draw=0)
         # What one mode amplifies of rounding is a single random number, which may come out near 0.
-        if grows or any(probe.amplifies for probe in probes):
-            others = _estimate(candidate, defects, probes, peaks, draw=1)
+        if grows or any(side.piloted for side in evidence):
+            others = _estimate(candidate, evidence, probes, draw=1)
             sharper = [
                 replace(one, projection=np.maximum(one.projection, other.projection))
                 for one, other in zip(sharper, others, strict=True)
@@ -136,19 +152,19 @@ def with_direct_part(
     rest, whole = sizes_with_direct_part(candidate.cores, trajectory.times, S, borders)
     size = np.where(whole < rest, ratio(whole, rest) * estimate.size, np.fmax(estimate.size, whole))
     removed = sum(side.removal_error for side in evidence) * np.fmax(size - estimate.size, 0)
-    return replace(estimate, size=size, projection=estimate.projection + removed)
+    peak = np.fmax(estimate.peak, size)
+    return replace(estimate, size=size, peak=peak, projection=estimate.projection + removed)
 
 
 def _estimate(
     candidate: Candidate,
-    defects: Sequence[Defects],
+    evidence: Sequence[Evidence],
     probes: Sequence[Probe],
-    peaks: list[tuple[float, Array]],
     draw: int,
 ) -> list[ErrorEstimate]:
     trajectory = candidate.trajectory
     is_diagonal = trajectory.equation.is_diagonal
-    sides = zip(candidate.surveys, defects, probes, strict=True)
+    sides = zip(candidate.surveys, evidence, probes, strict=True)
     models = [_model(*side, is_diagonal, draw) for side in sides]
     left, right = models[0], models[-1]
     equation = trajectory.equation.for_estimate(left.projection, right.projection)
@@ -163,7 +179,7 @@ def _estimate(
     rows, columns = trajectory.equation.sizes
     differences[:, :rows, :columns] -= trajectory.cores
     return [
-        _in_norm(candidate, differences, peaks, factors)
+        _in_norm(candidate, differences, factors, (left.piloted, right.piloted))
         for factors in zip(left.R_factors, right.R_factors, strict=True)
     ]
 
@@ -171,8 +187,8 @@ def _estimate(
 def _in_norm(
     candidate: Candidate,
     differences: Array,
-    peaks: list[tuple[float, Array]],
     R: tuple[Array, Array],
+    piloted: tuple[slice, slice],
 ) -> ErrorEstimate:
     trajectory, cores = candidate.trajectory, candidate.cores
     is_stepped = cores is not trajectory.cores
@@ -196,32 +212,13 @@ def _in_norm(
     size, projection, truncation, stepping = map(np.concatenate, zip(*parts, strict=True))
     if trajectory.has_steady_state:  # the larger equation would repeat that error, and hide it
         projection[np.isinf(trajectory.times)] += sizes(trajectory.steady_error[None])
-    largest = np.maximum.accumulate(size)
-    for time, core in peaks:
-        largest = np.where(
-            trajectory.times >= time, np.maximum(largest, sizes(core[None])), largest
-        )
-    fit = _fit_error(trajectory, R)
-    return ErrorEstimate(
-        np.maximum(size, GALERKIN.decayed * largest), projection, truncation, fit, stepping
+    rows, columns = piloted
+    hidden = np.hypot(
+        rough_norms(R[0][:, rows], differences[:, rows], right),
+        rough_norms(R[0], differences[:, :, columns], right[:, columns]),
     )
-
-
-def _peaks(trajectory: Trajectory) -> list[tuple[float, Array]]:
-    """X(0), and the times and cores of the local maxima of |G| that exceed all before them."""
-    peaks = [(0.0, trajectory.equation.initial)]
-    # With a constant source and no X_0, each entry grows steadily in the eigenbases.
-    equation = trajectory.equation
-    is_monotone = equation.is_diagonal and equation.source.is_constant and not peaks[0][1].any()
-    if trajectory.finite_times.any() and not is_monotone:
-        grid, record, rising = trajectory.flow.grid(), norm(peaks[0][1]), None
-        for time, (size, core) in zip(grid.tolist(), trajectory.flow.sizes(grid), strict=True):
-            if size > record:
-                record, rising = size, (time, core)
-            elif rising:
-                peaks.append((rising[0], rising[1]()))
-                rising = None
-    return peaks
+    peak, fit = trajectory.largest(size, sizes), _fit_error(trajectory, R)
+    return ErrorEstimate(size, peak, projection, hidden, truncation, fit, stepping)
 
 
 def _fit_error(trajectory: Trajectory, R: tuple[Array, Array]) -> Array:

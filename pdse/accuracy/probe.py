@@ -2,34 +2,35 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import EPS, Array, gram_factor, norm
-from ..dense.projection import LoopRate, Probe, Projection, Survey
+from ..base.policy import PILOT
+from ..dense.projection import LoopRate, Outer, Probe, Projection, Survey
 from ..krylov.pencil import Pencil
 from ..krylov.space import Space
 from ..linalg import block_vectors
 from ..linalg.block_vectors import combine, hstack, subtract
 from ..prepare.frame import Frame
 from ..prepare.side import SideData
-from ..solvers.context import Singular, SolveFailed
-from ..spectrum.unstable import UnstableModes
+from ..solvers.context import SolveFailed
+from ..spectrum.modes import UnstableModes
+from ..spectrum.pilot import Response
 
 # Chosen: the outer modes may decay so many times more slowly than the slowest Ritz value.
 _SLOWER = 16.0
-# Chosen: where nothing can amplify, the factorization at hand serves for rates within this factor.
+# Chosen: the factorization at hand serves for rates within this factor.
 _REUSE = 30.0
 # Chosen: without solves, the probe is the defect itself. That would bound the error if all outer
 # modes were as slow as the slowest, so a share of it is enough.
 _SHARE_WITHOUT_SOLVES = 0.1
 # Chosen: the products that then look ahead in their place, at least and as a share of the steps.
 _FEWEST_AHEAD, _SHARE_AHEAD = 12, 1 / 8
-_MOST_PROBES = 4  # chosen: each takes a factorization
 _SKEW = 0.3  # chosen: the share of T - T^T in T from which a side counts as oscillatory
-_AMPLIFIES = 30.0  # chosen: the gain of a probe from which earlier times get their own
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class ProbeRates:
     abscissa: float  # the largest real part of an eigenvalue that is known of this side
     other: float  # the same of the other side, or of the closed loop that takes its place
     until: float  # the last output time that the probe is for
-    is_dissipative: bool  # whether the side is known to amplify nothing, at these rates
+    is_slowest: bool = False  # whether no mode decays more slowly than that eigenvalue
 
     @property
     def slowest(self) -> float:
@@ -49,7 +50,7 @@ class ProbeRates:
     def outer(self) -> float:
         """The growth rate of the outer modes. Its sum with the other side's keeps its sign."""
         decay = min(-self.abscissa, -self.abscissa - self.other)
-        return self.abscissa + (1 - 1 / _SLOWER) * max(decay, 0)
+        return self.abscissa + (1 - 1 / _SLOWER) * max(decay, 0) * (not self.is_slowest)
 
     @property
     def frequency(self) -> float:
@@ -58,15 +59,24 @@ class ProbeRates:
 
     @property
     def shift(self) -> float:
-        """p: near 0, where a non-normal A amplifies most, but to the right of any growth."""
+        """p: near 0, where the response is largest, but to the right of any growth."""
         return max(self.slowest, abs(self.other) / _SLOWER, 1.5 * self.abscissa)
 
     def is_served_by(self, pole: complex) -> bool:
-        highest = _REUSE * self.frequency if self.is_dissipative else 2 * self.shift
         lowest = (
             1.2 * self.abscissa if self.abscissa > 0 else self.frequency / _REUSE + self.abscissa
         )
-        return not pole.imag and lowest < pole.real <= highest
+        return not pole.imag and lowest < pole.real <= _REUSE * self.frequency
+
+
+def _r_factors(pencil: Pencil, frame: Frame, U: Array) -> list[Array]:
+    """Of a basis that is orthonormal in the pencil's inner product."""
+    factors = [np.eye(U.shape[1])]
+    if pencil.is_weighted:
+        factors = [gram_factor(block_vectors.inner(pencil.team, U, U))]
+    if frame.changes_norms:
+        factors.insert(0, block_vectors.r_factor(pencil.team, frame.restore(U)))
+    return factors
 
 
 def survey(space: Space, frame: Frame, unstable: UnstableModes | None) -> Survey:
@@ -87,57 +97,30 @@ def survey(space: Space, frame: Frame, unstable: UnstableModes | None) -> Survey
     if space.poles.pole is None:
         ahead = max(_FEWEST_AHEAD, int(_SHARE_AHEAD * space.steps))
     with arnoldi.looking_ahead(ahead):
-        U = arnoldi.basis.columns
-        factors = [np.eye(U.shape[1])]
-        if pencil.is_weighted:
-            factors = [gram_factor(block_vectors.inner(pencil.team, U, U))]
-        if frame.changes_norms:
-            factors.insert(0, block_vectors.r_factor(pencil.team, frame.restore(U)))
+        factors = _r_factors(pencil, frame, arnoldi.basis.columns)
         whole = arnoldi.whole_projection()
         if unstable:
             whole = replace(whole, T=unstable.made_exact(arnoldi, whole.T))
         return Survey(whole, factors, user, has_exact_growth=unstable is not None)
 
 
-def probes(
-    space: Space,
-    given: SideData,
-    side: Projection,
-    directions: Array,
-    rates: ProbeRates,
-    times: Array,
-    unstable: UnstableModes | None,
-) -> list[Probe]:
-    """One for all output times, and more for early ones if A amplifies: it has not yet by then."""
-    found = [_probe(space, given, side, directions, rates, unstable)]
-    while found[-1].amplifies and len(found) < _MOST_PROBES:
-        earlier = times[(times > 0) & (times < found[-1].until / _SLOWER)]
-        if len(earlier) == 0:
-            break
-        found.append(
-            _probe(space, given, side, directions, replace(rates, until=earlier[-1]), unstable)
-        )
-    return found
+def in_closed_loop(found: Probe, rates: list[LoopRate]) -> list[Probe]:
+    """The probe, with the closed loop's rates for its outer modes."""
+    return [
+        replace(found, rate=ProbeRates(one.rate, one.rate, one.until).outer, until=one.until)
+        for one in rates
+    ]
 
 
-def in_closed_loop(found: list[Probe], rates: list[LoopRate]) -> list[Probe]:
-    """The probes, with the closed loop's rates for their outer modes."""
-    closed = []
-    for until in sorted({p.until for p in found} | {r.until for r in rates}, reverse=True):
-        probe = [found[0], *(one for one in found if one.until >= until)][-1]
-        rate = [rates[0], *(one for one in rates if one.until >= until)][-1].rate
-        closed.append(replace(probe, rate=ProbeRates(rate, rate, until, False).outer, until=until))
-    return closed
-
-
-def _probe(
+def probe(
     space: Space,
     given: SideData,
     side: Projection,
     directions: Array,
     rates: ProbeRates,
     unstable: UnstableModes | None,
-) -> Probe:
+    pilot: Response | None,
+) -> tuple[Probe, Outer | None]:
     """The response to the defects, of which that of the relation is taken in some directions."""
     arnoldi, pencil, poles, U = (
         space.arnoldi,
@@ -173,13 +156,11 @@ def _probe(
     of_source = arnoldi.source - of_source + rounding * of_source + dE
     defects = hstack(of_tail, noise, of_source, of_initial)
 
-    # A space that has needed no factorization gets one only if A may amplify.
-    by_solves = poles.may_solve and not (poles.pole is None and rates.is_dissipative)
     with pencil.solvers.unrecorded():
         response = None
         if arnoldi.is_complete:  # then the model inside is A itself
             response = 0 * defects
-        elif by_solves:
+        elif poles.pole is not None:
             response = _solve(pencil, defects, rates, poles.pole)
         if response is None:
             response = _SHARE_WITHOUT_SOLVES * pencil.solve_mass(defects)
@@ -192,19 +173,26 @@ def _probe(
         np.eye(side.source.shape[1]),
         np.tile(np.eye(initial.shape[1]), (2, 1)),
     )
+    relation, source, start = np.hsplit(forcing, np.cumsum([side.size, side.source.shape[1]]))
+    piloted = None
+    if pilot and not arnoldi.is_complete:  # its own flow carries the part in its basis
+        W, team = pilot.basis, pencil.team
+        loads = hstack(defects[:, : -initial.shape[1] or None], 0 * initial, of_initial)
+        parts = block_vectors.inner(
+            team, W, loads if pencil.is_weighted else pencil.solve_mass(loads)
+        )
+        # The space cannot tell where its remainder Q leads, so let that excite every mode.
+        signs = np.sign(np.random.default_rng(0).standard_normal(len(H)))
+        worst = PILOT.margin * np.outer(pilot.start, signs @ H)
+        inputs = worst + parts @ relation, parts @ source, parts @ start
+        piloted = Outer(pilot.T, *inputs, _r_factors(pencil, given.frame, W), arnoldi.observed(W))
+        inside = block_vectors.inner(team, W, pencil.apply_inner_product(vectors))
+        vectors = subtract(vectors, W, inside)
     factors = [block_vectors.r_factor(pencil.team, vectors)]
     if given.frame.changes_norms:
         factors.insert(0, block_vectors.r_factor(pencil.team, given.frame.restore(vectors)))
-    relation, source, start = np.hsplit(forcing, np.cumsum([side.size, side.source.shape[1]]))
-    amplifies = not rates.is_dissipative and bool(
-        np.any(_sizes(pencil, pencil.apply_mass(response)) > _AMPLIFIES * _sizes(pencil, defects))
-    )
     outputs = arnoldi.observed(vectors)
-    return Probe(rates.outer, relation, source, start, factors, outputs, rates.until, amplifies)
-
-
-def _sizes(pencil: Pencil, block: Array) -> Array:
-    return pencil.team.max(np.abs(block).max(axis=0, initial=0))
+    return Probe(rates.outer, relation, source, start, factors, outputs, rates.until), piloted
 
 
 def _range_of(H: Array, rank: int) -> Array:
@@ -217,15 +205,8 @@ def _solve(pencil: Pencil, defects: Array, rates: ProbeRates, pole: complex | No
     shift = max(rates.shift, 1e3 * EPS * pencil.top_rate)
     if held is not None and rates.is_served_by(held):
         shift = held.real
-    failure = None
     for attempt in (shift, max(1.7 * shift, rates.shift, 1e5 * EPS * pencil.top_rate)):
         factor = max(abs(rates.outer) + abs(rates.other), rates.slowest, attempt - rates.outer)
-        try:
-            with pencil.team.together():
-                return factor * pencil.solve_shifted(complex(attempt), defects)
-        except SolveFailed as error:
-            failure = type(error)
-    # One shift may lie on an eigenvalue. If two seem to, A amplifies by about 1 / eps.
-    if failure is Singular and not rates.is_dissipative:
-        return pencil.solve_mass(defects) / EPS
+        with suppress(SolveFailed), pencil.team.together():  # the shift may be an eigenvalue
+            return factor * pencil.solve_shifted(complex(attempt), defects)
     return None

@@ -13,7 +13,7 @@ from ..base.policy import GALERKIN
 from ..base.reason import Cause, Conclusion, Reason, at_rounding, truncated_too_much
 from ..dense.completion import Border
 from ..dense.projection import Evidence
-from .candidate import Candidate, Settling
+from .candidate import Candidate, Coordinates
 from .estimate import ErrorEstimate, estimate_error, with_direct_part
 from .true_residual import TrueResidual, true_residual
 
@@ -31,6 +31,7 @@ class Remedy(Enum):
     LESS_TRUNCATION = auto()
     FINER_FIT = auto()
     EXACT_FLOW = auto()  # in place of that in the eigenbases
+    GRADED_FLOW = auto()
     TIGHTER_SOLVES = auto()
     SEPARATE_POLES = auto()  # in place of several at once
 
@@ -59,6 +60,13 @@ class _Facts:
     def error(self) -> float:
         """Relative, in the user's units."""
         return float(ratio(self.errors[0].controlled, self.errors[0].size).max())
+
+    @property
+    def is_still_good(self) -> bool:
+        """Whether the error would do, if it is rounding that leaves it."""
+        error = self.errors[0]
+        allowed = np.maximum(GALERKIN.at_rounding * error.size, GALERKIN.of_peak * error.peak)
+        return bool(np.all(ratio(error.controlled, allowed) < 1))
 
     @property
     def error_excess(self) -> float:
@@ -115,19 +123,26 @@ def judge(
     candidate: Candidate,
     evidence: Sequence[Evidence],
     limit: Cause | None,
+    doubt: Cause | None = None,
     borders: Sequence[Border] = (),
 ) -> Verdict:
-    """A pure function. `limit` is what keeps the spaces from being extended, if anything does."""
+    """A pure function. `limit` is what keeps the spaces from being extended, if anything does.
+
+    `doubt` is what A and B have shown against any answer, or what has kept them from being asked.
+    """
     facts, findings = _facts(candidate, evidence, borders), candidate.findings
     is_met = facts.excess <= 1
     is_complete = limit is not None and limit.reason is Reason.INVARIANT_SPACES
     is_stalled = not is_met and (is_complete or _is_stalled(facts))
     cause = _diagnose(facts, is_stalled)
-    is_sound = not findings.overflows and findings.settling is not Settling.UNKNOWN
-    is_refuted = limit is not None and limit.reason in _OF_GROWTH
-    remedy = None if is_met or is_refuted else _remedy(facts, is_stalled, cause, limit)
+    is_sound = not findings.overflows
+    # The paper's test asks for no more than the residual.
+    if doubt and not (candidate.criterion.over_interval or doubt.reason in _OF_GROWTH):
+        limit, doubt = doubt, None
+    remedy = None if is_met or doubt else _remedy(facts, is_stalled, cause, limit)
 
-    if limit and is_refuted:
+    if doubt:
+        limit = doubt if is_met or doubt.reason in _OF_GROWTH else limit or doubt
         reason, cause = limit.reason, None
     elif remedy:
         reason = Reason.ITERATING
@@ -141,7 +156,7 @@ def judge(
         assert limit
         reason = limit.reason
     estimate = facts.errors[0].relative
-    if reason in _OF_GROWTH:
+    if reason in (*_OF_GROWTH, Reason.CONVERGED_AT_ROUNDING):
         # What has grown from rounding errors may be any multiple of the true X.
         estimate = np.where(estimate > _NO_DIGIT, np.inf, estimate)
     return Verdict(
@@ -159,6 +174,9 @@ def judge(
 def _is_stalled(facts: _Facts) -> bool:
     """Whether larger spaces would not help: they remove only the formula's share of |R|."""
     findings = facts.candidate.findings
+    is_hidden = facts.is_error_due_to([error.hidden for error in facts.errors])
+    if is_hidden and len(findings.excesses) < 2 * _MOST_CANDIDATES:
+        return findings.is_stalled_on_solves and findings.solves.can_tighten
     # A plateau just below the tolerance is no floor, if the estimate asks for more.
     has_aimed_lower = bool(findings.excesses) or not facts.candidate.criterion.over_interval
     if findings.is_stalled_at_floor and (
@@ -192,11 +210,13 @@ def _remedy(
         return Remedy.TIGHTER_SOLVES
     if candidate.output.truncate is None and findings.can_truncate_less and facts.is_truncated:
         return Remedy.LESS_TRUNCATION
-    # Poles taken from the top down keep slow modes in smooth columns, on which A rounds less.
     is_rounding = cause is not None and cause.reason in (Reason.ROUNDING, Reason.AMPLIFICATION)
-    if findings.solves.can_separate and is_rounding and not _is_excused(facts, cause):
-        return Remedy.SEPARATE_POLES
-    return None
+    if not is_rounding or _is_excused(facts, cause):
+        return None
+    if findings.coordinates < Coordinates.GRADED:
+        return Remedy.GRADED_FLOW
+    # Poles taken from the top down keep slow modes in smooth columns, on which A rounds less.
+    return Remedy.SEPARATE_POLES if findings.solves.can_separate else None
 
 
 def _is_excused(facts: _Facts, cause: Cause | None) -> bool:
@@ -204,7 +224,7 @@ def _is_excused(facts: _Facts, cause: Cause | None) -> bool:
     balanced = facts.residuals[-1].test
     if not facts.candidate.criterion.over_interval:
         return bool(balanced.is_acceptable.all())
-    if not facts.error < GALERKIN.at_rounding:
+    if not facts.is_still_good:
         return False
     if cause is None:  # at a limit, before the residual has stalled
         return bool(balanced.is_acceptable.all()) and facts.error_excess <= 1
@@ -217,11 +237,6 @@ def _diagnose(facts: _Facts, is_stalled: bool) -> Cause | None:
     if findings.overflows:
         return Cause(
             Reason.OVERFLOW, "the projected solution overflows or does not exist, as may X itself"
-        )
-    if findings.settling is Settling.UNKNOWN:
-        return Cause(
-            Reason.NOT_SETTLING,
-            "X(t) may not tend to a steady state, or A and B are too non-normal to show it",
         )
     if truncate and facts.is_truncated:
         return truncated_too_much(truncate)
@@ -265,11 +280,6 @@ def _warnings(facts: _Facts, reason: Reason) -> tuple[str, ...]:
         warnings.append(
             f"the residual has met the paper's test, but the error estimate is {error:.1e}. "
             "With stop='interval' the run would go on."
-        )
-    if reason.is_converged and candidate.findings.settling is Settling.ASSUMED:
-        warnings.append(
-            "this solves the algebraic equation, but its projection is unstable, so it is not "
-            "certain that X(t) tends to it"
         )
     if candidate.time_error > rtol and not candidate.output.integrator.is_exact:
         warnings.append(

@@ -19,11 +19,27 @@ class Promise:
 
     error: float  # the estimated relative error is at most so many times rtol,
     residual: float  # and the true residual over its scale so many
-    at_rounding: float = 1e-5  # or, where rounding prevents that, the error is below this
-    decayed: float = 1e-4  # the error is relative to X, or to this share of the largest X so far
+    at_rounding: float = 1e-5  # or, where rounding prevents that, it is below this,
+    of_peak: float = 1e-9  # or below this share of the largest X so far, whose rounding it inherits
 
 
-GALERKIN, WINDOWS = Promise(error=100.0, residual=1.0), Promise(error=5.0, residual=100.0)
+# The margin to an error of 100 rtol is for what an estimate may be short by.
+GALERKIN, WINDOWS = Promise(error=30.0, residual=1.0), Promise(error=5.0, residual=100.0)
+
+
+@dataclass(frozen=True)
+class PilotPolicy:
+    """When a pilot solve is needed, and what it vouches for. All chosen."""
+
+    # A certificate does if the flow amplifies by at most so much, and X decays by at most so much.
+    amplification: float = 100.0
+    decay: float = 1e4
+    miss: float = 1e-3  # |l^T w| below which it may miss a mode; 1.5 times that is the probability
+    margin: float = 10.0  # on the response to w, as a bound on that to the worst direction
+    more_steps: int = 50  # beyond twice max_iterations
+
+
+PILOT = PilotPolicy()
 
 
 @dataclass(frozen=True)

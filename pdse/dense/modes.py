@@ -29,6 +29,8 @@ class Modes:
         if T.size == 0 or not np.isfinite(T).all():
             return None
         inner = len(T) - outer
+        if np.triu(T[inner:, inner:], 1).any():  # a pilot's, whose values would repeat the others
+            return None
         if is_symmetric(T[:inner, :inner]):
             values, Y = np.linalg.eigh(symmetric_part(T[:inner, :inner]))
             return cls._bordered(T, values, Y) if outer else cls(values, Y, Y.T, 1.0, 1.0)

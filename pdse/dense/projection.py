@@ -24,8 +24,9 @@ class Projection:
     outputs: Array  # P_m = V^T P, for the columns P by which an equation observes X; often none
     rounding: Array  # | |A| |v| | for each column v of V
     R: Array | None = None  # the R factor of M [V, Q]; None without a mass matrix
-    eigenvectors: Array | None = None  # Y, if V is the Arnoldi basis times Y and T is diagonal
-    outer: int = 0  # the last states, which act on no other
+    rotation: Array | None = None  # an orthogonal Y, if V is the Arnoldi basis times Y
+    outer: int = 0  # the last states, which act on none of the others
+    is_diagonal: bool = False  # T, by that rotation
 
     @classmethod
     def exact(cls, T: Array, source: Array, initial: Array, outputs: Array) -> Projection:
@@ -46,7 +47,7 @@ class Projection:
         T, H = np.vsplit(self.relation[:, :size], [size])
         parts = self.source, self.initial, self.outputs, self.rounding
         source, initial, outputs, rounding = (part[:size] for part in parts)
-        return Projection(T, H, source, initial, outputs, rounding, self.R, self.eigenvectors)
+        return Projection(T, H, source, initial, outputs, rounding, self.R)
 
     @functools.cached_property
     def ritz(self) -> Array:
@@ -60,30 +61,38 @@ class Projection:
 
     @functools.cached_property
     def schur(self) -> tuple[Array, Array]:
-        return real_schur(self.T)
+        # LAPACK keeps a block triangle only if it is the upper one.
+        order = np.roll(np.arange(self.size), self.outer)
+        S, U = real_schur(self.T[np.ix_(order, order)])
+        return S, np.roll(U, -self.outer, axis=0)
 
-    def diagonalized(self, modes: Modes) -> Projection:
-        """The projection on V Y, for the orthogonal eigenvectors Y of a symmetric T."""
-        Y, R = modes.vectors, self.R
+    def rotated(self, Y: Array, values: Array | None = None) -> Projection:
+        """The projection on V Y. If Y holds the eigenvectors of T, give their `values`."""
+        T, R = Y.T @ self.T @ Y if values is None else np.diag(values), self.R
         if R is not None:
             R = np.hstack([R[:, : self.size] @ Y, R[:, self.size :]])
         rounding = column_norms(self.rounding[:, None] * Y)
         source, initial, outputs = Y.T @ self.source, Y.T @ self.initial, Y.T @ self.outputs
         return Projection(
-            np.diag(modes.values), self.H @ Y, source, initial, outputs, rounding, R, Y
+            T, self.H @ Y, source, initial, outputs, rounding, R, Y, is_diagonal=values is not None
         )
+
+    def like(self, other: Projection) -> Projection:
+        """On the same columns as the other."""
+        own = self.leading(other.size)
+        return own if other.rotation is None else own.rotated(other.rotation)
 
     def to_basis(self, block: Array) -> Array:
         """From coefficients of [V, Q, ...] to those of the Arnoldi basis."""
-        if self.eigenvectors is None:
+        if self.rotation is None:
             return block
-        return np.vstack([self.eigenvectors @ block[: self.size], block[self.size :]])
+        return np.vstack([self.rotation @ block[: self.size], block[self.size :]])
 
     def from_basis(self, block: Array) -> Array:
         """The inverse of `to_basis`, which is also its transpose."""
-        if self.eigenvectors is None:
+        if self.rotation is None:
             return block
-        return np.vstack([self.eigenvectors.T @ block[: self.size], block[self.size :]])
+        return np.vstack([self.rotation.T @ block[: self.size], block[self.size :]])
 
     @property
     def mass(self) -> Array | None:
@@ -102,7 +111,7 @@ class Projection:
     @functools.cached_property
     def operator_norm(self) -> float:
         """A bound on |A V|_2."""
-        if self.R is None and self.eigenvectors is not None:  # within sqrt(2), and without an SVD
+        if self.R is None and self.is_diagonal:  # within sqrt(2), and without an SVD
             return math.hypot(np.abs(np.diag(self.T)).max(), norm(self.H, 2))
         return tight_norm_bound(self.relation if self.R is None else self.R @ self.relation)
 
@@ -134,7 +143,7 @@ class Survey:
     has_exact_growth: bool = False  # whether `larger` excites the unstable modes as A does
 
     def in_coordinates_of(self, side: Projection) -> Survey:
-        if side.eigenvectors is None:
+        if side.rotation is None:
             return self
         T, source, initial = map(
             side.from_basis,
@@ -161,7 +170,18 @@ class Probe:
     R_factors: list[Array]  # of the block, in the same units as a Survey's
     outputs: Array  # its products with P
     until: float = math.inf  # the last output time that it is for
-    amplifies: bool = False
+
+
+@dataclass(frozen=True)
+class Outer:
+    """Outer states y' = T y + relation x + source u, y(0) = initial, as a Probe has them."""
+
+    T: Array
+    relation: Array
+    source: Array
+    initial: Array
+    R_factors: list[Array]
+    outputs: Array
 
 
 @dataclass(frozen=True)
@@ -172,6 +192,7 @@ class Evidence:
     probes: list[Probe]  # for ever earlier times
     abscissa: float  # the largest real part of a known eigenvalue
     removal_error: float  # relative, from taking Dirichlet nodes out
+    piloted: Outer | None = None  # on the basis of a pilot solve
 
 
 @dataclass(frozen=True)

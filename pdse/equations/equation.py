@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, fields, replace
 from typing import ClassVar
 
@@ -55,6 +56,10 @@ class Equation:
         """Columns C for which the term is about as large as M X C C^T X M^T."""
         return outputs[:, :0]
 
+    def gains(self, P: Array) -> Array:
+        """Combinations of P's columns whose products with X are the rows of a feedback gain."""
+        return P[:, :0]
+
     # For constant matrices:
 
     def project(
@@ -62,9 +67,11 @@ class Equation:
     ) -> ProjectedSylvester:
         return ProjectedSylvester(left, right, source, initial_core)
 
-    def examiner(self, spaces: Sides[Space], axis: TimeAxis, weights: FactorPair) -> Examiner:
+    def examiner(
+        self, spaces: Sides[Space], axis: TimeAxis, resources: ExitStack, weights: FactorPair
+    ) -> Examiner:
         """`weights` are the combinations of the left side's E and Z that X contains."""
-        return Examiner(spaces, axis)
+        return Examiner(spaces, axis, resources)
 
     def loop_rates(self, trajectory: Trajectory, has_exact_growth: bool) -> list[LoopRate]:
         """For ever earlier times; none if a small error evolves by A and B alone."""

@@ -1,65 +1,283 @@
-"""Whether X can be had at all, from what both sides know of their eigenvalues."""
+"""What A and B amplify: for each side a certificate that it is little, or else a pilot solve."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Protocol
 
+import numpy as np
+
+from ..base.arrays import EPS, Array, column_norms, eigenvalues, norm_bound
+from ..base.policy import PILOT
 from ..base.reason import Cause
+from ..base.side import Side
 from ..base.time_axis import TimeAxis
+from ..krylov.reach import disc_bound, reachable_by_products
 from ..krylov.space import Space
+from ..linalg.block_vectors import hstack
 from ..parallel.sides import Sides
-from ..spectrum.growth import Growth, GrowthFinder, rates_to_exceed, refutation
-from ..spectrum.unstable import UnstableModes
+from ..spectrum.certificates import proves
+from ..spectrum.growth import Growth, is_certain, is_too_fast, refutation
+from ..spectrum.modes import Subspace, UnstableModes
+from ..spectrum.pilot import Pilot
+from ..spectrum.ritz import BACKWARD_ERROR, Ritz
 from .sylvester import Breakdown
+
+_ROUNDING = 16 * EPS  # chosen: of an eigenvalue, beside |A|
+
+
+class Watch(Protocol):
+    def after_step(self) -> bool:
+        """Whether this rank wants all to pause."""
+
+    def interlude(self, text: str) -> Cause | None:
+        """Tell what comes next, unless the run must stop. Collective."""
+
+
+@dataclass(frozen=True)
+class Signs:
+    """What a test of the projected equation has shown."""
+
+    suggests_growth: bool = False  # beyond double precision, or without end
+    has_decayed: bool = False  # X, so far that errors could outlast it without growing
+    breakdown: Breakdown | None = None  # if the full equation has it too
 
 
 @dataclass(frozen=True)
 class Stability:
     sides: list[Growth]
-    limit: Cause | None  # why X cannot be had, if the eigenvalues show that
+    doubt: Cause | None = None  # why X cannot be had, or be trusted
     has_grown: bool = False  # whether modes have just been added to the spaces
-    caveats: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    suspicions: tuple[Cause, ...] = ()  # further causes, if the run fails
 
-    def warnings(self, slowest: float) -> list[str]:
-        return list(self.caveats) + [
-            f"{name} has a mode that grows at the rate {side.missed:.3g}, which the source and the "
-            "initial value miss to within rounding. X is that for missing it exactly."
-            for name, side, other in zip("AB", self.sides, reversed(self.sides), strict=False)
-            if side.missed is not None and side.missed + other.abscissa > slowest
-        ]
+
+class _CutShort(Exception):
+    pass
+
+
+def _visible(space: Space) -> Growth:
+    def of(T: Array) -> tuple[float, float]:
+        return float(eigenvalues(T).real.max()) if len(T) else 0.0, norm_bound(T)
+
+    abscissa, size = space.team.on_root(lambda: of(space.arnoldi.T_and_H()[0]))
+    return Growth(abscissa, _ROUNDING * max(size, space.pencil.top_rate))
+
+
+def _sources(space: Space) -> Array:
+    return hstack(space.arnoldi.source, space.pencil.apply_mass(space.arnoldi.initial))
 
 
 class Examiner:
-    """For a linear equation. Every method is collective over the world."""
+    """For a linear equation. It keeps what it has found. Its methods are collective."""
 
-    def __init__(self, spaces: Sides[Space], axis: TimeAxis) -> None:
-        self._spaces, self._axis = spaces, axis
-        self._finders = spaces.map(
-            lambda space: GrowthFinder(space.arnoldi, space.reachable, not axis.slowest_rate)
-        )
-        self.unstable: UnstableModes | None = None  # on the team, if they are known
+    def __init__(self, spaces: Sides[Space], axis: TimeAxis, resources: ExitStack) -> None:
+        self._spaces, self._axis, self._resources = spaces, axis, resources
+        self._last = 1 / axis.slowest_rate if axis.slowest_rate else math.inf
+        self._unproven: set[Side] | None = None
+        self._piloted, self._is_deep, self._warnings = set[Side](), False, list[str]()
+        self._sides: list[Growth] = []
+        # On the team:
+        self.pilots: dict[Side, Pilot] = {}
+        self.unstable: UnstableModes | None = None
 
-    def examine(
-        self, is_promising: bool, suggests_growth: bool, breakdown: Breakdown | None
-    ) -> Stability:
-        """After a test of the residual. Raises InputError if there is no solution."""
-        slowest, finders = self._axis.slowest_rate, self._finders
-        sides = finders.collect(GrowthFinder.known)
+    def examine(self, signs: Signs, watch: Watch) -> Stability:
+        """Raises InputError if there is no solution."""
+        self._watch, self._sides = watch, self._spaces.collect(_visible)
+        self._is_deep |= signs.has_decayed
+        try:
+            found = self._examine(signs)
+        except _CutShort as error:
+            self.pilots.clear()
+            return Stability(self._sides, error.args[0])
+        return replace(found, warnings=(*self._warnings, *found.warnings))
 
-        def search(space: Space) -> Growth:
+    def _examine(self, signs: Signs) -> Stability:
+        def is_in_sight(space: Space) -> bool:
+            return space.arnoldi.size in (0, space.arnoldi.basis.dimension)
+
+        hidden = {Side(at) for at, seen in enumerate(self._spaces.collect(is_in_sight)) if not seen}
+        if hidden or signs.suggests_growth:
+            wanted = hidden if self._is_deep else self._without_certificate()
+            self._fly(wanted if signs.suggests_growth else wanted & hidden)
+        left, right = self._sides[0], self._sides[-1]
+        grown = self._spaces.all if math.isfinite(self._last) else ()
+        # Where one side grows, the other's decay is needed, or is what makes up for it.
+        if any(
+            self._sides[side].abscissa > self._harmless / 2 for side in {*self._piloted, *grown}
+        ):
+            self._is_deep = left is not right or self._is_deep
+            is_lost = is_too_fast(left, right, self._last)
+            self._fly(set(self._spaces.all) if is_lost else hidden)
+        if self._is_certain and math.isinf(self._last):
+            self._excuse_missed_modes()
+        if not self._is_certain:
+            return Stability(self._sides)
+        sides = self._sides[0], self._sides[-1]
+        return Stability(self._sides, refutation(*sides, self._last, self._axis.sign < 0))
+
+    def _pause(self, text: str) -> None:
+        if stop := self._watch.interlude(text):
+            raise _CutShort(stop)
+
+    @property
+    def _is_certain(self) -> bool:
+        return is_certain(self._sides[0], self._sides[-1], self._last)
+
+    @property
+    def _harmless(self) -> float:
+        """mu(A) + mu(B) up to which the residual bounds the error; for a steady state, below 0."""
+        if math.isfinite(self._last):
+            return math.log(PILOT.amplification) / self._last
+        return -2 * BACKWARD_ERROR / _ROUNDING * max(1e-300, *(one.rounding for one in self._sides))
+
+    def _without_certificate(self) -> set[Side]:
+        if self._unproven is not None:
+            return self._unproven
+        spaces, total = self._spaces, self._harmless
+        discs = spaces.collect(lambda one: disc_bound(one.pencil, one.pencil.A, one.reachable))
+        rates = [total - min(other, total / 2) for other in reversed(discs)]
+        if discs[0] + discs[-1] <= total:
+            rates = discs
+        elif max(discs) > 0:
+            self._pause("seeking a proof that errors are not amplified")
+
+        def is_proven(space: Space) -> bool:
             side = space.side
-            return finders.own[side].search(sides[side], rates[side], slowest, space.poles.pole)
+            if self._sides[side].abscissa > max(rates[side], 0) + self._sides[side].rounding:
+                return False
+            space.lend()
+            return proves(space.pencil, space.reachable, rates[side], discs[side])
 
-        if is_promising or not suggests_growth:
-            rates = rates_to_exceed(sides, slowest)
-            if any(map(math.isfinite, rates)):
-                sides = self._spaces.collect(search)
-        left, right = sides[0], sides[-1]
-        has_found = bool(left.found or right.found) and not slowest
-        may_last = left.abscissa + right.abscissa >= -16 * (left.rounding + right.rounding)
-        if not (suggests_growth or (has_found and may_last)):
-            return Stability(sides, None)
-        sides = self._spaces.collect(lambda one: finders.own[one.side].confirm(sides[one.side]))
-        last = 1 / slowest if slowest else math.inf
-        return Stability(sides, refutation(sides[0], sides[-1], last, self._axis.sign < 0))
+        self._unproven = {Side(at) for at, ok in enumerate(spaces.collect(is_proven)) if not ok}
+        return self._unproven
+
+    def _rows(self, space: Space) -> Array:
+        """Those that matter. Without entries they take products to find, so that is done late."""
+        if space.pencil.is_assembled:
+            return space.reachable
+        return reachable_by_products(space.pencil, space.arnoldi.basis.columns.any(axis=1))
+
+    def _pilot(self, space: Space) -> Pilot:
+        settings = self._axis.slowest_rate, space.budget, space.poles.may_solve
+        return Pilot(space.pencil, self._rows(space), *settings)
+
+    def _growth(self, space: Space) -> Growth:
+        growth, pilot = self._sides[space.side], self.pilots.get(space.side)
+        if pilot is None or pilot.columns == 0:
+            return growth
+        found = pilot.rightmost
+        abscissa = found.value.real if found else -max(space.pencil.top_rate, 1e-300)
+        return Growth(abscissa, growth.rounding, found, self._is_deep)
+
+    def _lines(self) -> list[float]:
+        """For each side, the real part to the right of which no unknown mode may lie."""
+        rates = [side.abscissa for side in self._sides]
+        rounding = max(side.rounding for side in self._sides)
+        if math.isfinite(self._last):
+            margin = max(1 / self._last, rounding)
+            return [(rate if self._is_deep else max(rate, 0)) + margin for rate in rates]
+        if max(rates) < -rounding:
+            return [0.0] * len(rates)
+        return [rate + max(abs(rates[0] + rates[-1]) / 2, rounding) for rate in rates]
+
+    def _fly(self, sides: set[Side], pilots: dict[Side, Pilot] | None = None) -> None:
+        """Advance the pilots of these sides too, until they have seen all, or that X is lost."""
+        spaces, is_own = self._spaces, pilots is None
+        pilots = self.pilots if pilots is None else pilots
+
+        def start(space: Space) -> None:
+            if is_own and space.side in sides and space.side not in pilots:
+                space.lend()
+                pilots[space.side] = self._pilot(space)
+
+        def report(space: Space) -> tuple[float, int, Cause | None]:
+            if (pilot := pilots.get(space.side)) is None:
+                return 0.0, 0, None
+            is_rough = wants_eigenvalue and not (pilot.rightmost and pilot.rightmost.is_converged)
+            excess = math.inf if is_rough else pilot.excess(lines[space.side])
+            return excess, pilot.columns, pilot.limit if excess > 1 else None
+
+        def advance(space: Space) -> None:
+            if reports[space.side][0] > 1:
+                pilots[space.side].advance(self._watch.after_step, wants_eigenvalue)
+
+        self._piloted |= sides
+        spaces.each(start)
+        while self._piloted:
+            self._sides = spaces.collect(self._growth)
+            if is_own and self._is_certain:
+                return
+            wants_eigenvalue = is_own and is_too_fast(self._sides[0], self._sides[-1], self._last)
+            lines = self._lines()
+            reports = spaces.collect(report)
+            excess, columns, limit = max(reports, key=lambda one: (one[2] is not None, one[0]))
+            if excess <= 1:
+                return
+            if limit:
+                raise _CutShort(limit)
+            residual = f", residual {PILOT.miss * excess:.1e}" * math.isfinite(excess)
+            self._pause(f"pilot solve: {columns} columns{residual}")
+            spaces.each(advance)
+
+    def _left_modes(self, sides: set[Side]) -> dict[Side, Subspace]:
+        """Of the modes that these sides' pilots have set apart. The pencils must have entries."""
+
+        def adjoint(space: Space) -> Pilot | None:
+            if space.side not in sides:
+                return None
+            pilot, pencil = self.pilots[space.side], space.pencil
+            if pencil.is_self_adjoint:
+                return pilot
+            pencil.release()  # one factorization at a time
+            return pilot.like(pencil.mapped(lambda one: one.transposed(), self._resources))
+
+        pilots = {side: one for side, one in self._spaces.each(adjoint).items() if one}
+        self._fly(set(), pilots)
+
+        def modes(space: Space) -> Subspace | None:
+            if (pilot := pilots.get(space.side)) and pilot.pencil is not space.pencil:
+                pilot.pencil.release()
+            return pilot.modes() if pilot else None
+
+        return {side: one for side, one in self._spaces.each(modes).items() if one}
+
+    def _excuse_missed_modes(self) -> None:
+        """The algebraic equation ignores modes that the source misses, as by symmetry."""
+        spaces, ceiling, before = self._spaces, self._harmless / 2, self._sides
+
+        def may_be_missed(space: Space) -> bool:
+            arnoldi = space.arnoldi
+
+            def is_visible() -> bool:
+                start = np.hstack(arnoldi.start())
+                ritz = Ritz(arnoldi.T_and_H(), start, 0.0)
+                shares = ritz.excitations[ritz.values.real > ceiling]
+                return bool(np.any(shares > math.sqrt(EPS) * column_norms(start)))
+
+            is_lasting = before[space.side].abscissa > ceiling and space.pencil.is_assembled
+            return is_lasting and arnoldi.size > 0 and not space.team.on_root(is_visible)
+
+        def set_apart(sides: set[Side], ceiling: float) -> None:
+            spaces.each(
+                lambda one: self.pilots[one.side].set_apart(ceiling) if one.side in sides else None
+            )
+            self._fly(set())
+
+        if not (sides := {Side(at) for at, may in enumerate(spaces.collect(may_be_missed)) if may}):
+            return
+        set_apart(sides, ceiling)
+        left = self._left_modes(sides)
+        are_missed = spaces.collect(
+            lambda one: one.side in left and left[one.side].cancels(one.pencil, _sources(one))
+        )
+        set_apart({side for side in sides if not are_missed[side]}, math.inf)
+        self._warnings += [
+            f"{side.operator} has a mode that grows at the rate {before[side].abscissa:.3g}, which "
+            "the source and the initial value miss to within rounding. X is that for missing it "
+            "exactly."
+            for side in sorted(sides)
+            if are_missed[side] and before[side].abscissa > -ceiling
+        ]

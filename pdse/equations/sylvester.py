@@ -15,12 +15,12 @@ from ..base.arrays import (
     column_norms,
     is_symmetric,
     norm,
+    norm_bound,
     norms,
     ratio,
     rough_norms,
     transposed,
 )
-from ..dense.decay import Decay, ritz_decay
 from ..dense.flow import Flow, Sampling, ladder_bytes
 from ..dense.modal import ModalFlow
 from ..dense.modes import MARGIN, Modes, serve_flow
@@ -28,9 +28,8 @@ from ..dense.projection import Defects, Projection
 from ..dense.schur import SchurForm
 from ..dense.source import Source
 from ..dense.streamed import StreamedFlow
+from ..dense.truncation import svd
 
-# Chosen: the relative residual at which the spaces are trusted to show whether X_0 dies away.
-_DECAY_TOLERANCE = 1e-6
 # Chosen: refinement ends after so many steps, or after a correction that is so small beside G.
 _MOST_REFINEMENTS, _REFINED = 40, 1e-11
 _FEWEST_MODES = 32  # chosen: the columns from which diagonalizing pays
@@ -62,11 +61,11 @@ class ProjectedSylvester:
     right: Projection  # the same object as `left` in a Lyapunov equation
     source: Source
     initial_core: Array
-    original: ProjectedSylvester | None = None  # of which this is the form in eigenbases
+    original: ProjectedSylvester | None = None  # of which this is the form in other bases
 
     @property
     def is_diagonal(self) -> bool:
-        return self.original is not None
+        return self.left.is_diagonal
 
     @property
     def is_lyapunov(self) -> bool:
@@ -124,8 +123,19 @@ class ProjectedSylvester:
         are_symmetric = is_symmetric(self.left.T) and is_symmetric(self.right.T)
         if not (are_symmetric and (modes := self._modes(span, rtol))):
             return None
-        left = self.left.diagonalized(modes[0])
-        right = left if self.is_lyapunov else self.right.diagonalized(modes[1])
+        left = self.left.rotated(modes[0].vectors, modes[0].values)
+        right = left if self.is_lyapunov else self.right.rotated(modes[1].vectors, modes[1].values)
+        return replace(self, left=left, right=right, original=self)
+
+    def graded(self, core: Array) -> ProjectedSylvester:
+        """The equation in the singular vectors of a solution.
+
+        There rounding is small where G is small. Elsewhere it is eps |G| in all directions, and
+        the flow amplifies it from both sides.
+        """
+        Y_left, _, Y_right = svd(core)
+        left = self.left.rotated(Y_left)
+        right = left if self.is_lyapunov else self.right.rotated(Y_right)
         return replace(self, left=left, right=right, original=self)
 
     def flow(self, horizon: float, rtol: float = 0.0, span: float | None = None) -> Sampling:
@@ -183,19 +193,14 @@ class ProjectedSylvester:
     def steady_state(self) -> Array:
         return self._solve_algebraic(self.forcing(np.zeros(1))[0])
 
-    def decay(self) -> Decay:
-        """Whether G(u) tends to the steady state, as far as the spaces show."""
-        decay = ritz_decay(self.left, self.right)
-        if decay is not Decay.YES or not self.initial.any():
-            return decay
-        # X_0 must die away too. Its integral over all time solves the algebraic equation with the
-        # constant X_0, whose residual shows whether the spaces can tell.
-        integral = self._solve_algebraic(self.initial)[None]
-        allowed = _DECAY_TOLERANCE * self.solution_norms(self.initial[None], "fro")
-        is_unresolved = self.residual(integral, "fro") > allowed + 10 * self.rounding_floor(
-            integral
-        )
-        return Decay.UNRESOLVED if is_unresolved[0] else Decay.YES
+    def may_not_settle(self) -> bool:
+        """Whether a Ritz value does not decay, which is no proof if A is non-normal."""
+        sides = self.left, self.right
+        if not all(self.sizes):
+            return False
+        # LAPACK gives a 2 x 2 block of the Schur form equal diagonal entries.
+        rates = [np.diag(side.T if self.is_diagonal else side.schur[0]).max() for side in sides]
+        return bool(sum(rates) >= -16 * EPS * sum(norm_bound(side.T) for side in sides))
 
     def escape(self, flow: Sampling) -> Breakdown | None:
         """Why the flow has become infinite, unless it has only overflowed."""

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..base.arrays import Array, Norm, symmetric_part
+from ..base.arrays import Array, Norm, norm, norms, symmetric_part
 from ..base.stacks import chunk_length, chunks, shared
 from ..dense.flow import Sampling
 from ..dense.modal import ModalFlow
@@ -109,6 +109,31 @@ class Trajectory:
     @functools.cached_property
     def steady_error(self) -> Array:
         return self.equation.steady_error(self.cores[-1])
+
+    @functools.cached_property
+    def peaks(self) -> list[tuple[float, Array]]:
+        """G(0), and the times and cores of the local maxima of |G| that exceed all before them."""
+        equation, peaks = self.equation, [(0.0, self.equation.initial)]
+        # With a constant source and no X_0, each entry grows steadily in the eigenbases.
+        is_monotone = equation.is_diagonal and equation.source.is_constant and not peaks[0][1].any()
+        if self.finite_times.any() and not is_monotone:
+            grid, record, rising = self.flow.grid(), norm(peaks[0][1]), None
+            for time, (size, core) in zip(grid.tolist(), self.flow.sizes(grid), strict=True):
+                if size > record:
+                    record, rising = size, (time, core)
+                elif rising:
+                    peaks.append((rising[0], rising[1]()))
+                    rising = None
+        return peaks
+
+    def largest(self, sizes: Array, measure: Callable[[Array], Array] = norms) -> Array:
+        """The largest size up to each finite output time, for the sizes at those."""
+        largest = np.maximum.accumulate(sizes)
+        for time, core in self.peaks:
+            largest = np.where(
+                self.times >= time, np.maximum(largest, measure(core[None])), largest
+            )
+        return np.where(np.isinf(self.times), sizes, largest)
 
     @functools.cached_property
     def magnitudes(self) -> Magnitudes:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 
 import numpy as np
 
@@ -60,14 +60,12 @@ class Pencil:
             mass = linear_solver(System(M, side.mass, context.prefix_of(side.mass), context, True))
         return Solvers(shifted_solver(system, M, function), mass, context, function)
 
-    @contextmanager
-    def mapped(self, function: Callable[[Operator], Operator]) -> Iterator[Pencil]:
+    def mapped(self, function: Callable[[Operator], Operator], resources: ExitStack) -> Pencil:
         """The pencil of two new matrices, such as the transposes, with no user's solver."""
-        with ExitStack() as resources, self.team.together():
-            A = resources.enter_context(closing(function(self.A)))
-            M = self.M and resources.enter_context(closing(function(self.M)))
-            pencil = self._like(A, M, self.solvers.context.without_log())
-            yield resources.enter_context(closing(pencil))
+        A = resources.enter_context(closing(function(self.A)))
+        M = self.M and resources.enter_context(closing(function(self.M)))
+        pencil = self._like(A, M, self.solvers.context.without_log())
+        return resources.enter_context(closing(pencil))
 
     def _like(self, A: Operator, M: Operator | None, context: SolverContext) -> Pencil:
         return Pencil(self.side, A, M, self.solvers_for(self.side, A, M, context))

@@ -8,10 +8,10 @@ from contextlib import closing
 
 import numpy as np
 
-from ..base.arrays import Array, canonical_csr
+from ..base.arrays import Array, canonical_csr, ratio
 from ..base.side import Side
 from ..linalg import block_vectors, graph
-from ..linalg.gershgorin import row_bounds
+from ..linalg.gershgorin import disc_ends
 from ..linalg.operator import Operator, are_assembled
 from ..parallel.rows import Rows, listed
 from .pencil import Pencil
@@ -20,10 +20,16 @@ _MOST_PRODUCTS = 10_000
 
 
 def disc_bound(pencil: Pencil, A: Operator, rows: Array) -> float:
-    """Gershgorin's on mu_2(M^-1 A) in some rows, at least 0. With M it holds only if it is 0."""
-    if pencil.is_constrained or not (are_assembled(A, pencil.M) and pencil.has_adjoint):
+    """Gershgorin's on mu_2(M^-1 A) in some rows, at least 0."""
+    M = pencil.M
+    if pencil.is_constrained or not (are_assembled(A, M) and pencil.has_adjoint):
         return math.inf
-    return float(pencil.team.max(row_bounds(A, pencil.M)[rows].max(initial=0)))
+    ends = np.maximum(disc_ends(A), 0)
+    if M:  # rate M - S is diagonally dominant if M's own margins make up for those of -S
+        margins = 2 * M.diagonal() - M.row_sizes
+        is_dominant = not pencil.team.any(np.any(margins[rows] < 0))
+        ends = ratio(ends, is_dominant * np.maximum(margins, 0))
+    return float(pencil.team.max(ends[rows].max(initial=0)))
 
 
 def uncoupled_rates(pencil: Pencil) -> Array:

@@ -42,13 +42,15 @@ class Space:
         reachable: Array,
         poles: Poles,
         budget: Budget,
+        purpose: str = "",
     ) -> None:
         """The blocks are E, Z and P. The basis is zero outside the `reachable` rows."""
         self.pencil, self.team, self.side, self.poles = pencil, pencil.team, pencil.side, poles
         self.reachable, self.steps, self.restarts = reachable, 0, 0
         self.has_split = False  # whether simultaneous poles have built the basis
         self.follower: Space | None = None  # of another source, with the same solvers
-        self._most_steps, self._note = budget.steps, pencil.solvers.context.note
+        self.budget, self._note = budget, pencil.solvers.context.note
+        self._name = f"{self.side.operator}'s {purpose}" if purpose else self.side.operator
         source, initial, outputs = map(np.asfortranarray, blocks)
         width = source.shape[1] + initial.shape[1]
         basis = _basis(pencil, width, budget, np.flatnonzero(~reachable))
@@ -83,21 +85,21 @@ class Space:
             for choice in other.poles.with_pole(other.arnoldi, pole):
                 other._apply(replace(choice, is_new=False))
                 other.steps += 1
-                if not other.can_extend or other.steps >= other._most_steps:
+                if not other.can_extend or other.steps >= other.budget.steps:
                     break
 
     def _note_new(self, poles: Sequence[complex]) -> None:
         values = ", ".join(f"{pole if pole.imag else pole.real:.3g}" for pole in poles)
         what = f"pole {values}" if len(poles) == 1 else f"poles {values} at once"
         self._note(
-            f"{self.side.operator}: {what} from step {self.steps + 1}, where the Ritz values show "
+            f"{self._name}: {what} from step {self.steps + 1}, where the Ritz values show "
             "an unresolved residual"
         )
 
     def _apply_at_once(self, choices: Sequence[Choice]) -> None:
         """Each pole is a step, so those that would pass the limits are left out."""
         basis, width = self.arnoldi.basis, self.arnoldi.tail.shape[1]
-        count = min(len(choices), max(self._most_steps - self.steps, 1))
+        count = min(len(choices), max(self.budget.steps - self.steps, 1))
         while count > 1 and not basis.can_hold(count * width):
             count -= 1
         directions = {one.pole.real: one.directions for one in choices[:count] if one.pole}
@@ -109,7 +111,7 @@ class Space:
                 self.arnoldi.invert_at_once(directions)
             self.steps, self.has_split = self.steps + count, True
         except SolveFailed as error:
-            self._note(f"{self.side.operator}: {error}, so it takes one pole at a time")
+            self._note(f"{self._name}: {error}, so it takes one pole at a time")
             self.pencil.release()
             self.poles.separate()
 
@@ -128,12 +130,12 @@ class Space:
         """Build the basis again, with solves that are so much more accurate, if they can be."""
         if self.pencil.solvers.can_tighten:
             tolerance = self.pencil.solvers.tighten(factor)
-            self._note(f"{self.side.operator}: starting again, with solves to {tolerance:.0e}")
+            self._note(f"{self._name}: starting again, with solves to {tolerance:.0e}")
             self._begin_again()
 
     def restart_with_separate_poles(self) -> None:
         if self.has_split:
-            self._note(f"{self.side.operator}: starting again with one pole at a time")
+            self._note(f"{self._name}: starting again with one pole at a time")
             self.poles.separate()
             self._begin_again()
 

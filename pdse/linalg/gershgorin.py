@@ -11,9 +11,6 @@ from ..base.arrays import EPS, Array, Sparse
 from ..parallel.rows import Rows
 from .operator import Operator, check_products
 
-# Chosen: lambda_min(M) over its least diagonal entry is about 1/4 for linear finite elements.
-_MASS_CONDITION = 4.0
-
 
 def symmetrized(A: Operator, sign: float = 1.0) -> Operator:
     if not A.is_assembled:
@@ -43,8 +40,3 @@ def disc_ends(A: Operator) -> Array:
             sizes = (sizes + column_sums) / 2
     ends = diagonal + sizes - np.abs(diagonal)
     return np.where((ends > 0) & (ends <= 8 * EPS * sizes), 0, ends)
-
-
-def row_bounds(A: Operator, M: Operator | None) -> Array:
-    """The right ends of Gershgorin's discs for the symmetric part of M^-1 A."""
-    return _MASS_CONDITION * disc_ends(A) / M.diagonal() if M else disc_ends(A)

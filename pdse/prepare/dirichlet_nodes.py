@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import EPS, Array, column_norms, norm, triangular_factor
-from ..base.policy import GALERKIN
 from ..base.side import Side
 from ..linalg.block_vectors import r_factor
 from ..linalg.operator import Operator, are_assembled, row_rates
@@ -135,7 +134,7 @@ def _share_of(
 
     coupling = couplings(A) + (usual * couplings(M) if M else 0)
     loads = beside_others(source / np.where(masses > 0, masses, 1)[:, None])
-    starts = np.clip(beside_others(initial), 1, 1 / GALERKIN.decayed)
+    starts = np.clip(beside_others(initial), 1, 1e4)
     # X_ii itself is load^2 / (2 rate), so a large load counts twice.
     shares = np.max([slowness, coupling * starts, slowness * loads, slowness * loads**2], axis=0)
     if outputs.shape[1]:  # a control through the penalty makes X P large from a small X

@@ -21,7 +21,7 @@ class Observer:
         world: Team,
         deadline: Deadline,
         checkpointer: Checkpointer | None,
-        report: Callable[[Record], None],
+        report: Callable[[Record | str], None],
     ) -> None:
         self._world, self._deadline, self._report = world, deadline, report
         self.checkpointer, self.history, self.tests = checkpointer, list[Record](), 0
@@ -56,6 +56,17 @@ class Observer:
             seconds = self._world.broadcast(self._deadline.seconds)
             self.history.append(Record(step, *sizes, residual, seconds))
             self._report(self.history[-1])
+
+    def tell(self, text: str) -> None:
+        """What goes on between the tests."""
+        self._report(text)
+
+    def interlude(self, text: str) -> Cause | None:
+        """A `pause` before other work than steps, and a word on that work if it goes ahead."""
+        self.agree_on_stop()
+        if not (stop := self.pause()):
+            self.tell(text)
+        return stop
 
     def agree_on_stop(self) -> bool:
         """Whether the next `pause` will end the run."""

@@ -38,8 +38,8 @@ def opening(title: str, placement: Placement) -> None:
 @contextmanager
 def progress(
     world: Team, with_bar: bool, callback: Callable[[Record], object] | None
-) -> Iterator[Callable[[Record], None]]:
-    """A collective function that reports a record on all channels."""
+) -> Iterator[Callable[[Record | str], None]]:
+    """A collective function that reports a record on all channels, and a phase's name on two."""
     with ExitStack() as stack:
         bar = None
         if with_bar and world.is_root:
@@ -47,7 +47,15 @@ def progress(
 
             bar = stack.enter_context(tqdm(bar_format="pdse: step {n} [{elapsed}{postfix}]"))
 
-        def report(record: Record) -> None:
+        def tell(phase: str) -> None:
+            if world.is_root:
+                log.info("%s", phase)
+            if bar is not None:
+                bar.set_postfix_str(phase)
+
+        def report(record: Record | str) -> None:
+            if isinstance(record, str):
+                return tell(record)
             bases = f"{record.left_size:4d} x {record.right_size:<4d}"
             state = f"bases {bases} residual {record.residual:.2e}"
             if world.is_root:
@@ -58,6 +66,7 @@ def progress(
             with world.together():
                 if callback:
                     call_user(callback, record)
+            return None
 
         yield report
 

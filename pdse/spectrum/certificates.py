@@ -1,4 +1,7 @@
-"""Proofs that a pencil has no mode that grows faster than some rate."""
+"""Proofs that a pencil amplifies nothing faster than some rate: mu_2(M^-1 A) <= rate.
+
+That is, S = (A + A^T) / 2 has no eigenvalue above the rate, beside a positive definite M.
+"""
 
 from __future__ import annotations
 
@@ -6,53 +9,95 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 
-from ..base.arrays import EPS
+from ..base.arrays import EPS, Array
+from ..base.policy import PILOT
+from ..errors import InputError
 from ..krylov.pencil import Pencil
-from ..linalg.gershgorin import symmetrized
-from ..linalg.operator import are_assembled
+from ..krylov.reach import connected_rows
+from ..linalg.gershgorin import disc_ends, symmetrized
+from ..linalg.operator import Operator, are_assembled
 from ..solvers.context import SolveFailed, SolverContext
 from ..solvers.factorization import System
 from ..solvers.factory import shifted_solver
+from ..solvers.fill import predict_fill
 from .log_norm import Mass, NoEstimate, Prefixes, log_norm
+from .pilot import random_vector
+
+_MOST_ITERATIONS = 2000  # chosen: enough for a volume of 10^7 unknowns
 
 
-def has_abscissa_below(pencil: Pencil, rate: float, pole: complex) -> bool:
-    """Whether the bound of Collatz and Wielandt proves it, as it can for an M-matrix.
-
-    For any u > 0, no real part exceeds max (C u)_i / u_i, where C is A with magnitudes off the
-    diagonal. Two solves at a pole make u like the slowest mode.
-    """
-    shift = pencil.solvers.cheapest_shift(pole)
-    if pencil.M or not pencil.A.is_assembled or shift is None or shift.imag:
-        return False
-    try:
-        with pencil.team.together():
-            u = pencil.solve_shifted(
-                shift, pencil.solve_shifted(shift, np.ones((len(pencil.row_sizes), 1)))
-            )
-    except SolveFailed:
-        return False
-    with closing(pencil.A.magnitudes()) as magnitudes:
-        sums = magnitudes.apply(np.abs(u))
-    image = (1 + 8 * EPS) * sums + 2 * np.minimum(pencil.A.diagonal(), 0)[:, None] * np.abs(u)
-    return not pencil.team.any(not np.all(image < rate * np.abs(u)))
+def _is_dominant(pencil: Pencil, S: Operator, rows: Array) -> bool:
+    """Taussky: S < 0 if no disc passes 0, and each row has a path to one that stays short."""
+    seeds = disc_ends(S) < -8 * EPS * S.row_sizes
+    return not pencil.team.any(np.any(rows & ~connected_rows([S], seeds & rows)))
 
 
-def has_log_norm_below(pencil: Pencil, rate: float) -> bool:
-    """Whether the inertia of rate M - (A + A^T) / 2 proves it. It takes a factorization."""
+def _by_inertia(pencil: Pencil, S: Operator, rate: float) -> bool | None:
+    """Sylvester's law, from a factorization of rate M - S. None if that does not tell it."""
     solver, context = pencil.solvers.shifted, pencil.solvers.context.without_log()
-    if pencil.solvers.function or not (are_assembled(pencil.A, pencil.M) and pencil.has_adjoint):
-        return False
     try:
         with ExitStack() as resources, pencil.team.together():
-            if not pencil.is_self_adjoint:
-                solver.close()  # one factorization at a time
-                S = resources.enter_context(closing(symmetrized(pencil.A)))
+            if S is not pencil.A:
+                if 1.5 * predict_fill(pencil.A).bytes > context.memory * pencil.team.size:
+                    solver.close()
                 system = System(S, "", context.prefix_of(pencil.side.operator), context)
                 solver = resources.enter_context(closing(shifted_solver(system, pencil.M)))
-            return solver.count_eigenvalues_above(rate) == pencil.multipliers
+            count = solver.count_eigenvalues_above(rate)
     except SolveFailed:
         return False
+    return None if count is None else count == pencil.multipliers
+
+
+def _by_conjugate_gradients(pencil: Pencil, S: Operator, rows: Array, rate: float) -> bool:
+    """While rate M - S seems definite, the residual keeps all its share of a mode that is not.
+
+    The scaling is Jacobi's: multigrid could invert such a mode, and so hide it.
+    """
+    team, mask = pencil.team, rows[:, None]
+    diagonal = np.ones(len(rows))
+    if are_assembled(S, pencil.M):
+        diagonal = rate * (pencil.M.diagonal() if pencil.M else 1) - S.diagonal()
+    if team.any(np.any(diagonal[rows] <= 0)):
+        return False
+    scale = mask / np.sqrt(np.where(mask, diagonal[:, None], 1))
+    residual = direction = random_vector(pencil, rows, is_weighted=False)
+    size = float(team.sum(np.vdot(residual, residual)))
+    for _ in range(min(_MOST_ITERATIONS, 4 * pencil.A.size)):
+        if size <= PILOT.miss**4:
+            return True
+        scaled = scale * direction
+        image = scale * (rate * pencil.apply_mass(scaled) - S.apply(scaled))
+        if not (curvature := float(team.sum(np.vdot(direction, image)))) > 0:
+            break
+        residual, before = residual - size / curvature * image, size
+        size = float(team.sum(np.vdot(residual, residual)))
+        direction = residual + size / before * direction
+    return False
+
+
+def proves(pencil: Pencil, rows: Array, rate: float, discs: float) -> bool:
+    """By the cheapest way that can. A negative rate stands for any, and `discs` is `disc_bound`."""
+    if discs <= rate:
+        return True
+    if pencil.M and not pencil.is_weighted:
+        return False
+    with ExitStack() as resources:
+        try:
+            with pencil.team.together():
+                S = pencil.A
+                if not S.is_symmetric:
+                    S = resources.enter_context(closing(symmetrized(S)))
+        except InputError:  # it has no transposed product
+            return False
+        if discs <= 0 and _is_dominant(pencil, S, rows):
+            return True
+        counts, has_entries = pencil.solvers.counts, are_assembled(S, pencil.M)
+        is_factored = counts.are_exact and pencil.solvers.shifted.shift is not None
+        if has_entries and not pencil.solvers.function and (is_factored or pencil.is_constrained):
+            with pencil.solvers.unrecorded():
+                if (answer := _by_inertia(pencil, S, rate)) is not None:
+                    return answer
+        return not pencil.is_constrained and _by_conjugate_gradients(pencil, S, rows, rate)
 
 
 def _prefixes(context: SolverContext, letter: str) -> Prefixes:

@@ -72,9 +72,8 @@ def case(seed: int) -> Case:
     return Case(name, side, P, weights, switch, times, options)
 
 
-def _errors(matrices: list[Matrix], exact: list[Matrix], start: Matrix) -> Matrix:
+def _errors(matrices: list[Matrix], exact: list[Matrix]) -> Matrix:
     sizes = np.array([la.norm(X) for X in exact])
-    sizes = np.maximum(sizes, 1e-4 * np.maximum.accumulate(np.maximum(sizes, la.norm(start))))
     return np.array([np.linalg.norm(X - Y) for X, Y in zip(matrices, exact, strict=True)]) / sizes
 
 
@@ -86,13 +85,12 @@ def run(seed: int) -> Result:
     """
     given = case(seed)
     units = np.outer(given.side.unknowns, given.side.unknowns)
-    start = units * (given.side.Z @ given.side.Z.T) * np.isfinite(given.times[0])
     nearby = replace(given, side=given.side.perturbed(np.random.default_rng(0)))
     is_solvable = escapes = False
     try:
         with warnings.catch_warnings(action="ignore"):
             exact, other = ([units * one.exact(t) for t in given.times] for one in (given, nearby))
-            is_solvable = bool(_errors(other, exact, start).max() < 1e-8)
+            is_solvable = bool(_errors(other, exact).max() < 1e-8)
     except (la.LinAlgError, ValueError) as error:
         escapes = "escapes" in str(error)
     result = Result(given.name, given.options["rtol"], is_solvable, "")
@@ -102,12 +100,11 @@ def run(seed: int) -> Result:
         return replace(result, reason=f"refused: {error}")
     errors = np.full(len(given.times), np.inf if escapes and solution.converged else 0.0)
     if is_solvable:
-        errors = _errors([X.toarray() for X in solution], exact, start)
+        errors = _errors([X.toarray() for X in solution], exact)
         errors[errors < 1e-8] = 0  # the dense solver is known to no more
     return replace(
         result,
         reason=str(solution.reason),
-        has_warned=bool(solution.warnings),
         errors=errors,
         estimates=solution.error_estimate,
     )

@@ -214,10 +214,8 @@ class Result:
     rtol: float
     is_solvable: bool  # X is in range, and rounding the data moves it by less than 1e-7
     reason: str
-    has_warned: bool = False
     errors: Matrix = ()
     estimates: Matrix = ()
-    margin: float = 1000  # of the error over rtol
 
     @property
     def converged(self) -> bool:
@@ -225,28 +223,19 @@ class Result:
 
     @property
     def is_wrong(self) -> bool:
-        allowed = max(self.margin * self.rtol, 1e-4 if self.has_warned else 0)
+        allowed = 100 * self.rtol
+        if self.reason == "CONVERGED_AT_ROUNDING":
+            allowed = np.maximum(allowed, 10 * self.estimates)
         return self.converged and not np.all(self.errors <= allowed)
 
     @property
     def underestimates(self) -> bool:
         errors = np.asarray(self.errors)
-        return bool(np.any((errors > 1e-10) & (errors > 30 * np.asarray(self.estimates))))
+        return self.converged and bool(np.any(errors > np.maximum(1e-10, 30 * self.estimates)))
 
 
 def _norm(matrix: Matrix) -> Any:
     return np.sqrt(np.sum(np.longdouble(np.abs(matrix)) ** 2))
-
-
-def _sizes(given: Case, exact: list[Matrix]) -> Matrix:
-    """|X(t)|, or 1e-4 of the largest |X| so far, of which a few samples are a lower estimate."""
-    edges = [t for piece in given.pieces for t in (piece.on, piece.off) if t < given.times[-1]]
-    earlier = np.unique([0, *edges, *given.times[-1] * np.geomspace(1e-8, 0.3, 9)])
-    times = np.r_[given.times, earlier]
-    norms = np.array([_norm(X) for X in (*exact, *given.exact(earlier, float))])
-    return np.array(
-        [max(norms[i], 1e-4 * norms[times <= t].max()) for i, t in enumerate(given.times)]
-    )
 
 
 def best_answer(problem: pdse.Sylvester, times: Matrix, options: dict[str, Any]) -> pdse.Solution:
@@ -263,7 +252,7 @@ def best_answer(problem: pdse.Sylvester, times: Matrix, options: dict[str, Any])
 def run(seed: int, make: Callable[[int], Case] = case) -> Result:
     given = make(seed)
     exact, rng = given.exact(given.times), np.random.default_rng(0)
-    sizes = np.maximum(_sizes(given, exact), 1e-300)
+    sizes = np.maximum(list(map(_norm, exact)), 1e-290)
 
     def errors(matrices: Iterable[Matrix]) -> Matrix:
         return (
@@ -283,7 +272,6 @@ def run(seed: int, make: Callable[[int], Case] = case) -> Result:
     return replace(
         result,
         reason=str(solution.reason),
-        has_warned=bool(solution.warnings),
         errors=errors(X.toarray() for X in solution),
         estimates=solution.error_estimate,
     )
@@ -296,7 +284,7 @@ def counts(results: list[Result]) -> Counter[str]:
             "solvable": sum(r.is_solvable for r in results),
             "solvable and converged": sum(r.is_solvable and r.converged for r in results),
             "converged": sum(r.converged for r in results),
-            "converged with a warning": sum(r.converged and r.has_warned for r in results),
+            "at rounding": sum(r.reason == "CONVERGED_AT_ROUNDING" for r in results),
             "wrong": sum(r.is_wrong for r in results),
             "underestimated": sum(r.underestimates for r in results),
         }

@@ -62,7 +62,13 @@ def test_a_resumed_run_gives_the_same_answer_without_redoing_steps(
         )
     records = stop_early(problem, folder / "c", span, **options)
     whole, step, begun = solve_quietly(problem, span, **options), Space.extend, []
-    monkeypatch.setattr(Space, "extend", lambda self: begun.append(self.steps) or step(self))
+
+    def extend(space):
+        if space.arnoldi.source.any():  # unlike a pilot's
+            begun.append(space.steps)
+        return step(space)
+
+    monkeypatch.setattr(Space, "extend", extend)
     resumed = solve_quietly(problem, span, checkpoint=folder / "c", resume=True, **options)
     assert relative_error(resumed[-1], whole[-1].toarray()) < 1e-7
     assert resumed.history[: len(records)] == records

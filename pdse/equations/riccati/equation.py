@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 from ...base.arrays import Array, norm, symmetric_part, transposed
@@ -47,6 +48,9 @@ class RiccatiEquation(Equation):
     def feedback(self, outputs: Array) -> Array:
         return math.sqrt(norm(self.quadratic_core)) * outputs
 
+    def gains(self, P: Array) -> Array:
+        return P @ self.quadratic_core
+
     def project(
         self, left: Projection, right: Projection, source: Source, initial_core: Array
     ) -> ProjectedRiccati:
@@ -54,8 +58,10 @@ class RiccatiEquation(Equation):
             left, right, source, initial_core, quadratic_core=self.quadratic_core
         )
 
-    def examiner(self, spaces: Sides[Space], axis: TimeAxis, weights: FactorPair) -> Examiner:
-        return Stabilization(spaces, axis, weights, self.quadratic_core)
+    def examiner(
+        self, spaces: Sides[Space], axis: TimeAxis, resources: ExitStack, weights: FactorPair
+    ) -> Examiner:
+        return Stabilization(spaces, axis, resources, weights, self.quadratic_core)
 
     def loop_rates(self, trajectory: Trajectory, has_exact_growth: bool) -> list[LoopRate]:
         return closed_loop.loop_rates(trajectory, has_exact_growth)

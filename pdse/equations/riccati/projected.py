@@ -9,7 +9,6 @@ from typing import ClassVar
 import numpy as np
 
 from ...base.arrays import EPS, Array, Norm, column_norms, norm, norms, rough_norms, transposed
-from ...dense.decay import Decay
 from ...dense.flow import Sampling
 from ...dense.projection import Defects, Projection
 from ...dense.truncation import is_semidefinite
@@ -86,9 +85,9 @@ class ProjectedRiccati(ProjectedSylvester):
     def steady_error(self, core: Array) -> Array:
         return self._steady.error if self._steady else core
 
-    def decay(self) -> Decay:
+    def may_not_settle(self) -> bool:
         """The stabilizing solution is asked for, whether or not G(u) tends to it."""
-        return Decay.YES
+        return False
 
     def closed_loop_abscissa(self, time: float, core: Array) -> float:
         if np.isinf(time) and self._steady:

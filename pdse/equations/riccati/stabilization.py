@@ -3,32 +3,34 @@
 from __future__ import annotations
 
 import math
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
+import numpy as np
+
 from ...base.arrays import EPS, Array
 from ...base.reason import Cause, Reason
+from ...base.side import Side
 from ...base.time_axis import TimeAxis
 from ...dense.projection import FactorPair
 from ...errors import InputError
 from ...krylov.space import Space
 from ...linalg import block_vectors
 from ...parallel.sides import Sides
-from ...spectrum.certificates import has_abscissa_below, has_log_norm_below
-from ...spectrum.eigenvalues import BACKWARD_ERROR
-from ...spectrum.growth import LARGEST_EXPONENT, Growth, GrowthFinder
-from ...spectrum.unstable import Subspace, UnstableModes, unstable_subspace
-from ..stability import Examiner, Stability
+from ...spectrum.growth import LARGEST_EXPONENT
+from ...spectrum.modes import Subspace, UnstableModes
+from ...spectrum.pilot import Pilot
+from ..stability import Examiner, Signs, Stability
 from ..sylvester import Breakdown
 
+# Derived: X grows as the inverse square of a mode's reach, so at so many times the least reach
+# that counts, it is beyond double precision.
+_BARELY = 1e7
 _DECIDED_BY_ROUNDING = math.log(1e-6 / EPS)  # chosen: the growth that lifts rounding to 1e-6
 _UNCHECKED = (
     "A can only multiply, so it is not known whether the source excites all its unstable and "
     "marginal modes. X is that for exciting them at least by rounding."
-)
-_INCONCLUSIVE = (
-    "the search for unstable modes of A was inconclusive, as it is for many weakly damped ones. X "
-    "solves the equation, and stabilizes unless A has an unstable mode that the source misses."
 )
 
 
@@ -39,7 +41,8 @@ class _Modes:
     rounding: float = 0.0  # of an eigenvalue
     undamped: tuple[complex, ...] = ()  # which the quadratic term cannot move
     unexcited: tuple[complex, ...] | None = ()  # by E and Z, if that matters; None if not known
-    is_conclusive: bool = True  # whether the search has left no doubt that there are no others
+    barely_damped: tuple[complex, ...] = ()
+    needs_left: bool = False  # whether it matters that the source excites them
 
 
 def _text(value: complex, rounding: float) -> str:
@@ -48,60 +51,65 @@ def _text(value: complex, rounding: float) -> str:
 
 
 class Stabilization(Examiner):
-    """It searches once, since that costs factorizations."""
+    """Feedback damps the modes that would dwarf the others, so all that grow join the basis."""
 
     def __init__(
-        self, spaces: Sides[Space], axis: TimeAxis, weights: FactorPair, quadratic_core: Array
+        self,
+        spaces: Sides[Space],
+        axis: TimeAxis,
+        resources: ExitStack,
+        weights: FactorPair,
+        quadratic_core: Array,
     ) -> None:
-        super().__init__(spaces, axis)
+        super().__init__(spaces, axis, resources)
         self._weights, self._core, self._is_steady = weights, quadratic_core, not axis.slowest_rate
-        self._last = axis.horizon if axis.has_finite_output else 0.0
+        self._finite = axis.horizon if axis.has_finite_output else 0.0
         self._modes: _Modes | None = None
         self._subspace: Subspace | None = None  # on the team
         self._restarts = -1  # of the space, when that subspace joined it
 
-    def _has_none_above(self, space: Space, growth: Growth, rate: float) -> bool:
-        pencil, pole = space.pencil, space.poles.pole
-        if growth.bound <= rate or space.arnoldi.basis.dimension == 0:
-            return True
-        if growth.visible > rate or not space.poles.may_solve:
-            return False
-        with pencil.solvers.unrecorded():
-            is_proved = pole is not None and has_abscissa_below(pencil, rate, pole)
-            return is_proved or has_log_norm_below(pencil, rate)
+    def _rows(self, space: Space) -> Array:
+        return space.reachable if self._is_steady else super()._rows(space)
 
-    def _search(self, space: Space) -> _Modes:
-        pencil, growth = space.pencil, self._finders.own[space.side].known()
-        above = self._axis.slowest_rate or -BACKWARD_ERROR / EPS * growth.rounding
-        if self._has_none_above(space, growth, above):
-            return _Modes()
-        settings = above, growth.slow, space.poles.may_solve
-        self._subspace = found = unstable_subspace(pencil, space.reachable, *settings)
+    def _pilot(self, space: Space) -> Pilot:
+        pilot = super()._pilot(space)
+        pilot.set_apart(self._axis.slowest_rate or self._harmless / 2)
+        return pilot
+
+    def _right_modes(self, space: Space) -> _Modes:
+        pencil = space.pencil
+        self._subspace = found = self.pilots[space.side].modes()
         if found.operator.size == 0:
-            return _Modes(is_conclusive=found.is_conclusive)
-        feedback = space.arnoldi.outputs @ self._core
-        modes = _Modes(
-            found.error, tuple(found.missed_by(pencil, feedback)), (), found.is_conclusive
-        )
-        rates = found.operator.diagonal()
+            return _Modes()
+        feedback, rates = space.arnoldi.outputs @ self._core, np.linalg.eigvals(found.operator).real
+        undamped, barely = (found.missed_by(pencil, feedback, slack) for slack in (1, _BARELY))
+        modes = _Modes(found.error, tuple(undamped), (), tuple(barely))
         is_marginal = self._is_steady and rates.min() <= math.sqrt(found.error * pencil.top_rate)
-        if not pencil.is_assembled:
-            matters = is_marginal or rates.max() * self._last > _DECIDED_BY_ROUNDING
-            return replace(modes, unexcited=None) if matters else modes
-        if not (is_marginal or self._last):
+        if pencil.is_assembled:
+            return replace(modes, needs_left=bool(is_marginal or self._finite))
+        matters = is_marginal or rates.max() * self._finite > _DECIDED_BY_ROUNDING
+        return replace(modes, unexcited=None) if matters else modes
+
+    def _find_modes(self) -> _Modes:
+        (modes,) = self._spaces.collect(self._right_modes)
+        if self._is_steady:
+            _require_stabilizable(modes)
+        if not modes.needs_left:
             return modes
-        left = found
-        if not pencil.is_self_adjoint:
-            with pencil.mapped(lambda one: one.transposed()) as adjoint:
-                left = unstable_subspace(adjoint, space.reachable, *settings)
-        if left.operator.shape == found.operator.shape:
-            self.unstable = UnstableModes(found.vectors, left.vectors)
-        return replace(modes, unexcited=tuple(left.missed_by(pencil, self._excitation(space))))
+        lefts = self._left_modes({Side.LEFT})
+
+        def unexcited(space: Space) -> list[complex]:
+            left, right = lefts[space.side], self._subspace
+            if right and left.operator.shape == right.operator.shape:
+                self.unstable = UnstableModes(right.vectors, left.vectors)
+            return left.missed_by(space.pencil, self._excitation(space))
+
+        return replace(modes, unexcited=tuple(self._spaces.collect(unexcited)[0]))
 
     def _excitation(self, space: Space) -> Array:
         arnoldi, weights = space.arnoldi, self._weights
         source = arnoldi.source @ weights.source
-        if not self._last:  # the steady state does not depend on Z
+        if not self._finite:  # the steady state does not depend on Z
             return source
         initial = space.pencil.apply_mass(arnoldi.initial) @ weights.initial
         return block_vectors.hstack(source, initial)
@@ -115,24 +123,33 @@ class Stabilization(Examiner):
             space.poles.replan()
         return has_grown
 
-    def examine(
-        self, is_promising: bool, suggests_growth: bool, breakdown: Breakdown | None
-    ) -> Stability:
-        if self._modes is None:
-            (self._modes,) = self._spaces.collect(self._search)
+    def _examine(self, signs: Signs) -> Stability:
+        (dimension,) = self._spaces.collect(lambda space: space.arnoldi.basis.dimension)
+        if dimension and (self._is_deep or self._without_certificate()):
+            self._fly({Side.LEFT})
+            self._modes = self._modes or self._find_modes()
+        modes = self._modes or _Modes()
         if self._is_steady:
-            _require_stabilizable(self._modes)
+            _require_stabilizable(modes)
         (has_grown,) = self._spaces.collect(self._include)
-        if breakdown and not has_grown:
-            _refuse(breakdown, self._axis)
-        sides = self._finders.collect(GrowthFinder.known)
-        caveats = (_UNCHECKED,) * (self._modes.unexcited is None)
-        caveats += (_INCONCLUSIVE,) * (self._is_steady and not self._modes.is_conclusive)
-        return Stability(sides, self._limit(self._modes), has_grown, caveats)
+        if signs.breakdown and not has_grown:
+            _refuse(signs.breakdown, self._axis)
+        suspicions = tuple(
+            Cause(
+                Reason.AMPLIFICATION,
+                "the system is barely stabilizable: the quadratic term nearly misses a mode with "
+                f"the eigenvalue {_text(value, modes.rounding)} (a regulator's inputs barely "
+                "control it, or a filter's outputs barely observe it), which makes X enormous. "
+                "Add an actuator or a sensor",
+            )
+            for value in modes.barely_damped[:1]
+        )
+        warnings = (_UNCHECKED,) * (modes.unexcited is None)
+        return Stability(self._sides, self._limit(modes), has_grown, warnings, suspicions)
 
     def _limit(self, modes: _Modes) -> Cause | None:
         for value in modes.unexcited or ():
-            if value.real * self._last > _DECIDED_BY_ROUNDING:
+            if value.real * self._finite > _DECIDED_BY_ROUNDING:
                 return Cause(
                     Reason.AMPLIFICATION,
                     f"A has the unstable eigenvalue {_text(value, modes.rounding)}, whose mode the "
@@ -140,7 +157,7 @@ class Stabilization(Examiner):
                     "decides X(t). Give the mode an initial value, or solve to t = inf",
                 )
         for value in modes.undamped:
-            if 2 * value.real * self._last > LARGEST_EXPONENT:
+            if 2 * value.real * self._finite > LARGEST_EXPONENT:
                 return Cause(
                     Reason.OVERFLOW,
                     f"X overflows: A has the eigenvalue {_text(value, modes.rounding)}, whose mode "

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,15 +34,13 @@ class _Spectrum:
     failure: str | None = None
 
 
-@contextmanager
-def _as_given(space: Space, frame: Frame) -> Iterator[Pencil]:
+def _as_given(space: Space, frame: Frame, resources: ExitStack) -> Pencil:
     """The user's pencil, but for a common factor of A and M."""
     if frame.units.is_uniform:
-        yield space.pencil
-        return
-    with space.pencil.mapped(frame.units.restore) as pencil:
-        pencil.choose_inner_product()
-        yield pencil
+        return space.pencil
+    pencil = space.pencil.mapped(frame.units.restore, resources)
+    pencil.choose_inner_product()
+    return pencil
 
 
 def bound_error(
@@ -55,7 +53,8 @@ def bound_error(
 
     def estimate(space: Space) -> _Spectrum:
         try:
-            with space.team.together(), _as_given(space, spaces.given[space.side].frame) as pencil:
+            with ExitStack() as resources, space.team.together():
+                pencil = _as_given(space, spaces.given[space.side].frame, resources)
                 smallest = smallest_mass(pencil)
                 return _Spectrum(
                     log_norms[pencil.side] if log_norms else pencil_log_norm(pencil), smallest

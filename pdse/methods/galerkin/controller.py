@@ -12,13 +12,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...accuracy.candidate import Candidate, Findings, Output, Settling, Solves, form_candidate
+from ...accuracy.candidate import Candidate, Coordinates, Findings, Output, Solves, form_candidate
 from ...accuracy.criterion import WORTHLESS, Criterion, Residuals, tolerance_less_rounding
 from ...accuracy.verdict import Remedy, Verdict
-from ...base.arrays import Array, ratio, sample_indices
-from ...dense.decay import Decay
+from ...base.arrays import Array, norms, ratio, sample_indices
+from ...base.policy import PILOT
 from ...dense.modes import MARGIN
 from ...dense.projection import Survey
+from ...equations.stability import Signs
 from ...equations.sylvester import Breakdown, ProjectedSylvester
 from ...equations.trajectory import Trajectory
 from .schedule import Progress, Schedule
@@ -26,7 +27,6 @@ from .schedule import Progress, Schedule
 # Heuristics, to be tuned on the problems of tests/methods/galerkin/test_costs.py.
 _STEERING_OUTPUTS = 6  # output times that are tested until they pass, and only then the others
 _STALL_STEPS = 8  # a residual stagnates if it has not halved in so many steps
-_UNSTABLE_TESTS = 6  # for which a steady state waits for its projection to become stable
 _SETBACK = 10.0  # a larger space is preferred unless its residual is so many times the last one's
 _TIGHTENING, _MOST_TIGHTENING = 4.0, 1e4  # of the aim, after a candidate has failed
 _MOST_REFITS = 4
@@ -44,9 +44,8 @@ class Test:
     sizes: tuple[int, int]  # the columns of the two bases
     residual: float  # by the formula, over the scale
     is_promising: bool
-    suggests_growth: bool  # beyond double precision, or without end
     next_step: int
-    breakdown: Breakdown | None = None  # of the projected equation, if the full one has it too
+    signs: Signs
 
 
 @dataclass(frozen=True)
@@ -65,10 +64,9 @@ class State:
     strictness: float = 1.0  # multiplies the aim
     truncation: float = 1.0  # multiplies what the default truncation may drop
     refits: int = 0  # of S(t)
-    may_use_modes: bool = True
+    coordinates: Coordinates = Coordinates.CHEAPEST
     tests: tuple[Progress, ...] = ()  # since the last candidate
     excesses: tuple[float, ...] = ()  # of the candidates that larger spaces were to mend
-    unstable_tests: int = 0  # that were promising, but for an unstable projection
     best: Best | None = None
     # Of the latest test:
     equation: ProjectedSylvester | None = None
@@ -104,7 +102,8 @@ class Controller:
     @property
     def _flow_rtol(self) -> float:
         """The error that the flow may have. The user's units could magnify it."""
-        if len(self.criteria) > 1 or self.output.is_bounded or not self.state.may_use_modes:
+        is_cheapest = self.state.coordinates is Coordinates.CHEAPEST
+        if len(self.criteria) > 1 or self.output.is_bounded or not is_cheapest:
             return 0.0
         return self.criterion.rtol * self.state.strictness
 
@@ -136,7 +135,9 @@ class Controller:
 
     def _stalls(self, now: Progress, residuals: Residuals, solves: Solves) -> Findings:
         """Whether the formula has stopped falling for a cause that may last."""
-        earlier = [test.excess for test in self.state.tests if test.step <= now.step - _STALL_STEPS]
+        # An amplified residual may have to be followed all along its path before it falls.
+        patience = max(_STALL_STEPS, now.step // 4 * bool(self.state.excesses))
+        earlier = [test.excess for test in self.state.tests if test.step <= now.step - patience]
         if not (earlier and min(earlier) / 2 < now.excess < math.inf):
             return Findings(solves)
         # An unstable projection of a stable matrix raises the floor, but only for a while.
@@ -160,16 +161,6 @@ class Controller:
         findings = self._stalls(Progress(step, excess), residuals, solves)
         is_promising = excess <= 1 or findings.is_stalled_at_floor or findings.is_stalled_on_solves
 
-        settling, unstable_tests = Settling.YES, self.state.unstable_tests
-        decay = equation.decay() if trajectory.has_steady_state else Decay.YES
-        if decay is not Decay.YES:
-            settling = Settling.UNKNOWN
-            if is_promising:
-                unstable_tests += 1
-                if unstable_tests > _UNSTABLE_TESTS and not equation.initial.any():
-                    settling = Settling.ASSUMED
-                is_promising, excess = settling is Settling.ASSUMED, math.inf
-
         breakdown = trajectory.breakdown() if overflows else None
         is_certain = breakdown is not None and self._has_settled(breakdown, equation)
         best = self.state.best
@@ -180,7 +171,6 @@ class Controller:
             self.state,
             steering=steering,
             tests=(*self.state.tests, Progress(step, excess)),
-            unstable_tests=unstable_tests,
             best=best,
             equation=equation,
             floor=float(residuals.floor.max()),
@@ -188,20 +178,16 @@ class Controller:
             findings=replace(
                 findings,
                 overflows=overflows,
-                settling=settling,
             ),
         )
         gap = self.schedule.gap(self.state.tests, max(equation.sizes))
-        suggests_growth = overflows or decay is Decay.DOUBTFUL or settling is Settling.ASSUMED
-        return Test(
-            step,
-            equation.sizes,
-            relative,
-            is_promising,
-            suggests_growth,
-            step + gap,
+        sizes = norms(trajectory.cores)
+        signs = Signs(
+            overflows or (trajectory.has_steady_state and trajectory.equation.may_not_settle()),
+            is_promising and bool(np.any(trajectory.largest(sizes) > PILOT.decay * sizes)),
             breakdown if is_certain else None,
         )
+        return Test(step, equation.sizes, relative, is_promising, step + gap, signs)
 
     def _has_settled(self, now: Breakdown, equation: ProjectedSylvester) -> bool:
         before = self.state.breakdown
@@ -233,8 +219,11 @@ class Controller:
         # An earlier equation is restated with the present Q, against which it will be verified.
         equation = latest.leading(best.trajectory.equation.sizes if best else (0, 0))
         trajectory = self._trajectory(equation, best.trajectory if best else None)
+        if state.coordinates is Coordinates.GRADED and np.isfinite(trajectory.cores).all():
+            trajectory = replace(trajectory, equation=equation.graded(trajectory.cores[-1]))
         findings = replace(
             state.findings,
+            coordinates=state.coordinates,
             excesses=state.excesses,
             can_refit=state.refits < _MOST_REFITS,
             can_truncate_less=state.truncation > 0,
@@ -254,10 +243,12 @@ class Controller:
                 state.strictness,
                 state.truncation,
                 state.refits,
-                state.may_use_modes,
+                min(state.coordinates, Coordinates.ARNOLDI),
             )
         elif verdict.remedy is Remedy.EXACT_FLOW:
-            state = replace(state, may_use_modes=False, best=None)
+            state = replace(state, coordinates=Coordinates.ARNOLDI, best=None)
+        elif verdict.remedy is Remedy.GRADED_FLOW:
+            state = replace(state, coordinates=Coordinates.GRADED)
         elif verdict.remedy is Remedy.LESS_TRUNCATION:
             state = replace(state, truncation=0.0)
         elif not state.findings.is_stalled_on_solves:

@@ -41,26 +41,28 @@ def iterate(spaces: Spaces, controller: Controller, observer: Observer) -> Appro
         test = on_root(controller.test, spaces.project(), spaces.steps, spaces.solves)
         observer.record(test.step, test.sizes, test.residual)
         limit, target = limit if test.is_promising or limit else observer.pause(), test.next_step
-        if not (test.is_promising or test.suggests_growth or limit):
+        if not (test.is_promising or test.signs.suggests_growth or limit):
             continue
 
-        # Ask A and B for modes that the bases have missed.
-        stability = spaces.examiner.examine(test.is_promising, test.suggests_growth, test.breakdown)
+        # Prove that A and B amplify nothing that the bases have missed, or measure how much.
+        stability = spaces.examiner.examine(test.signs, observer)
         if stability.has_grown:
             on_root(controller.forget)
             target = spaces.steps
             continue
-        limit = stability.limit or limit
-        if not (test.is_promising or limit):
+        if not (test.is_promising or limit or stability.doubt):
             continue
 
         # Truncate G, form the factors, and let A and B judge them.
+        observer.tell("verifying the answer")
         with observer.saving():
             surveys = spaces.survey()
             with timed(Phase.SMALL):
                 candidate = with_assistance(spaces.world, controller.candidate, surveys)
             lifted = spaces.lift(candidate, stability.sides)
-            verdict = on_root(judge, candidate, lifted.evidence, limit, lifted.borders)
+            verdict = on_root(
+                judge, candidate, lifted.evidence, limit, stability.doubt, lifted.borders
+            )
         if verdict.reason is Reason.ITERATING:
             observer.agree_on_stop()
             verdict = verdict.cut_short(stop) if (stop := observer.pause()) else verdict

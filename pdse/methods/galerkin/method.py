@@ -97,7 +97,8 @@ class Galerkin(Method):
         found, shown = iterate(spaces, self._controller, observer), plan.shown
         verdict, lifted = found.verdict, found.lifted
         warnings = [*itertools.chain(*self._sides.collect(_warnings))]
-        warnings += [*found.stability.warnings(plan.axis.slowest_rate), *verdict.warnings]
+        warnings += [*found.stability.warnings, *verdict.warnings]
+        causes = verdict.causes and (*verdict.causes, *found.stability.suspicions)
         bound, log_norms = None, plan.options.log_norms
         if plan.options.error_bound:
             with timed(Phase.BOUND):
@@ -121,7 +122,7 @@ class Galerkin(Method):
             lifted.R_factors,
             lifted.truncation.cores[shown],
             lifted.truncation.ranks[shown],
-            replace(verdict, error_estimate=estimate, warnings=tuple(warnings)),
+            replace(verdict, error_estimate=estimate, causes=causes, warnings=tuple(warnings)),
             spaces.steps,
             dense,
             completion,

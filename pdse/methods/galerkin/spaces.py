@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from ...accuracy.candidate import Candidate, Solves
-from ...accuracy.probe import ProbeRates, in_closed_loop, probes, survey
+from ...accuracy.probe import ProbeRates, in_closed_loop, probe, survey
 from ...accuracy.verdict import Remedy, Verdict
 from ...accuracy.verify import form_and_verify
 from ...base.arrays import Array, triangular_factor
@@ -72,7 +72,9 @@ class Spaces:
         self.steps = 0  # of the side that is ahead
         self.solves = Solves()
         self.has_direct_part = has_direct_part(preparation)
-        self.examiner = terms.equation.examiner(sides, self.axis, terms.weights()[0])
+        self.examiner = terms.equation.examiner(
+            sides, self.axis, preparation.resources, terms.weights()[0]
+        )
 
     def extend(self, target: int, observer: Observer) -> Cause | None:
         """Take steps up to the target. Returns what forbids further ones, if anything does.
@@ -185,21 +187,23 @@ class Spaces:
             space.lend()
             own, loop = growths[side], parts[side].loop_rates
             other = loop[0].rate if loop else growths[-1 - side].abscissa
-            harmless = max(abs(other) / 2, self.axis.slowest_rate)
-            rates = ProbeRates(
-                own.abscissa, other, last, pencil.is_self_adjoint or own.bound <= harmless
+            pilot, abscissa = self.examiner.pilots.get(side), own.abscissa
+            if pilot:  # whose basis holds the modes that grow
+                abscissa = min(abscissa, 0)
+            rates, projection = (
+                ProbeRates(abscissa, other, last, own.is_slowest),
+                parts[side].projection,
             )
-            projection, directions = parts[side].projection, parts[side].directions
-            probed = probes(
-                space, given, projection, directions, rates, times, self.examiner.unstable
-            )
-            probed = in_closed_loop(probed, loop) if loop else probed
+            known = self.examiner.unstable, pilot.response() if pilot else None
+            found, piloted = probe(space, given, projection, parts[side].directions, rates, *known)
+            probes = in_closed_loop(found, loop) if loop else [found]
             pencil.release()  # the factor needs the memory
             with timed(Phase.VERIFY):
                 factors[side], defects = form_and_verify(
                     space.arnoldi, given.frame, projection, *truncation.rotation(side)
                 )
-            return Evidence(defects, probed, other if loop else own.abscissa, given.caveats.error)
+            abscissa = other if loop else own.abscissa
+            return Evidence(defects, probes, abscissa, given.caveats.error, piloted)
 
         evidence = self.sides.collect_on_root(examine)
         equation = self.terms.project(parts[0].original, parts[-1].original)

@@ -52,7 +52,7 @@ class Checks:
         peaks = np.maximum(np.maximum.accumulate(peaks), march.peaks)
         # Where X starts from zero, only an output time needs its own leading digits.
         is_output = np.isin(times, outputs)[:, None]
-        sizes = np.maximum(own, WINDOWS.decayed * np.where(is_output, peaks[before], peaks[-1]))
+        sizes = np.maximum(own, 1e-4 * np.where(is_output, peaks[before], peaks[-1]))
         tolerance, length = goal.tolerance(strictness), stops[-1] - start
         tolerances = tolerance + strictness * np.minimum(
             ratio(goal.error_atol * times, sizes[:, 0]), 1e-3

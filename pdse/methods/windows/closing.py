@@ -169,7 +169,7 @@ def close(
     The last stretch, if one is added, has yet to be mapped to the answer's bases.
     """
     times, stops = checks.times, stops_of(path)
-    first = max(norm(path[0].step.core), WINDOWS.decayed * march.peaks[1])
+    first = max(norm(path[0].step.core), 1e-4 * march.peaks[1])
     decay = min(float(ratio(checks.sizes[-1, 1], first)), 1.0)
     growth = Amplification.of(path, len(equation.sides), decay)
     start = _inherited(equation, march, growth)

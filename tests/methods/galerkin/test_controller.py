@@ -6,7 +6,7 @@ import pytest
 from helpers import criterion_at, scalar_equation
 from pdse import Exponential, Reason
 from pdse.accuracy.candidate import Output, Solves
-from pdse.accuracy.verdict import judge
+from pdse.accuracy.verdict import Remedy, judge
 from pdse.base.reason import Cause
 from pdse.dense.projection import Defects, Evidence, Probe, Projection, Survey
 from pdse.methods.galerkin.controller import Controller
@@ -91,9 +91,10 @@ def test_the_candidate_comes_from_before_a_setback_and_changes_no_state():
     assert control.state is state
 
 
-def test_a_steady_state_waits_for_a_stable_projection():
-    control = controller([np.inf])
-    assert not control.test(scalar_equation(1e-3, 1e-8, source=1e-4), 5, Solves()).is_promising
+@pytest.mark.parametrize(("rate", "is_suspect"), [(1e-3, True), (0, True), (-1e-3, False)])
+def test_a_projection_that_does_not_settle_is_a_sign_of_growth(rate, is_suspect):
+    test = controller([np.inf]).test(scalar_equation(rate, 1.0, source=1), 5, Solves())
+    assert test.signs.suggests_growth is is_suspect
 
 
 @pytest.mark.parametrize(
@@ -140,6 +141,10 @@ def test_an_amplified_residual_that_will_not_fall(gain, at_first, at_last):
     control.tighten(verdict)
     control.test(leaving(1e-12), 9, Solves())
     verdict = judge(candidate_of(control), evidence(1e-9, gain), None)
+    while verdict.remedy is Remedy.GRADED_FLOW:
+        control.tighten(verdict)
+        control.test(leaving(1e-12), 9, Solves())
+        verdict = judge(candidate_of(control), evidence(1e-9, gain), None)
     assert verdict.reason is at_last
     assert len(verdict.warnings) == (at_last is Reason.CONVERGED_AT_ROUNDING)
 

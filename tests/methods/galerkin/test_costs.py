@@ -1,6 +1,6 @@
 """The steps, columns and factorizations of standard problems.
 
-The factorizations include those for the error estimate and the search for growth.
+The factorizations include those for the error estimate and for certificates.
 
 Other tests would pass with worse poles or a worse schedule of tests, only more slowly. A change
 that moves these figures on purpose says why, and updates them.
@@ -61,12 +61,12 @@ def costs(problem, t, **options):
     [
         pytest.param(example, 2, {}, (25, 50, 48, 2), id="example"),
         pytest.param(example, 2, {"t_eval": [1e-3, 2]}, (30, 60, 54, 2), id="early output"),
-        pytest.param(example, np.inf, {"rtol": 1e-10}, (29, 58, 58, 2), id="steady"),
+        pytest.param(example, np.inf, {"rtol": 1e-10}, (29, 58, 58, 4), id="steady"),
         pytest.param(
             example, 2, {"krylov": "extended", "stop": "outputs"}, (14, 56, 56, 2), id="extended"
         ),
         pytest.param(example, 1e-3, {"krylov": "block"}, (17, 34, 34, 0), id="block"),
-        pytest.param(with_masses, 0.1, {}, (33, 93, 94, 9), id="masses"),
+        pytest.param(with_masses, 0.1, {}, (33, 93, 94, 8), id="masses"),
         pytest.param(oscillatory, 1, {}, (52, 54, 54, 4), id="complex poles"),
     ],
 )

@@ -1,0 +1,217 @@
+"""A pilot solve: the Krylov space of a random vector, which excites every mode.
+
+A mode that the source excites to 1e-18 is far below any residual, and can still come to dominate X.
+The pilot's adaptive poles find whatever grows, oscillates or is amplified on its way.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import EPS, Array, norm
+from ..base.choices import Krylov
+from ..base.policy import PILOT
+from ..base.reason import Cause, Reason
+from ..dense.projection import FactorPair
+from ..errors import PdseError
+from ..krylov.mirror_points import Rates
+from ..krylov.pencil import Pencil
+from ..krylov.poles import poles_for
+from ..krylov.space import Budget, Space
+from ..linalg.block_vectors import combine, hstack
+from ..solvers.context import SolveFailed
+from .modes import Subspace
+from .ritz import BACKWARD_ERROR, Eigenvalue, Ritz
+
+_MOST_MODES = 500  # chosen: each is a column of X's factor
+# Chosen: the steps with a pole beside a Ritz value, and its distance, which is about the factor by
+# which each of them lowers the residual.
+_STEPS, _OFFSET = 6, 0.02
+
+
+def random_vector(pencil: Pencil, rows: Array, is_weighted: bool, seed: int = 0) -> Array:
+    """White noise, in M's norm if weighted. No entry is near zero, so no single row is missed."""
+    uniform = pencil.A.probe(10 + seed)
+    vector = rows[:, None] * (uniform + np.copysign(0.5, uniform))
+    if pencil.M and is_weighted:
+        masses = pencil.M.diagonal()[:, None]
+        vector = vector / np.sqrt(np.where(masses > 0, masses, np.inf))
+    return pencil.confine(np.asfortranarray(vector))
+
+
+@dataclass(frozen=True)
+class Response:
+    """e^{u M^-1 A} w = basis e^{u T} start, but for the modes that were set apart."""
+
+    basis: Array  # this rank's rows
+    T: Array
+    start: Array
+
+
+@dataclass(frozen=True)
+class _Findings:
+    rightmost: Eigenvalue | None = None  # of the values below the ceiling
+    pending: Eigenvalue | None = None  # the rightmost above it that has not converged
+    count: int = 0  # above it
+    multiplicity: int = 0
+
+
+class Pilot:
+    """Every method is collective over the side's team.
+
+    The modes whose rates exceed a `ceiling` are set apart: it finds them all, to rounding.
+    """
+
+    def __init__(
+        self, pencil: Pencil, rows: Array, slowest: float, budget: Budget, may_solve: bool
+    ) -> None:
+        """A must map the rows to themselves. `slowest` is 1 / t."""
+        self.pencil, self.rows, self._slowest, self._ceiling = pencil, rows, slowest, math.inf
+        self._budget = replace(budget, steps=PILOT.more_steps + 2 * budget.steps)
+        self._may_solve = may_solve and pencil.can_shift
+        self._begin(width=1)
+
+    def _begin(self, width: int) -> None:
+        pencil, none = self.pencil, np.zeros((len(self.rows), 0))
+        start = hstack(
+            *(random_vector(pencil, self.rows, pencil.is_weighted, seed) for seed in range(width))
+        )
+        # On the real axis, where poles are chosen, r is about the square of what it is on the line.
+        target = (PILOT.miss / math.sqrt(pencil.A.size)) ** 1.5
+        settings = Rates(self._slowest, self._slowest), FactorPair(np.eye(0), np.eye(width))
+        poles = poles_for(Krylov.AUTO, self._may_solve, target, *settings, self._budget.steps)[0]
+        self._space = Space(pencil, (none, start, none), self.rows, poles, self._budget, "pilot")
+        self._arnoldi, self._width, self._found = self._space.arnoldi, width, _Findings()
+        self._arnoldi.begin()
+
+    def like(self, pencil: Pencil) -> Pilot:
+        """A new one with the same ceiling, as for the adjoint."""
+        other = Pilot(pencil, self.rows, self._slowest, self._budget, self._may_solve)
+        other._ceiling = self._ceiling
+        return other
+
+    @property
+    def columns(self) -> int:
+        return self._arnoldi.size
+
+    @property
+    def rightmost(self) -> Eigenvalue | None:
+        """Below the ceiling."""
+        return self._found.rightmost
+
+    @property
+    def limit(self) -> Cause | None:
+        """What keeps it from going on, if anything does."""
+        text = f"the pilot solve, which tells what {self.pencil.side.operator} amplifies,"
+        if self._space.is_full:
+            return Cause(Reason.OUT_OF_MEMORY, f"{text} would not fit in memory")
+        if self._space.steps < self._budget.steps:
+            return None
+        text += f" needs over {self._budget.steps} steps; raise max_iterations"
+        return Cause(Reason.MAX_ITERATIONS, text)
+
+    def set_apart(self, ceiling: float) -> None:
+        self._ceiling = ceiling
+        if self.columns:
+            self._found = self.pencil.team.on_root(self._findings)
+
+    def _findings(self) -> _Findings:
+        ritz = self._ritz
+        self._is_apart = apart = ritz.right_of(self._ceiling)
+        counts = int(apart.sum()), ritz.multiplicity(apart)
+        return _Findings(ritz.rightmost(~apart), ritz.unconverged(apart), *counts)
+
+    def _approach(self, guess: Eigenvalue, is_due: Callable[[], bool]) -> None:
+        arnoldi, value = self._arnoldi, guess.value
+        least = max(self._slowest, 1e3 * BACKWARD_ERROR * self.pencil.top_rate) or 1.0
+        offset = max(_OFFSET * max(abs(value), guess.residual), least)
+        pole = complex(value.real + offset, value.imag * (value.imag > offset))
+        self._space.poles.replan()
+        with suppress(SolveFailed), arnoldi.team.together():  # the next guess will be another
+            for _ in range(_STEPS):
+                if self._space.can_extend:
+                    arnoldi.invert(pole)
+                    self._space.steps += 1
+                if arnoldi.team.any(is_due()):
+                    break
+
+    def _extend(self, is_due: Callable[[], bool]) -> None:
+        """By a quarter, or until the poles seem to have done; or fill a space that is half full."""
+        space, arnoldi, size = self._space, self._arnoldi, self.columns
+        dimension = arnoldi.basis.dimension
+        fills = 2 * size > dimension and arnoldi.basis.can_hold(dimension)
+        space.poles.replan()
+        while space.can_extend and not arnoldi.team.any(self.columns > size and is_due()):
+            if fills:
+                arnoldi.multiply()
+            elif (
+                (not space.extend() and self.columns > size + 1 + size // 16)
+                or self.columns >= size + max(8 * self._width, size // 4)
+                or self.limit
+            ):
+                break
+
+    def advance(self, is_due: Callable[[], bool], wants_eigenvalue: bool) -> None:
+        """Take some steps, at least one. `is_due` is this rank's wish to pause after a step."""
+        found, arnoldi = self._found, self._arnoldi
+        if found.multiplicity >= self._width:  # it shows an eigenvalue at most so often
+            self._begin(2 * self._width)
+            found, arnoldi = self._found, self._arnoldi
+        with self.pencil.solvers.unrecorded():
+            guess = found.pending or (found.rightmost if wants_eigenvalue else None)
+            if guess and self._may_solve and not guess.is_converged:
+                self._approach(guess, is_due)
+            self._extend(is_due)
+        self._ritz = arnoldi.team.kept_on_root(
+            lambda: Ritz(arnoldi.T_and_H(), arnoldi.start()[1], self.pencil.top_rate)
+        )
+        self.set_apart(self._ceiling)
+        if self._found.count > _MOST_MODES:
+            raise PdseError(
+                f"{self.pencil.side.operator} has more than {_MOST_MODES} unstable modes, too many "
+                "for a low-rank method. Does it have the right sign?"
+            )
+
+    def excess(self, line: float) -> float:
+        """At most 1 once it knows all that goes on to the right of Re z = line."""
+        found, arnoldi = self._found, self._arnoldi
+        may_have_copies = found.multiplicity >= self._width and not arnoldi.is_complete
+        if self.columns == 0 or found.pending or may_have_copies:
+            return math.inf
+        if arnoldi.is_invariant:
+            return 0.0
+        resolution = line - found.rightmost.value.real if found.rightmost else math.inf
+        # Iterative solves leave a floor.
+        noise = 10 * self.pencil.solvers.counts.worst_residual * norm(arnoldi.start()[1])
+        settings = line, min(resolution, self.pencil.top_rate), noise
+        return arnoldi.team.on_root(lambda: self._ritz.excess(*settings))
+
+    def _subspace(self, chosen: Callable[[], Array]) -> tuple[Array, Array, Array]:
+        Y, S = self.pencil.team.on_root(lambda: self._ritz.subspace(chosen()))
+        V = self._arnoldi.basis.columns[:, : self.columns]
+        return Y, S, V if len(S) == self.columns else combine(V, Y)
+
+    def response(self) -> Response | None:
+        if (rightmost := self.rightmost) is None:
+            return None
+        Y, T, basis = self._subspace(
+            lambda: self._ritz.harmless(self._is_apart, rightmost.value.real)
+        )
+        return Response(basis, T, Y.T @ self._arnoldi.start()[1][:, 0])
+
+    def modes(self) -> Subspace:
+        """Those above the ceiling."""
+        Y, S, vectors = self._subspace(lambda: self._is_apart)
+
+        def accuracy() -> tuple[float, float]:
+            values, apart = self._ritz.values, self._is_apart
+            gap = np.abs(values[apart, None] - values[~apart]).min(initial=np.inf)
+            residual = norm(self._arnoldi.T_and_H()[1] @ Y)
+            return max(BACKWARD_ERROR * self._ritz.top, residual, EPS**8), float(gap)
+
+        return Subspace(vectors, S, *self.pencil.team.on_root(accuracy))
