@@ -13,6 +13,7 @@ import scipy.linalg as la
 from ..base.arrays import (
     EPS,
     Array,
+    column_norms,
     norm,
     norms,
     ratio,
@@ -30,6 +31,7 @@ from ..equations.trajectory import Magnitudes, Trajectory, evaluate
 from ..errors import PdseError
 from .criterion import Criterion, tolerance_less_rounding
 
+_FAINT = 0.01  # chosen: above this share, X's own tolerance nearly covers a gain
 _SAMPLED_CORES = 4  # chosen: output times whose directions are probed
 
 
@@ -74,6 +76,7 @@ class Output:
     truncate: float | None
     is_bounded: bool = False  # the error bound takes the flow to be exact but for rounding
     is_dense: bool = False  # whether the bases must serve all times
+    gains: Array | None = None  # W, if each column of X P W must be right by itself
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,15 @@ class Candidate:
         """What the truncation takes from each core."""
         dropped = self.truncation.expand(slice(None))
         return np.subtract(self.cores, dropped, out=dropped)
+
+    @property
+    def has_faint_gain(self) -> bool:
+        """Whether a row of the gain is far smaller than |X| |P|, as a far sensor's is."""
+        W, R = self.output.gains, self.surveys[0].R_of_outputs
+        if W is None or R is None:
+            return False
+        core, P = self.cores[-1], self.trajectory.equation.left.outputs
+        return bool(np.any(column_norms(core @ P @ W) < _FAINT * norm(core) * column_norms(R @ W)))
 
     def directions(self) -> list[Array]:
         """For each side, a few orthonormal combinations of V that carry most of X at all times."""
@@ -175,6 +187,11 @@ def form_candidate(
         changes = [
             _harmless_change(view, cores, np.minimum(0.1, ratio(10, gains))) for view in views
         ]
+        if output.gains is not None:
+            P = equation.left.outputs @ output.gains
+            limits = ratio(gain_sizes(R_left, cores @ P), R_norms[0] * column_norms(P))
+            least = np.where(P.any(axis=0), limits, np.inf).min(axis=1, initial=np.inf)
+            changes.append(max(criteria[0].rtol, EPS) * least)
         kept, allowed = cores, strictness * np.min(changes, axis=0)
     else:
         kept = np.array([cut(core, (R_left, R_right), output.truncate) for core in cores])
@@ -186,6 +203,12 @@ def form_candidate(
     return Candidate(
         views, surveys, output, findings, cores, truncation, max(EPS, float(errors.max()))
     )
+
+
+def gain_sizes(R: Array, products: Array) -> Array:
+    """For each time and column of a gain its norm, or a later one while it is still building up."""
+    sizes = np.array([column_norms(R @ one) for one in products])
+    return np.maximum.accumulate(sizes[::-1])[::-1]
 
 
 def _stepped(trajectory: Trajectory, output: Output) -> Array:

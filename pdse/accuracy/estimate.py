@@ -27,13 +27,14 @@ from ..base.arrays import (
     sketched,
     symmetric_part,
 )
+from ..base.policy import GALERKIN
 from ..base.stacks import chunks
 from ..dense.completion import Border, sizes_with_direct_part
 from ..dense.modes import MARGIN
 from ..dense.projection import Evidence, Outer, Probe, Projection, Survey
 from ..equations.sylvester import ProjectedSylvester
 from ..equations.trajectory import Trajectory
-from .candidate import Candidate
+from .candidate import Candidate, gain_sizes
 
 # For each draw, any factor that is no power of two: other time steps make other rounding errors.
 # With these, the last output time is six or seven of the eight uniform steps, and cheap to reach.
@@ -119,7 +120,7 @@ def _model(
 
 @np.errstate(all="ignore")
 def estimate_error(candidate: Candidate, evidence: Sequence[Evidence]) -> list[ErrorEstimate]:
-    """In the user's units, and then in the balanced ones if they differ."""
+    """Of X in the user's units, of each row of a gain, and of X in any balanced units."""
     estimates, grows = list[ErrorEstimate](), evidence[0].abscissa + evidence[-1].abscissa > 0
     for until in sorted({probe.until for side in evidence for probe in side.probes}, reverse=True):
         probes = [[probe for probe in side.probes if probe.until >= until][-1] for side in evidence]
@@ -178,10 +179,46 @@ def _estimate(
     )
     rows, columns = trajectory.equation.sizes
     differences[:, :rows, :columns] -= trajectory.cores
-    return [
+    users, *balanced = (
         _in_norm(candidate, differences, factors, (left.piloted, right.piloted))
         for factors in zip(left.R_factors, right.R_factors, strict=True)
-    ]
+    )
+    return [users, *_of_gains(candidate, differences, left, users, probes[0].is_blind), *balanced]
+
+
+def _of_gains(
+    candidate: Candidate, differences: Array, model: _Model, of_X: ErrorEstimate, is_blind: bool
+) -> list[ErrorEstimate]:
+    """X P can be far smaller than |X| |P|, so an X that is right in norm does not vouch for it."""
+    W, R_of_P = candidate.output.gains, candidate.surveys[0].R_of_outputs
+    if W is None or R_of_P is None:
+        return []
+    cores, side, R = candidate.cores, candidate.trajectory.equation.left, model.R_factors[0]
+    P, larger, own = side.outputs @ W, model.projection.outputs @ W, slice(side.size)
+
+    def sizes(stack: Array, rows: slice = slice(None)) -> Array:
+        return np.array([column_norms(R[:, rows] @ one) for one in stack])
+
+    size, errors = gain_sizes(R[:, own], cores @ P), differences @ larger
+    errors[:, own] += cores @ (larger[own] - P)
+    hidden = np.hypot(
+        sizes(errors[:, model.piloted], model.piloted),
+        sizes(differences[:, :, model.piloted] @ larger[model.piloted]),
+    )
+    lengths = column_norms(R_of_P @ W)
+    # Without a solve, an error outside the basis may be anywhere, and so just where P is.
+    anywhere = np.outer(is_blind * norms(R @ differences[:, :, side.size :]), lengths)
+    gross = np.outer(of_X.peak, lengths)
+    parts = (
+        size,
+        np.maximum(size, GALERKIN.rounded_gain * gross),
+        sizes(errors) + 2 * EPS * sizes(np.abs(cores) @ np.abs(P), own) + anywhere,
+        hidden + anywhere,
+        sizes(candidate.dropped @ P, own),
+        ratio(of_X.fit, of_X.size)[:, None] * size,
+        0 * size,
+    )
+    return [ErrorEstimate(*row) for row in zip(*(part.T for part in parts), strict=True)]
 
 
 def _in_norm(

@@ -41,6 +41,7 @@ class ProbeRates:
     other: float  # the same of the other side, or of the closed loop that takes its place
     until: float  # the last output time that the probe is for
     is_slowest: bool = False  # whether no mode decays more slowly than that eigenvalue
+    is_for_afar: bool = False  # whether the response must be right where it is small
 
     @property
     def slowest(self) -> float:
@@ -66,7 +67,8 @@ class ProbeRates:
         lowest = (
             1.2 * self.abscissa if self.abscissa > 0 else self.frequency / _REUSE + self.abscissa
         )
-        return not pole.imag and lowest < pole.real <= _REUSE * self.frequency
+        highest = (1 if self.is_for_afar else _REUSE) * self.frequency
+        return not pole.imag and lowest < pole.real <= highest
 
 
 def _r_factors(pencil: Pencil, frame: Frame, U: Array) -> list[Array]:
@@ -101,7 +103,8 @@ def survey(space: Space, frame: Frame, unstable: UnstableModes | None) -> Survey
         whole = arnoldi.whole_projection()
         if unstable:
             whole = replace(whole, T=unstable.made_exact(arnoldi, whole.T))
-        return Survey(whole, factors, user, has_exact_growth=unstable is not None)
+        R = pencil.dual_r_factor(arnoldi.outputs)
+        return Survey(whole, factors, user, unstable is not None, R)
 
 
 def in_closed_loop(found: Probe, rates: list[LoopRate]) -> list[Probe]:
@@ -160,9 +163,9 @@ def probe(
         response = None
         if arnoldi.is_complete:  # then the model inside is A itself
             response = 0 * defects
-        elif poles.pole is not None:
+        elif poles.pole is not None or (rates.is_for_afar and poles.may_solve):
             response = _solve(pencil, defects, rates, poles.pole)
-        if response is None:
+        if is_blind := response is None:
             response = _SHARE_WITHOUT_SOLVES * pencil.solve_mass(defects)
     if unstable:  # the survey has those
         response = unstable.removed_from(pencil, response)
@@ -192,7 +195,9 @@ def probe(
     if given.frame.changes_norms:
         factors.insert(0, block_vectors.r_factor(pencil.team, given.frame.restore(vectors)))
     outputs = arnoldi.observed(vectors)
-    return Probe(rates.outer, relation, source, start, factors, outputs, rates.until), piloted
+    return Probe(
+        rates.outer, relation, source, start, factors, outputs, rates.until, is_blind
+    ), piloted
 
 
 def _range_of(H: Array, rank: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.arrays import Array, ratio
 from ..base.policy import GALERKIN
-from ..base.reason import Cause, Conclusion, Reason, at_rounding, truncated_too_much
+from ..base.reason import Cause, Conclusion, Reason, at_rounding, truncated_too_much, with_no_digit
 from ..dense.completion import Border
 from ..dense.projection import Evidence
 from .candidate import Candidate, Coordinates
@@ -21,7 +21,6 @@ from .true_residual import TrueResidual, true_residual
 _MAIN_SHARE = 0.3
 # Chosen, at 500 eps: no solver does much better.
 _ACCURATE_SOLVE = 1e-13
-_NO_DIGIT = 0.1
 _OF_GROWTH = (Reason.AMPLIFICATION, Reason.OVERFLOW, Reason.NOT_SETTLING)
 _MOST_CANDIDATES = 8  # chosen: by then the aim is far below any rounding floor
 
@@ -40,6 +39,7 @@ class Remedy(Enum):
 class Verdict(Conclusion):
     excess: float  # the residual or the estimate over its tolerance, whichever is more
     remedy: Remedy | None  # if the run goes on
+    last_error: float  # the estimate at the last time, as a norm in the prepared units
 
     def cut_short(self, limit: Cause) -> Verdict:
         """The verdict of a run that the limit ends before its remedy is tried."""
@@ -57,16 +57,22 @@ class _Facts:
     allowed: list[Array]  # the absolute error at each output time
 
     @property
+    def users(self) -> list[ErrorEstimate]:
+        """Of what the user takes away: X, and the rows of a gain."""
+        return self.errors[: len(self.errors) + 1 - len(self.candidate.views)]
+
+    @property
     def error(self) -> float:
-        """Relative, in the user's units."""
-        return float(ratio(self.errors[0].controlled, self.errors[0].size).max())
+        """Relative."""
+        return max(float(ratio(one.controlled, one.size).max()) for one in self.users)
 
     @property
     def is_still_good(self) -> bool:
         """Whether the error would do, if it is rounding that leaves it."""
-        error = self.errors[0]
-        allowed = np.maximum(GALERKIN.at_rounding * error.size, GALERKIN.of_peak * error.peak)
-        return bool(np.all(ratio(error.controlled, allowed) < 1))
+        return all(
+            np.all(ratio(one.controlled, GALERKIN.excusable(one.size, one.peak)) < 1)
+            for one in self.users
+        )
 
     @property
     def error_excess(self) -> float:
@@ -155,10 +161,9 @@ def judge(
     else:
         assert limit
         reason = limit.reason
-    estimate = facts.errors[0].relative
+    estimate = np.max([one.relative for one in facts.users], axis=0)
     if reason in (*_OF_GROWTH, Reason.CONVERGED_AT_ROUNDING):
-        # What has grown from rounding errors may be any multiple of the true X.
-        estimate = np.where(estimate > _NO_DIGIT, np.inf, estimate)
+        estimate = with_no_digit(estimate)
     return Verdict(
         reason,
         residual=facts.residuals[0].reported,
@@ -166,6 +171,7 @@ def judge(
         time_error=candidate.time_error,
         excess=facts.excess,
         remedy=remedy,
+        last_error=float(facts.errors[-1].controlled[-1]),
         causes=() if reason.is_converged else tuple(filter(None, (limit, cause))),
         warnings=_warnings(facts, reason),
     )

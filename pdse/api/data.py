@@ -42,6 +42,10 @@ class Role:
     is_feedback: bool = False  # whether it is that of lqr or kalman
     initial_is_load: bool = False  # whether M Z is given in place of Z
 
+    @property
+    def is_reduced(self) -> bool:
+        return self.is_of_a_model and not self.is_feedback
+
 
 @dataclass(frozen=True)
 class ProblemData:

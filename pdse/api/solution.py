@@ -13,6 +13,7 @@ from ..base.arrays import Array, symmetric_part
 from ..base.reason import Reason
 from ..base.time_axis import reals
 from ..dense.completion import Completion
+from ..dense.realization import Reached
 from ..dense.truncation import cut
 from ..dense.windowed_output import WindowedOutput
 from ..equations.dense_output import DenseOutput
@@ -108,6 +109,7 @@ class Solution:
     _analysis: Analysis | None = field(default=None)
     _dense: DenseOutput | WindowedOutput | None = None
     _feedthrough: Array | None = None  # of a descriptor system, if pdse.control has asked for it
+    _reached: Reached | None = None  # of a Gramian that it reduces
     _extras: Mapping[str, Array | Rows] = field(default_factory=dict)  # gains, or a reduced model
 
     def __call__(self, t: Any) -> Any:

@@ -6,6 +6,7 @@ benchmark varies: `with in_force(Policy(solvers=SolverPolicy(most_subteams=2))):
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -21,6 +22,11 @@ class Promise:
     residual: float  # and the true residual over its scale so many
     at_rounding: float = 1e-5  # or, where rounding prevents that, it is below this,
     of_peak: float = 1e-9  # or below this share of the largest X so far, whose rounding it inherits
+    # A gain that vanishes by symmetry is what rounding leaves of |X| |P|. This share is its peak.
+    rounded_gain: float = 1e-3
+
+    def excusable(self, size: Any, peak: Any) -> Any:
+        return self.at_rounding * size + self.of_peak * peak
 
 
 # The margin to an error of 100 rtol is for what an estimate may be short by.
@@ -37,6 +43,10 @@ class PilotPolicy:
     miss: float = 1e-3  # |l^T w| below which it may miss a mode; 1.5 times that is the probability
     margin: float = 10.0  # on the response to w, as a bound on that to the worst direction
     more_steps: int = 50  # beyond twice max_iterations
+
+    @property
+    def of_one_side(self) -> float:
+        return math.sqrt(self.amplification)
 
 
 PILOT = PilotPolicy()

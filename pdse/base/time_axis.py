@@ -63,13 +63,16 @@ class TimeAxis:
             raise InputError(f"t_eval must be sorted in the direction from {t0:g} to {t1:g}")
         return axis
 
-    def densified(self) -> tuple[TimeAxis, Array]:
-        """With outputs all over the span, and the places of the present ones among them."""
-        elapsed = self.length * _DENSE_SHARES[:-1]
+    def with_outputs(self, elapsed: Array) -> tuple[TimeAxis, Array]:
+        """With further ones and the end, and the places of the present ones among them."""
         more = self.times_at(elapsed[elapsed > _RESOLVED * abs(self.start)])
         ordered = self.direction * np.concatenate([self.outputs, more, [self.end]])
         times, places = np.unique(ordered, return_inverse=True)
         return replace(self, outputs=self.direction * times), places[: len(self.outputs)]
+
+    def densified(self) -> tuple[TimeAxis, Array]:
+        """The same with outputs all over the span."""
+        return self.with_outputs(self.length * _DENSE_SHARES[:-1])
 
     @property
     def direction(self) -> float:

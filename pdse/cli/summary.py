@@ -50,12 +50,14 @@ def over_time(
     return table(rows)
 
 
-def of_design(read: Callable[[str], Any]) -> dict[str, Any]:
+def of_design(read: Callable[[str], Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """What a result holds of gains or of a reduced model, if `read` finds either."""
     if (cores := read("gain/core")) is not None:  # their basis is orthonormal
         return {"gain_t": read("gain/t"), "gain_norm": norms(cores)}
     if (values := read("reduced/hankel_values")) is not None:
-        return {"order": len(read("reduced/A")), "hankel_values": values}
+        order = len(read("reduced/A"))
+        bound = settings.get("reduction_bound", 2 * values[order:].sum())
+        return {"order": order, "hankel_values": values, "reduction_bound": bound}
     return {}
 
 
@@ -73,7 +75,7 @@ def design_lines(design: dict[str, Any]) -> list[str]:
         return [
             f"reduced model of order {order}: the largest Hankel value is "
             f"{values.max(initial=0):.6e}, "
-            f"and twice the sum of those left out {2 * values[order:].sum():.2e}"
+            f"and the bound on its error {design['reduction_bound']:.2e}"
         ]
     return []
 
@@ -89,7 +91,7 @@ def as_text(solution: Solution, usage: dict[str, Any]) -> str:
             f"X is {rows} x {columns}; {usage['seconds']:.2f} s on {usage['ranks']} "
             f"rank{'s' * (usage['ranks'] > 1)}, {usage['peak_memory'] / 2**30:.2f} GiB",
             over_time(solution.t, ranks, sizes, solution.error_estimate, solution.error_bound),
-            *design_lines(of_design(solution._extras.get)),
+            *design_lines(of_design(solution._extras.get, solution.settings)),
         ]
     )
 
@@ -121,5 +123,5 @@ def as_json(solution: Solution, usage: dict[str, Any]) -> str:
         "columns": [last.left_size, last.right_size],
         "stats": dict(solution.stats or {}),
     }
-    values |= of_design(solution._extras.get)
+    values |= of_design(solution._extras.get, solution.settings)
     return json.dumps({name: _strict(value) for name, value in (values | usage).items()})

@@ -92,7 +92,7 @@ def _result_info(path: str) -> str:
                 summary.over_time(
                     times, ranks, norms, *map(result.optional, ("error_estimate", "error_bound"))
                 ),
-                *summary.design_lines(summary.of_design(result.optional)),
+                *summary.design_lines(summary.of_design(result.optional, about["settings"])),
                 "settings:",
                 summary.table(settings),
                 "versions: " + ", ".join(map(" ".join, about["versions"].items())),

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..base.arrays import EPS, Array, norm, norms
+from ..base.arrays import EPS, Array, column_norms
 from ..equations.dense_output import DenseOutput
 
 # Derived: equal steps are the cheap ones for a flow. With so many, the least-squares fit of this
@@ -23,20 +23,23 @@ _MOST_HALVINGS = 40
 
 class GainFit:
     def __init__(self, dense: DenseOutput, thin: Array, R: Array, rtol: float) -> None:
-        """The error of G thin is measured in the norm |R .|."""
+        """The error of each column of G thin is measured in the norm |R .|."""
         self._dense, self._thin, self._R, self._rtol = dense, thin, R, rtol
         self._edges = dense.flow.grid()
         self._pieces: dict[tuple[float, float], Array | None] = {}  # None if it is too long
 
     def _fit(self, start: float, stop: float) -> Array | None:
         times = start + (stop - start) * (_POINTS + 1) / 2
-        pairs = [(core @ self._thin, norm(core)) for core in self._dense.march(times)]
+        thin = self._thin
+        pairs = [(core @ thin, np.abs(core) @ np.abs(thin)) for core in self._dense.march(times)]
         values, sizes = map(np.array, zip(*pairs, strict=True))
         series = np.tensordot(_FIT, values, 1)
-        misses = norms(self._R @ (np.tensordot(_VANDERMONDE, series, 1) - values))
-        rounding = 100 * EPS * norm(self._R) * sizes.max() * norm(self._thin)
-        allowed = self._rtol * norms(self._R @ values).max() / _MARGIN + rounding
-        return series if misses.max() <= allowed else None
+        misses, lengths = (
+            np.linalg.norm(self._R @ stack, axis=1).max(axis=0)
+            for stack in (np.tensordot(_VANDERMONDE, series, 1) - values, values)
+        )
+        rounding = 100 * EPS * column_norms(np.abs(self._R) @ sizes.max(axis=0))
+        return series if np.all(misses <= self._rtol * lengths / _MARGIN + rounding) else None
 
     def at(self, time: float) -> Array:
         index = min(int(np.searchsorted(self._edges, time, side="right")), len(self._edges) - 1)

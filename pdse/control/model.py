@@ -178,7 +178,7 @@ class Model:
 class InRole(Lyapunov):
     """A Lyapunov or Riccati problem of a model. A dual one does not copy A and M to transpose them.
 
-    `outputs` is C^T, for which a Gramian is to tell the feed-through.
+    `outputs` is the other Gramian's source, which tells a Gramian what matters of it.
     """
 
     def __init__(self, problem: Lyapunov, role: Role, outputs: Rows | None = None) -> None:

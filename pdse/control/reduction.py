@@ -1,4 +1,9 @@
-"""Balanced truncation by the square-root method of Tombs and Postlethwaite (1987)."""
+"""Balanced truncation, of a small model that is made of both Gramians' spaces.
+
+The states that the inputs reach give a transfer function with an error of the order of their
+residual. Weighing that residual by the states that the outputs observe leaves only the product of
+both residuals, however small the transfer function is beside |B| |C|.
+"""
 
 from __future__ import annotations
 
@@ -15,15 +20,20 @@ from ..api.data import Role
 from ..api.options import Options
 from ..api.problem import Lyapunov
 from ..api.solution import Solution
-from ..base.arrays import EPS, Array, Matrix
+from ..base.arrays import Array, Matrix
+from ..base.reason import Reason
+from ..dense.realization import Balanced, is_stable
 from ..driver import solve_together
-from ..errors import InputError, PdseWarning
+from ..errors import InputError, NotConverged, PdseWarning
 from ..linalg.block_vectors import combine, inner
 from .model import InRole, Model
 from .parts import is_model
 
 # Chosen: a Hankel value has about half the digits of the Gramians, so they get more than is usual.
 _GRAMIAN_RTOL, _TOLERANCE = 1e-10, 1e-4
+_TIGHTEST = 1e-15
+# Tuned on the sweep: twice the sum of the missed Hankel values, over the estimate of the largest.
+_MISSED = 30.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +42,8 @@ class ReducedModel:
 
     D: the model's own, and what the algebraic equations of a descriptor system feed through.
     hankel_values: all that the Gramians resolve, in decreasing order.
-    error_bound: twice the sum of those left out. For t = inf, it bounds the H-infinity error.
+    error_bound: twice the sum of those left out, and of those that the Gramians have missed. For
+        t = inf, it bounds the H-infinity error.
     gramians: the Solutions for controllability and observability.
 
     Example: `scipy.signal.lti(reduced.A, reduced.B, reduced.C, reduced.D)`.
@@ -55,7 +66,8 @@ class ReducedModel:
         extras = {f"reduced/{name}": getattr(self, name) for name in names}
         first, second = self.gramians
         caveats = list(dict.fromkeys(first.warnings + second.warnings))
-        return replace(first, warnings=caveats, _extras=extras)
+        settings = first.settings | {"reduction_bound": self.error_bound}
+        return replace(first, warnings=caveats, settings=settings, _extras=extras)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controllability Gramian's result file, with the reduced model. Collective."""
@@ -78,24 +90,87 @@ def _check(t: Any, order: Any, tolerance: Any) -> None:
         raise InputError(f"tolerance must be a number that is at least 0, not {tolerance!r}")
 
 
-def _bounds(values: Array) -> Array:
-    """Twice the sum of the values beyond each order, from 0 to all."""
-    return 2 * np.append(np.cumsum(values[::-1])[::-1], 0)
+@dataclass(frozen=True)
+class _Reduction:
+    gramians: tuple[Solution, Solution]
+    balanced: Balanced
+    missed: float  # a bound on the distance of that model from the full one
+
+    @property
+    def resolved(self) -> int:
+        """How many of the Hankel values may be the full model's."""
+        return int(np.count_nonzero(self.balanced.values > self.missed / _MISSED**2))
+
+    @property
+    def tails(self) -> Array:
+        """Twice the sum of the Hankel values beyond each order, from 0 to all."""
+        return 2 * np.append(np.cumsum(self.balanced.values[::-1])[::-1], 0)
+
+    def allowed(self, order: int | None, tolerance: float | None) -> float:
+        """The error that the user has asked for."""
+        share = _TOLERANCE if tolerance is None else tolerance
+        of_order = self.tails[: order + 1][-1] if order else 0.0
+        return max(share * self.balanced.values.max(initial=0), of_order)
+
+    def order(self, order: int | None, tolerance: float | None, must_decay: bool) -> int:
+        A, most = self.balanced.A, min(order or self.resolved, self.resolved)
+        least = most
+        if order is None or tolerance is not None:
+            rest = max(self.allowed(None, tolerance) - self.missed, self.missed / _MISSED)
+            least = min(int(np.count_nonzero(self.tails > rest)), most)
+        # A cut between two values that are nearly equal may leave a pole on the axis.
+        orders = *range(least, most + 1), *reversed(range(least))
+        return next(one for one in orders if not must_decay or is_stable(A[:one, :one]))
 
 
-def _order(values: Array, order: int | None, tolerance: float | None) -> int:
-    if tolerance is None and order is not None:
-        return min(order, len(values))
-    allowed = (_TOLERANCE if tolerance is None else tolerance) * values.max(initial=0)
-    return min(int(np.count_nonzero(_bounds(values) > allowed)), order or len(values))
+def _reduction(model: Model, t: float, options: Options) -> _Reduction:
+    team, B, C = model.team, model.inputs, model.outputs
+    problems = {
+        "controllability": InRole(Lyapunov(model.given, B, mass=model.M), Role(), C),
+        "observability": InRole(Lyapunov(model.given, C, mass=model.M), Role(is_dual=True), B),
+    }
+    first, second = solve_together(problems, options)
+    with team.together():
+        sides = []
+        for gramian in (first, second):
+            assert gramian._reached
+            Y, reached = team.on_root(gramian._reached.dominant, gramian._cores[-1], math.isinf(t))
+            sides.append((combine(gramian._factors[0].local, Y), reached))
+        (V, primal), (W, dual) = sides
+        N, WAV = inner(team, W, model.apply_mass(V)), inner(team, W, model.apply(V))
+        # The second half of the states integrates W^T of the first half's residual.
+        coupling, residual = WAV - N @ primal.T, inner(team, W, B.local) - N @ primal.source
+        parts = (
+            np.block([[primal.T, 0 * coupling.T], [coupling / dual.scale, dual.T.T]]),
+            np.vstack([primal.source, residual / dual.scale]),
+            np.hstack([inner(team, C.local, V), dual.scale * dual.source.T]),
+        )
+        balanced = team.on_root(Balanced.of, *parts, t)
+    missed = _MISSED * dual.scale * math.sqrt(primal.error) * math.sqrt(dual.error)
+    return _Reduction((first, second), balanced, missed + 2 * balanced.noise)
 
 
-def _square_root(gramian: Solution) -> Array:
-    """Z with X = Z Z^T, without what rounding has made negative."""
-    Z, signed = gramian[-1].factors()
-    team = gramian._factors[0].team
-    assert team
-    return Z[:, team.sum(np.einsum("ij,ij->j", Z, signed)) > 0]
+def _accurate_reduction(
+    model: Model, t: float, options: Options, order: int | None, tolerance: float | None
+) -> _Reduction:
+    """With Gramians that are as accurate as the model needs, as far as rounding allows."""
+    with warnings.catch_warnings():  # falling short of pdse's own rtol is no news
+        warnings.filterwarnings("ignore", "the error estimate stops", PdseWarning)
+        found = _reduction(model, t, options)
+        while found.missed > found.allowed(order, tolerance) / 2 and options.rtol > _TIGHTEST:
+            share = found.allowed(order, tolerance) / found.missed / 100
+            rtol, resume = max(share * options.rtol, _TIGHTEST), bool(options.checkpoint)
+            options = replace(options, rtol=rtol, resume=resume)
+            try:
+                closer = _reduction(model, t, options)
+            except NotConverged as error:
+                if error.solution.reason is Reason.STOPPED:
+                    raise
+                break
+            if not closer.missed < found.missed:
+                break
+            found = closer
+    return found
 
 
 def balanced_truncation(
@@ -114,7 +189,7 @@ def balanced_truncation(
 
     A finite t limits the Gramians to [0, t], and then A may be unstable. The order is the least
     whose `error_bound` is at most `tolerance` times the largest Hankel value, but at most `order`.
-    With neither, the tolerance is 1e-4. rtol is 1e-10 by default.
+    With neither, the tolerance is 1e-4. By default rtol is 1e-10, or as low as that takes.
 
     Example: `pdse.control.balanced_truncation(A, B, C, order=20, mass=M)`.
     """
@@ -122,36 +197,25 @@ def balanced_truncation(
         raise InputError("after a model, give t and all else by keywords")
     _check(t, order, tolerance)
     model = Model.checked(A, B, C, D, mass, options.get("comm"))
-    team, inputs, outputs = model.team, model.inputs, model.outputs
-    is_our_rtol = "rtol" not in options
-    options = {"rtol": _GRAMIAN_RTOL} | options | {"comm": team.comm}
-    given = Options((0, t), **options)
+    defaults: dict[str, Any] = {"rtol": _GRAMIAN_RTOL}
+    given = Options((0, t), **defaults | options | {"comm": model.team.comm})
     if given.t_eval is not None:
         raise InputError("balanced truncation takes the Gramians at t alone, so leave out t_eval")
-    problems = {
-        "controllability": InRole(
-            Lyapunov(model.given, inputs, mass=model.M),
-            Role(),
-            outputs if model.has_singular_mass() else None,
-        ),
-        "observability": InRole(Lyapunov(model.given, outputs, mass=model.M), Role(is_dual=True)),
-    }
-    with warnings.catch_warnings():
-        if is_our_rtol:  # falling short of it, at rounding, is no news; the Gramians still tell
-            warnings.filterwarnings("ignore", "the error estimate stops", PdseWarning)
-        first, second = solve_together(problems, given)
-    with team.together():
-        reachable, observable = _square_root(first), _square_root(second)
-        product = inner(team, observable, model.apply_mass(reachable))
-        left, values, right = team.on_root(np.linalg.svd, product)
-        values = values[values > len(values) * EPS * values.max(initial=0)]
-        kept = _order(values, order, tolerance)
-        if team.is_root and tolerance is None and kept < (order or 0):
-            text = f"the Gramians resolve only {kept} Hankel values, so that is the order"
-            warnings.warn(text, PdseWarning, stacklevel=2)
-        W = combine(observable, left[:, :kept] / np.sqrt(values[:kept]))
-        V = combine(reachable, right[:kept].T / np.sqrt(values[:kept]))
-        A, B = inner(team, W, model.apply(V)), inner(team, W, inputs.local)
-        C = inner(team, outputs.local, V)
-        D = model.D if first._feedthrough is None else model.D + first._feedthrough
-        return ReducedModel(A, B, C, D, values, float(_bounds(values)[kept]), (first, second))
+    if "rtol" in options:
+        found = _reduction(model, t, given)
+    else:
+        found = _accurate_reduction(model, t, given, order, tolerance)
+    kept = model.team.on_root(found.order, order, tolerance, math.isinf(t))
+    balanced, bound = found.balanced, float(found.tails[kept] + found.missed)
+    if model.team.is_root and tolerance is None and kept < (order or 0):
+        text = f"the Gramians resolve only {kept} Hankel values, so that is the order"
+        warnings.warn(text, PdseWarning, stacklevel=2)
+    elif model.team.is_root and found.missed > found.allowed(order, tolerance) > 0:
+        text = (
+            f"the Gramians resolve the model only to {found.missed:.1e}, which error_bound counts"
+        )
+        warnings.warn(text, PdseWarning, stacklevel=2)
+    feedthrough = found.gramians[0]._feedthrough
+    D = model.D if feedthrough is None else model.D + feedthrough
+    A, B, C = balanced.A[:kept, :kept], balanced.B[:kept], balanced.C[:, :kept]
+    return ReducedModel(A, B, C, D, balanced.values[: found.resolved], bound, found.gramians)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg as la
 
-from ..base.arrays import EPS, Array, is_symmetric, norm, symmetric_part
+from ..base.arrays import EPS, Array, is_symmetric, norm, norm_bound, symmetric_part
 
 MARGIN = 10.0  # chosen: on the first-order error of a flow
 _LARGE = 200  # chosen: rows, from which an SVD costs too much for a norm
@@ -81,6 +83,17 @@ def _norm(matrix: Array) -> float:
     for _ in range(3):
         block = np.linalg.qr(matrix.conj().T @ np.linalg.qr(matrix @ block)[0])[0]
     return float(np.linalg.norm(matrix @ block, 2))
+
+
+def amplifies(T: Array, span: float, gain: float) -> bool:
+    """Whether |e^{u T}|_2 exceeds the gain, at some doubled time u up to the span."""
+    if np.linalg.eigvalsh(symmetric_part(T))[-1] <= math.log(gain) / span:
+        return False
+    time = min(0.5 / norm_bound(T), span)
+    flow = la.expm(time * T)
+    while 0.1 < (size := _norm(flow)) <= gain and time < min(span, 1 / EPS / norm_bound(T)):
+        flow, time = flow @ flow, 2 * time
+    return not size <= gain
 
 
 def serve_flow(left: Modes, right: Modes, span: float, rtol: float) -> bool:

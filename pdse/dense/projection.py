@@ -141,6 +141,7 @@ class Survey:
     R_factors: list[Array]  # of that basis, in the user's units and then in any balanced ones
     in_user_units: Projection | None  # with the user's R and rounding, if they differ
     has_exact_growth: bool = False  # whether `larger` excites the unstable modes as A does
+    R_of_outputs: Array | None = None  # of all of P, in the norm that P_m has
 
     def in_coordinates_of(self, side: Projection) -> Survey:
         if side.rotation is None:
@@ -153,7 +154,8 @@ class Survey:
         T[: side.size + len(side.H), : side.size] = side.relation
         outputs = side.from_basis(self.larger.outputs)
         larger = replace(self.larger, T=T, source=source, initial=initial, outputs=outputs)
-        return Survey(larger, [side.from_basis(R.T).T for R in self.R_factors], None)
+        R_factors = [side.from_basis(R.T).T for R in self.R_factors]
+        return replace(self, larger=larger, R_factors=R_factors)
 
 
 @dataclass(frozen=True)
@@ -170,6 +172,7 @@ class Probe:
     R_factors: list[Array]  # of the block, in the same units as a Survey's
     outputs: Array  # its products with P
     until: float = math.inf  # the last output time that it is for
+    is_blind: bool = False  # whether, for want of a solve, it tells how large but not where
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ NODES, WEIGHTS = gauss(ORDER)
 TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, ORDER - 1))
 _OTHERS = np.array([np.delete(np.arange(ORDER), node) for node in range(ORDER)])
 _DENOMINATORS = (NODES[:, None] - NODES[_OTHERS]).prod(axis=1)
+_RISE, _MOST_RISES = 30.0, 64  # chosen
 _CHUNK = 4096  # points whose factors stay in the cache
 
 
@@ -130,6 +131,17 @@ class Source:
         integrals = np.cumsum([0, *widths * self._norms(None, left, right, kind)])
         means = np.interp(times, np.cumsum([0, *widths]), integrals) / np.where(times > 0, times, 1)
         return np.maximum(means, present)
+
+    def before_rises(self) -> Array:
+        """Times at which X may be so much smaller than later that those cannot vouch for it."""
+        sizes, rises = np.abs(self.values).max(axis=(1, 2), initial=0), []
+        low, last = np.inf, 0.0
+        for edge, size in zip(self.edges.tolist(), sizes.tolist(), strict=False):
+            if size > _RISE * low:
+                rises += [(size, edge)] * (edge > 1.001 * last)  # or it is still the same one
+                low, last = size, edge
+            low = min(low, size)
+        return (1 - 1e-9) * np.array([edge for _, edge in sorted(rises)[-_MOST_RISES:]])
 
     def error_until(self, times: Array) -> Array:
         return np.cumsum(self.errors)[self.pieces_at(times)]

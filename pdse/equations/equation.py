@@ -56,9 +56,10 @@ class Equation:
         """Columns C for which the term is about as large as M X C C^T X M^T."""
         return outputs[:, :0]
 
-    def gains(self, P: Array) -> Array:
-        """Combinations of P's columns whose products with X are the rows of a feedback gain."""
-        return P[:, :0]
+    @property
+    def gains(self) -> Array | None:
+        """W, if the columns of X P W are the rows of a feedback gain."""
+        return None
 
     # For constant matrices:
 

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..base.arrays import (
+    EPS,
     Array,
     Norm,
     column_norms,
@@ -35,8 +36,8 @@ class Terms:
     equation: Equation
     source: Source
     initial_core: Array
-    left: FactorPair  # the R factors of E and Z
-    right: FactorPair  # those of F and W
+    # The R factors of E and Z, and of F and W: in the user's norms, and then in any prepared ones.
+    factors: tuple[list[FactorPair], list[FactorPair]]
     fit: Fit | None = None
 
     @classmethod
@@ -45,20 +46,19 @@ class Terms:
         equation: Equation,
         core: Array | VaryingCore,
         initial_core: Array,
-        left: FactorPair,
-        right: FactorPair,
+        factors: tuple[list[FactorPair], list[FactorPair]],
         axis: TimeAxis,
         rtol: float,
         kinks: Array,
         run: Runner,
     ) -> Terms:
         if not callable(core):
-            return cls(equation, Source.constant(axis.sign * core), initial_core, left, right)
+            return cls(equation, Source.constant(axis.sign * core), initial_core, factors)
         if np.isinf(axis.elapsed[-1]):
             raise InputError("there is no steady state for a source that depends on time")
-        scales = np.outer(column_norms(left.source), column_norms(right.source))
+        scales = np.outer(*(column_norms(side[-1].source) for side in factors))
         fit = Fit(core, scales, axis, rtol, Probing(kinks=kinks))
-        return cls(equation, run(fit), initial_core, left, right, fit)
+        return cls(equation, run(fit), initial_core, factors, fit)
 
     def refitted(self, factor: float, run: Runner) -> Terms:
         """With S followed so much further below its largest value, if the pieces allow it."""
@@ -66,6 +66,8 @@ class Terms:
         edges = self.source.fine_edges
         probing = replace(self.fit.probing, known=(edges[1:] + edges[:-1]) / 2)
         fit = replace(self.fit, depth=self.fit.depth / factor, probing=probing)
+        if self.fit.depth < 1:  # that has not helped, so X is small by cancellation
+            fit = replace(fit, rtol=max(fit.rtol / factor, 1e3 * EPS))
         try:
             return replace(self, source=run(fit), fit=fit)
         except TooRough:
@@ -81,11 +83,12 @@ class Terms:
         return self.equation.project(left, right, self.source, self.initial_core)
 
     @np.errstate(all="ignore")
-    def source_norms(self, times: Array, kind: Norm, by_mean: bool) -> Array:
+    def source_norms(self, times: Array, kind: Norm, by_mean: bool, view: int) -> Array:
         """|E S F^T| for each time: by its mean so far, or else by its largest value."""
         measure = self.source.mean_until if by_mean else self.source.largest_until
-        sizes = measure(times, self.left.source, self.right.source, kind)
-        initial_size = norms(self.left.initial @ self.initial_core[None] @ self.right.initial.T)
+        left, right = (side[view] for side in self.factors)
+        sizes = measure(times, left.source, right.source, kind)
+        initial_size = norms(left.initial @ self.initial_core[None] @ right.initial.T)
         if not np.isfinite([*sizes, *initial_size]).all():
             raise InputError("the source or the initial value overflows double precision")
         return sizes
@@ -93,14 +96,14 @@ class Terms:
     def weights(self) -> tuple[FactorPair, FactorPair]:
         """For each side, the combinations of its factors' columns that X contains."""
         sources, initial = self.source.directions(), self.initial_core[None]
-        left = FactorPair(
-            _weights(sources, self.right.source), _weights(initial, self.right.initial)
+        left, right = (side[-1] for side in self.factors)
+        return (
+            FactorPair(_weights(sources, right.source), _weights(initial, right.initial)),
+            FactorPair(
+                _weights(transposed(sources), left.source),
+                _weights(transposed(initial), left.initial),
+            ),
         )
-        right = FactorPair(
-            _weights(transposed(sources), self.left.source),
-            _weights(transposed(initial), self.left.initial),
-        )
-        return left, right
 
 
 def _weights(cores: Array, other_r_factor: Array) -> Array:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import functools
+import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -66,6 +69,16 @@ class Pencil:
         M = self.M and resources.enter_context(closing(function(self.M)))
         pencil = self._like(A, M, self.solvers.context.without_log())
         return resources.enter_context(closing(pencil))
+
+    def with_operator(self, A: Operator, context: SolverContext) -> Pencil:
+        """For another A with the same constraints. Close only its shifted solver."""
+        other, system = (
+            copy.copy(self),
+            System(A, self.side.operator, context.prefix_of(self.side.operator), context),
+        )
+        shifted = shifted_solver(system, self.M, self.solvers.function)
+        other.A, other.solvers = A, replace(self.solvers, shifted=shifted, context=context)
+        return other
 
     def _like(self, A: Operator, M: Operator | None, context: SolverContext) -> Pencil:
         return Pencil(self.side, A, M, self.solvers_for(self.side, A, M, context))
@@ -173,6 +186,11 @@ class Pencil:
     def row_sizes(self) -> Array:
         """The sum of the magnitudes in each of this rank's rows of A."""
         return self.A.row_sizes
+
+    def dual_r_factor(self, block: Array) -> Array:
+        """An R factor of columns that observe the unknowns, in about the norm dual to Omega's."""
+        R = block_vectors.r_factor(self.team, block)
+        return R / math.sqrt(self.mass_size) if self.is_weighted else R
 
     @functools.cached_property
     def top_rate(self) -> float:

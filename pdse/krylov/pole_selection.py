@@ -26,7 +26,7 @@ from . import simultaneous_poles
 from .mirror_points import REACH, Points, Rates, is_oscillatory, is_transient, sample
 from .shifted_residuals import ShiftedResiduals
 
-_POLYNOMIAL_RANGE = 30.0  # a spectrum no wider than this needs no solves
+_POLYNOMIAL_RANGE = 30.0  # a spectrum no wider than this needs no solves, nor twice so many steps
 _LOWER_REACH = 0.9  # in place of REACH below a pole, if that spares a further one
 _FIRST_DROP, _DROP = 60.0, 22.0  # from the largest unresolved z down to a new pole
 _LAST_HEIGHT = 4.0  # of the last pole over the smallest z
@@ -119,7 +119,8 @@ def select(
         sweep = replace(sweep, target=shrink * sweep.target, noise=shrink * sweep.noise)
         excess = excess / shrink
     points = Points(z, excess, top)
-    if not sweep.pole and top <= _POLYNOMIAL_RANGE * z.real.min():
+    is_narrow = top <= _POLYNOMIAL_RANGE * z.real.min() and len(T) <= 2 * _POLYNOMIAL_RANGE * len(H)
+    if is_narrow and not sweep.pole:
         directions = _directions(residuals[points.unresolved], sweep.target)
         return Selection((Choice(None, directions),), is_resolved, sweep)
 

@@ -214,7 +214,8 @@ class AdaptivePoles(Poles):
             return selection
         # A choice costs size^3, and a step rows x size x width: on few rows, choose less often.
         ranks = arnoldi.team.size if arnoldi.team.size >= _MANY_RANKS else 1
-        most = min(4, 1 + 16 * len(T) ** 2 * ranks // (side.rows * side.width))
+        most = 1 + 16 * len(T) ** 2 * ranks // (side.rows * side.width)
+        most = min(most, max(4, len(T) // (16 * side.width)))
         # With a rank for each column, a step costs about the same whatever its width.
         start, keeps_width = np.hstack(parts), ranks >= max(side.width, _MANY_RANKS)
         return select(

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..base.arrays import Array, norm
+from ..api.data import SourceCore
+from ..base.arrays import Array, norm, ratio
 from ..base.choices import Stop
 from ..linalg.block_vectors import column_norms
 from ..linalg.equilibration import equilibrate
@@ -20,6 +21,7 @@ from ..parallel.team import Team
 from ..solvers.context import SolverContext
 from .couplings import Couplings, osborne, paired, symmetrizing
 from .frame import Undo
+from .parts import scales_of_parts
 from .side import Preparation, SideData
 from .units import Units
 
@@ -76,7 +78,28 @@ def _units(one: SideData, mass: Operator | None, preparation: Preparation) -> Un
     balancer = Balancer(
         plan.rates.slowest, context.prefix_of(one.side.operator) + "units_", context
     )
-    return balancer.choose(A, mass, source, one.initial, feedback, one.update)
+    logs = balancer.choose(A, mass, source, one.initial, feedback, one.update)
+    if one.outputs.shape[1] and not one.update:
+        logs = _with_parts(one, mass, core, logs, plan.rates.slowest)
+    if logs is None:
+        return uniform_units(A, mass)
+    # Rounding these two keeps a symmetric scaling symmetric, and a similarity similar.
+    return Units.of(A.team, *np.round(logs / math.log(2)))
+
+
+def _with_parts(
+    one: SideData, mass: Operator | None, core: SourceCore, logs: Array | None, slowest: float
+) -> Array | None:
+    team, now = one.team, np.zeros((2, len(one.source))) if logs is None else logs
+    unknowns, equations = np.exp(now)
+    rates = np.abs(one.A.diagonal()) * unknowns / equations
+    roots = np.sqrt(np.where(rates > 0, rates + slowest, team.geometric_mean(rates) or 1.0))
+    weights = 1 if callable(core) else np.sqrt(np.abs(core).max(axis=1, initial=0))
+    blocks = weights * one.source / (equations * roots)[:, None], one.initial / unknowns[:, None]
+    sizes = [np.abs(block).max(axis=1, initial=0) for block in blocks]
+    sources = np.max([ratio(size, team.largest(size)) for size in sizes], axis=0)
+    x = scales_of_parts(one.A, mass, sources, np.abs(one.outputs) * (unknowns / roots)[:, None])
+    return now + x if team.any(x.any()) else logs
 
 
 def _spread(team: Team, logs: Array) -> float:
@@ -135,9 +158,10 @@ class Balancer:
         initial: Array,
         feedback: Array,
         update: tuple[Array, Array] | None,
-    ) -> Units:
-        """`feedback` holds the columns that close a loop through the source's, if any do.
+    ) -> Array | None:
+        """The logarithms of the unknowns' and the equations' units, unless the user's will do.
 
+        `feedback` holds the columns that close a loop through the source's, if any do.
         `update` holds the U and V of A + U V^T.
         """
         team, zeros = A.team, np.zeros(len(source))
@@ -160,11 +184,7 @@ class Balancer:
             x = self._similarity(A, M, unknowns, equations, sources, rate, update)
             if x is not None:
                 unknowns, equations, is_needed = unknowns + x, equations + x, True
-        if not is_needed:
-            return uniform_units(A, M)
-        # Rounding these two keeps a symmetric scaling symmetric, and a similarity similar.
-        exponents = np.round(np.array([unknowns, equations]) / math.log(2))
-        return Units.of(team, *exponents)
+        return np.array([unknowns, equations]) if is_needed else None
 
     def _if_dominant(
         self, update: tuple[Array, Array], A: Operator, unknowns: Array, equations: Array

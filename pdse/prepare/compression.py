@@ -55,10 +55,12 @@ def _is_harmless(R: list[Array], core: Array, scales: list[Array], rtol: float) 
 def compress(preparation: Preparation) -> Preparation:
     """The paper's steps depend on the factors, and the error bound allows for less rounding.
 
-    So with those they stay as they are. They do also beside a direct part, and beside curves.
+    So with those they stay as they are. They do also beside a direct part or curves, and as a
+    model's inputs.
     """
     options = preparation.plan.options
-    if options.error_bound or options.stop == Stop.OUTPUTS or preparation.curves:
+    is_fixed = preparation.curves or preparation.plan.data.role.is_reduced
+    if options.error_bound or options.stop == Stop.OUTPUTS or is_fixed:
         return preparation
     for term in ("source", "initial"):
         core = getattr(preparation, f"{term}_core")

@@ -24,14 +24,18 @@ from .dirichlet_nodes import Nodes, find_nodes, penalty_hints
 from .frame import Direct
 from .side import Preparation, SideData
 
+_RECENT = Removal.UNDRIVEN, Removal.ALL
+
 
 def take_out_nodes(preparation: Preparation) -> Preparation:
     """Each becomes a decaying mode of its own, which nothing excites."""
     earlier = preparation.plan.earlier
     removal = earlier.removal if earlier else Removal.ALL
+    if removal is Removal.ALL and not preparation.curves:
+        preparation = _with_driven_nodes_algebraic(preparation)
     nodes = _nodes(preparation, removal)
     # The source of a Lyapunov or Riccati equation is a noise, which no node can follow.
-    if len(preparation.sides.all) == 2 and removal is Removal.ALL:
+    if len(preparation.sides.all) == 2 and removal in _RECENT:
         loaded = preparation
         unloaded = _nodes(loaded.mapped(lambda one: replace(one, source=0 * one.source)), removal)
         preparation = loaded.mapped(
@@ -47,11 +51,48 @@ def take_out_nodes(preparation: Preparation) -> Preparation:
             return one
         # A user's solver knows the matrices with their nodes.
         if nodes[one.side].count and removal is not Removal.NONE and one.solver is None:
-            one = _without(one, nodes[one.side], preparation)
+            one = _without(one, nodes[one.side], preparation, removal)
         hints = tuple(penalty_hints(one.side, one.A))
         return replace(one, caveats=replace(one.caveats, hints=hints))
 
     return preparation.mapped(without_nodes)
+
+
+def _with_driven_nodes_algebraic(preparation: Preparation) -> Preparation:
+    """A control p u on a node with the penalty p makes x = u there: an equation with no mass.
+
+    A regulator's X has such a node among its outputs. A reduced model needs no X on it either.
+    """
+    is_reduced = preparation.plan.data.role.is_reduced
+    if not any(preparation.sides.collect(lambda one: one.outputs.shape[1] > 0)):
+        return preparation
+
+    def idle(one: SideData) -> SideData:
+        return replace(one, outputs=0 * one.outputs, source=(not is_reduced) * one.source)
+
+    nodes = _nodes(preparation.mapped(idle), Removal.ALL)
+    if not preparation.sides.world.any(any(one.error for one in nodes.values())):
+        return preparation
+    undriven = _nodes(preparation, Removal.ALL)
+
+    def algebraic(one: SideData) -> SideData:
+        A, M, team, found = one.A, one.M, one.team, nodes[one.side]
+        rows = found.rows & ~undriven[one.side].rows
+        is_fed, is_seen, is_started = (
+            team.any(block[found.rows].any()) for block in (one.source, one.outputs, one.initial)
+        )
+        # Otherwise the input would reach the output at once, or its derivative would enter.
+        is_plain = not (is_started or (is_fed and is_seen) or one.solver or one.update)
+        if not (team.any(rows.any()) and is_plain):
+            return one
+        if M and team.any(not M.uncoupled_rows()[found.rows].all()):
+            return one
+        kept = 1.0 * ~found.rows
+        mass = M.scaled(kept, kept) if M else A.scaled(0 * kept, kept, plus_diagonal=kept)
+        preparation.resources.callback(mass.close)
+        return replace(one, M=mass, caveats=one.caveats.plus(found.error))
+
+    return preparation.mapped(algebraic)
 
 
 def _rate_of_update(one: SideData) -> float:
@@ -84,8 +125,12 @@ def _nodes(preparation: Preparation, removal: Removal) -> dict[Side, Nodes]:
     """Those at a typical time, which are nodes also where any coefficient is least or largest."""
     sides, plan, curves = preparation.sides, preparation.plan, preparation.curves
     times, is_dual = plan.axis.elapsed, plan.data.role.is_dual
-    if removal is Removal.ALL:  # X(t0) is added to the answer as it was given
+    if removal in _RECENT:  # X(t0) is added to the answer as it was given
         times = times[times > 0]
+    if removal is Removal.ALL:  # an initial value is passed on, unless the equation observes it
+        sides = sides.map(
+            lambda one: replace(one, initial=one.observing.any(axis=1)[:, None] * one.initial)
+        )
     nodes = _nodes_now(sides, times, is_dual)
     if not (curves and sides.world.any(any(one.count for one in nodes.values()))):
         return nodes
@@ -136,15 +181,21 @@ def _with_data_moved(one: SideData, rows: Array, preparation: Preparation) -> Si
     return replace(one, source=~rows[:, None] * source, frame=frame)
 
 
-def _without(one: SideData, nodes: Nodes, preparation: Preparation) -> SideData:
+def _without(one: SideData, nodes: Nodes, preparation: Preparation, removal: Removal) -> SideData:
     kept, M, side = ~nodes.rows[:, None], one.M, one.side
     initial, warnings = kept * one.initial, []
     may_jump = one.team.any((~kept * one.initial).any())
-    if M and may_jump:  # while the nodes drop to zero, M x stays as it is in the other rows
+    passed = 0 * initial
+    if may_jump and removal is Removal.ALL:  # A x acts on the other rows for the time m / |a|
+        lives = ratio(M.diagonal() if M else 1, np.abs(one.A.diagonal()))
+        passed = kept * one.A.apply(np.where(kept, 0, lives[:, None]) * one.initial)
+    if not M:
+        initial = initial + passed
+    elif may_jump:  # while the nodes drop to zero, M x stays as it is in the other rows
         direct, context = one.frame.direct, preparation.context().without_log()
         is_zero = ~direct.data.any(axis=1, keepdims=True) if direct else True
         warnings = _initial_value_warnings(side, M, is_zero * one.initial)
-        moved = kept * M.apply(~kept * one.initial)
+        moved = kept * M.apply(~kept * one.initial) + passed
         system = System(
             nodes.decouple(M, 1), side.mass, context.prefix_of(side.mass), context, True
         )

@@ -134,7 +134,7 @@ def _share_of(
 
     coupling = couplings(A) + (usual * couplings(M) if M else 0)
     loads = beside_others(source / np.where(masses > 0, masses, 1)[:, None])
-    starts = np.clip(beside_others(initial), 1, 1e4)
+    starts = np.maximum(beside_others(initial), 1)
     # X_ii itself is load^2 / (2 rate), so a large load counts twice.
     shares = np.max([slowness, coupling * starts, slowness * loads, slowness * loads**2], axis=0)
     if outputs.shape[1]:  # a control through the penalty makes X P large from a small X

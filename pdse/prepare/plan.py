@@ -91,6 +91,11 @@ class Plan:
         return self.data.equation.mapped(lambda one: self.axis.sign * one)
 
     @property
+    def gains(self) -> Array | None:
+        """W, if the user takes away X P W."""
+        return self.equation.gains if self.data.role.is_feedback else None
+
+    @property
     def rates(self) -> Rates:
         later = self.axis.elapsed[self.axis.elapsed > 0].tolist() or [self.axis.horizon]
         return Rates(slowest=1 / later[-1], earliest=1 / later[0])

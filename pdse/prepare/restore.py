@@ -15,6 +15,7 @@ from ..base.arrays import EPS, Array, equilibrated, numerical_ranks, symmetric_p
 from ..base.reason import Conclusion
 from ..base.side import Side
 from ..dense.completion import Completion
+from ..dense.realization import Reached
 from ..dense.windowed_output import WindowedOutput
 from ..equations.dense_output import DenseOutput
 from ..linalg import convert
@@ -42,6 +43,7 @@ class Outcome:
     error_bound: Array | None = None
     log_norms: tuple[float, float] | None = None
     analysis: Analysis | None = None
+    reached: Reached | None = None
     change_values: Sequence[Array] = ()  # by side, the completion's c_k at the times
     is_whole: bool = True  # whether it has reached the last output time
     again: Attempt | None = None  # if the method would do better from the start
@@ -119,6 +121,7 @@ def restore(
         _cores=cores,
         _ranks=np.minimum(ranks, min(min(one.size, one.local.shape[1]) for one in factors)),
         _analysis=outcome.analysis,
+        _reached=outcome.reached,
         _feedthrough=sides.collect(
             lambda one: one.reduction.feedthrough if one.reduction else None
         )[0],

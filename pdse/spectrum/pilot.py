@@ -17,13 +17,14 @@ from ..base.arrays import EPS, Array, norm
 from ..base.choices import Krylov
 from ..base.policy import PILOT
 from ..base.reason import Cause, Reason
+from ..dense.modes import amplifies
 from ..dense.projection import FactorPair
 from ..errors import PdseError
 from ..krylov.mirror_points import Rates
 from ..krylov.pencil import Pencil
 from ..krylov.poles import poles_for
 from ..krylov.space import Budget, Space
-from ..linalg.block_vectors import combine, hstack
+from ..linalg.block_vectors import combine, hstack, inner
 from ..solvers.context import SolveFailed
 from .modes import Subspace
 from .ritz import BACKWARD_ERROR, Eigenvalue, Ritz
@@ -32,6 +33,7 @@ _MOST_MODES = 500  # chosen: each is a column of X's factor
 # Chosen: the steps with a pole beside a Ritz value, and its distance, which is about the factor by
 # which each of them lowers the residual.
 _STEPS, _OFFSET = 6, 0.02
+_CLOSE = 1e-6  # chosen: that distance from an eigenvalue that is known
 
 
 def random_vector(pencil: Pencil, rows: Array, is_weighted: bool, seed: int = 0) -> Array:
@@ -59,6 +61,7 @@ class _Findings:
     pending: Eigenvalue | None = None  # the rightmost above it that has not converged
     count: int = 0  # above it
     multiplicity: int = 0
+    values: tuple[complex, ...] = ()  # those above it, but for conjugates
 
 
 class Pilot:
@@ -87,6 +90,8 @@ class Pilot:
         poles = poles_for(Krylov.AUTO, self._may_solve, target, *settings, self._budget.steps)[0]
         self._space = Space(pencil, (none, start, none), self.rows, poles, self._budget, "pilot")
         self._arnoldi, self._width, self._found = self._space.arnoldi, width, _Findings()
+        self._is_resolved = False  # as `excess` has found
+        self._simple = 0  # of the values above the ceiling, which are known to have no copy
         self._arnoldi.begin()
 
     def like(self, pencil: Pencil) -> Pilot:
@@ -124,13 +129,46 @@ class Pilot:
         ritz = self._ritz
         self._is_apart = apart = ritz.right_of(self._ceiling)
         counts = int(apart.sum()), ritz.multiplicity(apart)
-        return _Findings(ritz.rightmost(~apart), ritz.unconverged(apart), *counts)
+        values = tuple(ritz.values[apart & (ritz.values.imag >= 0)].tolist())
+        return _Findings(ritz.rightmost(~apart), ritz.unconverged(apart), *counts, values)
+
+    def _pole_beside(self, value: complex, offset: float) -> complex:
+        offset = max(offset, 1e3 * BACKWARD_ERROR * self.pencil.top_rate) or 1.0
+        return complex(value.real + offset, value.imag * (value.imag > offset))
+
+    def _has_copy(self, value: complex, known: Array) -> bool:
+        """Whether inverse iteration from another random vector leaves the known modes."""
+        pencil, team = self.pencil, self.pencil.team
+        pole = self._pole_beside(value, _CLOSE * abs(value))
+        block = random_vector(pencil, self.rows, pencil.is_weighted, seed=-1)
+        with suppress(SolveFailed), team.together():
+            for _ in range(3):
+                block = self.rows[:, None] * pencil.solve_shifted(pole, pencil.apply_mass(block))
+                block = np.asfortranarray(block[:, :1] / team.largest(np.abs(block[:, :1])))
+            inside = combine(known, inner(team, known, pencil.apply_inner_product(block)))
+            return team.largest(np.abs(block - inside)) > PILOT.miss
+        return True
+
+    @property
+    def _may_have_copies(self) -> bool:
+        """A Krylov space shows an eigenvalue at most as often as its first block is wide."""
+        found = self._found
+        is_doubtful = found.multiplicity >= self._width and self._simple < len(found.values)
+        return is_doubtful and not self._arnoldi.is_complete
+
+    def _seek_copies(self, is_due: Callable[[], bool]) -> None:
+        known = self.modes().vectors
+        for value in self._found.values[self._simple :]:
+            if self._width > 1 or not self._may_solve or self._has_copy(value, known):
+                return self._begin(2 * self._width)
+            self._simple += 1
+            if self.pencil.team.any(is_due()):
+                break
+        return None
 
     def _approach(self, guess: Eigenvalue, is_due: Callable[[], bool]) -> None:
-        arnoldi, value = self._arnoldi, guess.value
-        least = max(self._slowest, 1e3 * BACKWARD_ERROR * self.pencil.top_rate) or 1.0
-        offset = max(_OFFSET * max(abs(value), guess.residual), least)
-        pole = complex(value.real + offset, value.imag * (value.imag > offset))
+        arnoldi, size = self._arnoldi, max(abs(guess.value), guess.residual, self._slowest)
+        pole = self._pole_beside(guess.value, _OFFSET * size)
         self._space.poles.replan()
         with suppress(SolveFailed), arnoldi.team.together():  # the next guess will be another
             for _ in range(_STEPS):
@@ -158,15 +196,17 @@ class Pilot:
 
     def advance(self, is_due: Callable[[], bool], wants_eigenvalue: bool) -> None:
         """Take some steps, at least one. `is_due` is this rank's wish to pause after a step."""
-        found, arnoldi = self._found, self._arnoldi
-        if found.multiplicity >= self._width:  # it shows an eigenvalue at most so often
-            self._begin(2 * self._width)
-            found, arnoldi = self._found, self._arnoldi
         with self.pencil.solvers.unrecorded():
+            if self._is_resolved and self._may_have_copies:
+                self._seek_copies(is_due)
+                if self.columns:
+                    return
+            found, arnoldi, self._is_resolved = self._found, self._arnoldi, False
             guess = found.pending or (found.rightmost if wants_eigenvalue else None)
             if guess and self._may_solve and not guess.is_converged:
                 self._approach(guess, is_due)
             self._extend(is_due)
+        self._simple = 0
         self._ritz = arnoldi.team.kept_on_root(
             lambda: Ritz(arnoldi.T_and_H(), arnoldi.start()[1], self.pencil.top_rate)
         )
@@ -180,28 +220,29 @@ class Pilot:
     def excess(self, line: float) -> float:
         """At most 1 once it knows all that goes on to the right of Re z = line."""
         found, arnoldi = self._found, self._arnoldi
-        may_have_copies = found.multiplicity >= self._width and not arnoldi.is_complete
-        if self.columns == 0 or found.pending or may_have_copies:
+        if self.columns == 0 or found.pending:
             return math.inf
-        if arnoldi.is_invariant:
-            return 0.0
         resolution = line - found.rightmost.value.real if found.rightmost else math.inf
         # Iterative solves leave a floor.
         noise = 10 * self.pencil.solvers.counts.worst_residual * norm(arnoldi.start()[1])
         settings = line, min(resolution, self.pencil.top_rate), noise
-        return arnoldi.team.on_root(lambda: self._ritz.excess(*settings))
+        excess = arnoldi.team.on_root(lambda: self._ritz.excess(*settings))
+        self._is_resolved = excess <= 1 or arnoldi.is_invariant
+        return 2.0 * self._may_have_copies if self._is_resolved else excess
 
     def _subspace(self, chosen: Callable[[], Array]) -> tuple[Array, Array, Array]:
         Y, S = self.pencil.team.on_root(lambda: self._ritz.subspace(chosen()))
         V = self._arnoldi.basis.columns[:, : self.columns]
         return Y, S, V if len(S) == self.columns else combine(V, Y)
 
-    def response(self) -> Response | None:
+    def response(self, least: float = 0.0) -> Response | None:
+        """Unless the flow amplifies nothing by more than `least`."""
         if (rightmost := self.rightmost) is None:
             return None
-        Y, T, basis = self._subspace(
-            lambda: self._ritz.harmless(self._is_apart, rightmost.value.real)
-        )
+        Y, T, basis = self._subspace(lambda: self._ritz.others(self._is_apart, rightmost))
+        span = 1 / self._slowest if self._slowest else math.inf
+        if least and not self.pencil.team.on_root(amplifies, T, span, least):
+            return None
         return Response(basis, T, Y.T @ self._arnoldi.start()[1][:, 0])
 
     def modes(self) -> Subspace:

@@ -118,9 +118,9 @@ class Ritz:
         is_near = np.abs(found[:, None] - found) <= 10 * math.sqrt(EPS) * self.top
         return int(is_near.sum(axis=1).max(initial=0))
 
-    def harmless(self, apart: Array, abscissa: float) -> Array:
-        """All others, but for artefacts that would grow faster than any true mode."""
-        return ~apart & (self.values.real <= abscissa)
+    def others(self, apart: Array, rightmost: Eigenvalue) -> Array:
+        """Without artefacts that would grow faster than any true mode."""
+        return ~apart & (self.values.real <= rightmost.value.real)
 
     def subspace(self, chosen: Array) -> tuple[Array, Array]:
         """Orthonormal Y and S with T Y = Y S, for the chosen values."""

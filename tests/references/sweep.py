@@ -29,7 +29,7 @@ MASSES = ("none",) * 5 + ("finite element", "ill-conditioned", "indefinite", "no
 SOURCES = ("constant",) * 5 + ("none", "step", "pulse", "growing", "spike")
 
 
-def _bands(n: int, *values: float) -> Matrix:
+def bands(n: int, *values: float) -> Matrix:
     return sp.diags_array(values, offsets=[-1, 0, 1], shape=(n, n), dtype=float).toarray()
 
 
@@ -42,12 +42,12 @@ def operator(rng: Random, kind: str, n: int) -> Matrix:
     """A matrix of about n rows, whose slowest rates are about 1."""
     rates = np.geomspace(1, 10 ** rng.uniform(0.5, 4), n)
     noise, x = rng.standard_normal((n, n)) / np.sqrt(n), np.linspace(0, 1, n)
-    laplacian = n**2 / 10 * _bands(n, 1, -2, 1)
+    laplacian = n**2 / 10 * bands(n, 1, -2, 1)
     match kind:
         case "diffusion":
             return laplacian - np.diag(rng.random(n))
         case "convection":
-            return laplacian / 10 ** rng.uniform(0, 2) + n / 2 * _bands(n, 1, 0, -1)
+            return laplacian / 10 ** rng.uniform(0, 2) + n / 2 * bands(n, 1, 0, -1)
         case "non-normal":
             matrix = 10 ** rng.uniform(0, 1.2) * np.triu(noise, 1) - np.diag(rates)
         case "defective":
@@ -84,13 +84,13 @@ def operator(rng: Random, kind: str, n: int) -> Matrix:
 def mass(rng: Random, kind: str, n: int) -> Matrix:
     match kind:
         case "finite element":
-            return _bands(n, 1, 4, 1) / 6
+            return bands(n, 1, 4, 1) / 6
         case "ill-conditioned":
             return (M := _rotated(rng, np.diag(np.geomspace(1, 10 ** -rng.uniform(3, 8), n)))) + M.T
         case "indefinite":
-            return np.diag(rng.choice([-1.0, 1.0], n)) + _bands(n, 0.2, 0, 0.2)
+            return np.diag(rng.choice([-1.0, 1.0], n)) + bands(n, 0.2, 0, 0.2)
         case "nonsymmetric":
-            return _bands(n, 0.4, 1, -0.1)
+            return bands(n, 0.4, 1, -0.1)
     return None
 
 
@@ -204,6 +204,8 @@ def case(seed: int) -> Case:
         "rtol": float(rng.choice([1e-5, 1e-8, 1e-8, 1e-8, 1e-10])),
         "krylov": str(rng.choice(["auto"] * 6 + ["extended", "block"])),
     }
+    if options["krylov"] == "extended" and any(one.startswith("singular") for one in names):
+        options["krylov"] = "rational"  # the extended space needs A's inverse
     name = f"{seed}: {' x '.join(names)}, {source}, span {span * rate:.0e}/{len(times)}, {options}"
     return Case(name, sides, pieces(rng, source, span), times, options, rate)
 
@@ -216,6 +218,7 @@ class Result:
     reason: str
     errors: Matrix = ()
     estimates: Matrix = ()
+    margin: float = 100  # of the error over rtol
 
     @property
     def converged(self) -> bool:
@@ -223,7 +226,7 @@ class Result:
 
     @property
     def is_wrong(self) -> bool:
-        allowed = 100 * self.rtol
+        allowed = self.margin * self.rtol
         if self.reason == "CONVERGED_AT_ROUNDING":
             allowed = np.maximum(allowed, 10 * self.estimates)
         return self.converged and not np.all(self.errors <= allowed)

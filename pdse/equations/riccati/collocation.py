@@ -29,7 +29,7 @@ from .flow import ESCAPE_RESOLUTION, RiccatiSampling
 # Chosen: if Newton's iteration fails more often on one piece, rounding errors exceed the tolerance,
 # and the steps would only crawl.
 _MOST_FAILURES = 40
-_DECAYED = 1e-6  # chosen: a share of the largest Y so far, below which errors count absolutely
+_SETTING_IN = 1e-6  # chosen: a share of what the source adds, below which errors count absolutely
 _ESCAPED = 1e6  # chosen: |Y| over its size an octave of steps before, if the steps collapse
 
 
@@ -49,7 +49,7 @@ class CollocationFlow(RiccatiSampling):
         super().__init__(side, source, coefficients, initial_core, horizon)
         self._rtol, self._steps, self._ends = rtol, list[Step](), list[float]()
         self._failures = Counter[int]()  # by piece
-        self._core, self._now, self._length, self._peak = self._initial, 0.0, self._shortest, 0.0
+        self._core, self._now, self._length = self._initial, 0.0, self._shortest
 
     def _rhs(self, piece: int, times: Array, cores: Array) -> Array:
         Q = np.tensordot(self.source.coordinates(piece, times), self._forcings, 1)
@@ -58,7 +58,7 @@ class CollocationFlow(RiccatiSampling):
     def _attempt(self, piece: int, length: float, loop: ShiftedSylvester) -> tuple[Step, float]:
         """The step, and its error over the tolerance: infinite if Newton's iteration fails."""
         step = Step(self._now, length, self._core, np.zeros((radau.STAGES, *self._core.shape)))
-        least = max(_DECAYED * self._peak, norm(step.core), _DECAYED * length * self._sizes[piece])
+        least = max(norm(step.core), _SETTING_IN * length * self._sizes[piece])
         # Where a source sets in, Y is no larger than what the rounding of the time changes.
         rounding = 16 * EPS * (self._now + length) * self._sizes[piece]
 
@@ -100,7 +100,6 @@ class CollocationFlow(RiccatiSampling):
         self._core, self._now = step.last, min(self._now + taken, stop)
         if taken == rest:
             self._now = stop
-        self._peak = max(self._peak, norm(self._core))
         self._steps.append(step)
         self._ends.append(self._now)
         # Near an escape at u*, the loop's abscissa is 1 / (u* - u).

@@ -48,8 +48,9 @@ class RiccatiEquation(Equation):
     def feedback(self, outputs: Array) -> Array:
         return math.sqrt(norm(self.quadratic_core)) * outputs
 
-    def gains(self, P: Array) -> Array:
-        return P @ self.quadratic_core
+    @property
+    def gains(self) -> Array:
+        return self.quadratic_core
 
     def project(
         self, left: Projection, right: Projection, source: Source, initial_core: Array

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg as la
 
 from ...base.arrays import EPS, Array, norm, norm_bound, norms
 from ...base.limits import require_memory
@@ -23,7 +24,18 @@ from .maps import Map
 _STEPS_TO_SATURATE = 8
 # Chosen: more would mean that rounding errors keep feigning an escape, and the march gives up.
 _MOST_STEPS_A_LEVEL = 2 * _STEPS_TO_SATURATE
+# Chosen: |S Y(0)| over |T| from which Y collapses long before T acts, and the blocks that it does
+# so in before it has lost all its digits.
+_HUGE_START, _STAIRS = 1e3, 8
 ESCAPE_RESOLUTION = 1e-10  # chosen: of the time of an escape, relative
+
+
+def _staircase(T: Array, P: Array) -> Array:
+    """An orthogonal U that makes P triangular, and whose further columns follow T^T P, ..."""
+    U, width = la.qr(P)[0], P.shape[1]
+    for done in range(width, min(len(T) - 1, _STAIRS * width), width):
+        U[:, done:] = U[:, done:] @ la.qr(U[:, done:].T @ (T.T @ U[:, done - width : done]))[0]
+    return U
 
 
 class RiccatiSampling(Sampling):
@@ -31,6 +43,7 @@ class RiccatiSampling(Sampling):
 
     If T has modes that grow, it works in a Schur basis with those last. Their source is then a
     square of small numbers, and not a difference of large ones, which keeps a faint one's digits.
+    If Y(0) is huge, it works in a staircase form, where rounding adds no rank to the feedback.
     """
 
     def __init__(
@@ -45,7 +58,14 @@ class RiccatiSampling(Sampling):
         self._coefficients, E, Z = given, side.source, side.initial
         self._inner = side.size - side.outer  # the others may grow, but act on none of these
         inner = slice(self._inner)
-        if side.ritz.real.max() * horizon > 1:
+        start = norm(given.S @ Z @ initial_core @ Z.T)
+        if start > _HUGE_START * max(norm(side.T[inner, inner]), 1 / horizon):
+            U = la.block_diag(_staircase(side.T[inner, inner], given.P[inner]), np.eye(side.outer))
+            P = U.T @ given.P
+            P[inner] = np.triu(P[inner])
+            self._vectors, self._coefficients = U, Coefficients(U.T @ side.T @ U, P, given.W)
+            E, Z = U.T @ E, U.T @ Z
+        elif side.ritz.real.max() * horizon > 1:
             T = side.T.copy()
             U = np.eye(len(T))
             T[inner, inner], U[inner, inner], _ = ordered_schur(
@@ -65,7 +85,7 @@ class RiccatiSampling(Sampling):
 
     @abstractmethod
     def _march(self, times: Array) -> Iterator[Array]:
-        """In the Schur basis, if there is one."""
+        """In its own basis, if it has one."""
 
     def march(self, times: Array) -> Iterator[Array]:
         U = self._vectors

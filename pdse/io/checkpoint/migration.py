@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from ...base.arrays import Array
 
 Json: TypeAlias = dict[str, Any]
@@ -80,7 +82,16 @@ def _from_4(document: Json, members: Members) -> tuple[Json, Members]:
     return document | {"format_version": 5, "ranks": None, "state": state}, members
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
+def _from_5(document: Json, members: Members) -> tuple[Json, Members]:
+    state = dict(document["state"])
+    if state.get("identity", {}).get("removal") == "all":
+        state["identity"] = state["identity"] | {"removal": "undriven"}
+    if "estimates" in members:
+        members = members | {"rounding_excess": np.array(1e5 * members["estimates"].max(initial=0))}
+    return document | {"format_version": 6, "state": state}, members
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5}
 
 
 def migrate(document: Json, members: Members) -> tuple[Json, Members]:

@@ -10,19 +10,19 @@ from enum import StrEnum
 
 from ...base.arrays import Array
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # Segments with the side UNITS + s hold two columns for the side s: the exponents of two by which
 # its unknowns and its equations are scaled. A side that is not scaled has none.
 UNITS = 2
 # With a WindowState, the segments of the side s hold the factor of X at the last window's end, and
 # those of ARCHIVE + s the basis of the output times so far. Both are in the user's units.
 ARCHIVE = 4
-# The other members of state.npz are then these, with their meanings in projected/varying/march.py;
-# and NAME_I for each of these, for the I-th window with outputs (projected/varying/dense.py).
+# The other members of state.npz are then these, with their meanings in methods/windows/march.py;
+# and NAME_I for each of these, for the I-th window with outputs (dense/windowed_output.py).
 WINDOW_MEMBERS = (
     "core", "error", "length", "time", "windows", "rounds", "error_outside", "inherited", "peaks",
     "residual", "source", "solution", "estimates", "residuals", "error_excess", "residual_excess",
-    "time_error",
+    "time_error", "rounding_excess",
 )  # fmt: skip
 STRETCH_MEMBERS = ("left", "right", "cores", "ranks", "edges", "steps")
 
@@ -32,6 +32,7 @@ class Removal(StrEnum):
 
     NONE = "none"
     IDLE = "idle"  # those with no data, and no initial value at an output time
+    UNDRIVEN = "undriven"  # those through which no input or initial value acts on the others
     ALL = "all"
 
 

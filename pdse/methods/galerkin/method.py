@@ -11,6 +11,7 @@ import numpy as np
 from ...api.solution import Analysis
 from ...base.arrays import Array
 from ...dense.completion import Completion
+from ...dense.realization import Reached
 from ...equations.dense_output import DenseOutput
 from ...equations.sylvester import ProjectedSylvester
 from ...io.checkpoint import schema
@@ -26,7 +27,7 @@ from ...run.observer import Observer
 from ..method import Method, Work, work_of
 from .bound import bound_error
 from .identity import SavedChoices, identify, require_same
-from .loop import iterate
+from .loop import Approximation, iterate
 from .setup import set_up
 from .spaces import Spaces
 
@@ -35,9 +36,9 @@ class Galerkin(Method):
     spaces: Spaces
 
     def __init__(self, preparation: Preparation, leader: Galerkin | None = None) -> None:
-        self._plan = preparation.plan
         self.spaces, self._controller = set_up(preparation, leader.spaces if leader else None)
-        self._sides = self.spaces.sides
+        self._plan, self._sides = self.spaces.preparation.plan, self.spaces.sides
+        self._pairing = _pairing(leader.spaces, self.spaces) if leader else 1.0
         if self._plan.options.checkpoint:
             self._identity = identify(self.spaces)
 
@@ -130,7 +131,16 @@ class Galerkin(Method):
             bound,
             log_norms,
             self._analysis(lifted.equation),
+            world.on_root(self._reached, found) if plan.data.role.is_reduced else None,
         )
+
+    def _reached(self, found: Approximation) -> Reached:
+        side, (Y, rank) = (
+            found.candidate.trajectory.equation.left,
+            found.lifted.truncation.rotation(0),
+        )
+        T, source = Y[:, :rank].T @ side.T @ Y[:, :rank], Y[:, :rank].T @ side.source
+        return Reached(T, source, found.verdict.last_error, self._pairing)
 
     def _analysis(self, equation: ProjectedSylvester) -> Analysis | None:
         """What pdse.bounds needs. It uses up the spaces, whose memory the answer's factors need."""
@@ -154,6 +164,17 @@ class Galerkin(Method):
             for side in self._sides.all
         ]
         return Analysis(equation, tuple((first, second) for first, second in (moved[0], moved[-1])))
+
+
+def _pairing(primal: Spaces, dual: Spaces) -> float:
+    """About the largest |z^T M x|, for x and z of norm 1 in their prepared units."""
+
+    def largest(space: Space) -> float:
+        own, other = (one.given[space.side].frame.units for one in (dual, primal))
+        masses = space.pencil.M.row_sizes if space.pencil.M else 1.0
+        return space.team.largest(np.ldexp(masses, own.equations + other.unknowns))
+
+    return dual.sides.collect(largest)[0]
 
 
 def _warnings(space: Space) -> list[str]:

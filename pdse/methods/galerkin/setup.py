@@ -35,7 +35,13 @@ def set_up(preparation: Preparation, leader: Spaces | None) -> tuple[Spaces, Con
     plan, world = preparation.plan, preparation.sides.world
     if any(preparation.sides.collect(lambda one: one.frame.changes_norms)):  # then both need both
         preparation = preparation.mapped(lambda one: replace(one, frame=one.frame.then(Undo())))
-    terms, criteria = _terms(preparation)
+    terms = _terms(preparation)
+    if plan.options.dense_output and terms.fit:
+        axis, places = plan.axis.with_outputs(terms.source.before_rises())
+        plan = replace(plan, axis=axis, shown=places[plan.shown])
+        preparation = replace(preparation, plan=plan)
+        terms = replace(terms, fit=replace(terms.fit, axis=axis))
+    criteria = _criteria(preparation, terms)
     require_solvable(preparation, terms.source)
     matrices = _SMALL_MATRICES + _PER_OUTPUT * len(plan.axis.outputs)
     budget = Budget(
@@ -53,36 +59,38 @@ def set_up(preparation: Preparation, leader: Spaces | None) -> tuple[Spaces, Con
     return spaces, _controller(criteria, plan, spaces.has_direct_part)
 
 
-def _terms(preparation: Preparation) -> tuple[Terms, list[Criterion]]:
-    """With the test in the user's norms, and then in the prepared ones if those differ."""
+def _terms(preparation: Preparation) -> Terms:
     plan, sides, core = preparation.plan, preparation.sides, preparation.source_core
-    factors, exponents = (
-        sides.collect(SideData.r_factors),
-        sides.collect(lambda s: s.frame.exponent),
-    )
-    terms = Terms.fitted(
+    factors = sides.collect(SideData.r_factors)
+    return Terms.fitted(
         plan.equation,
         core,
         preparation.initial_core,
-        factors[0][-1],
-        factors[-1][-1],
+        (factors[0], factors[-1]),
         plan.axis,
         plan.options.rtol or Options.rtol,
         kinks_of(core),
         sides.world.on_root,
     )
-    views = [replace(terms, left=a, right=b) for a, b in zip(factors[0], factors[-1], strict=True)]
-    return terms, [_criterion(plan, view, exponents[0] + exponents[-1]) for view in views]
 
 
-def _criterion(plan: Plan, terms: Terms, exponent: int) -> Criterion:
+def _criteria(preparation: Preparation, terms: Terms) -> list[Criterion]:
+    """The test in the user's norms, and then in the prepared ones if those differ."""
+    exponents = preparation.sides.collect(lambda one: one.frame.exponent)
+    return [
+        _criterion(preparation.plan, terms, view, exponents[0] + exponents[-1])
+        for view in range(len(terms.factors[0]))
+    ]
+
+
+def _criterion(plan: Plan, terms: Terms, view: int, exponent: int) -> Criterion:
     """For equations that have been divided by 2^exponent."""
     options, times = plan.options, plan.axis.elapsed
     over_interval = options.stop == Stop.INTERVAL
     return Criterion(
         times=times,
         horizon=plan.axis.horizon,
-        source_norms=terms.source_norms(times, options.norm, over_interval),
+        source_norms=terms.source_norms(times, options.norm, over_interval, view),
         rtol=options.rtol,
         atol=plan.scaled_atol(exponent),
         error_atol=options.atol,
@@ -139,6 +147,6 @@ def _controller(criteria: list[Criterion], plan: Plan, is_bordered: bool) -> Con
     schedule = Economical(rows) if is_adaptive else Cautious()
     is_whole = options.dense_output or is_bordered  # which is stated in the whole bases
     output = Output(
-        options.integrator, axis.length, options.truncate, options.error_bound, is_whole
+        options.integrator, axis.length, options.truncate, options.error_bound, is_whole, plan.gains
     )
     return Controller(criteria, schedule, output)

@@ -9,6 +9,7 @@ from ...accuracy.probe import ProbeRates, in_closed_loop, probe, survey
 from ...accuracy.verdict import Remedy, Verdict
 from ...accuracy.verify import form_and_verify
 from ...base.arrays import Array, triangular_factor
+from ...base.policy import PILOT
 from ...base.reason import Cause, Reason
 from ...base.side import Side
 from ...dense.completion import Border
@@ -46,6 +47,7 @@ class _SmallParts:
     directions: Array
     R: Array  # of the factor
     loop_rates: list[LoopRate]
+    has_faint_gain: bool
 
 
 @dataclass(frozen=True)
@@ -175,7 +177,11 @@ class Spaces:
                 own, plain = (replace((one.left, one.right)[side]) for one in (equation, original))
                 rotation, rank = candidate.truncation.rotation(side)
                 R = candidate.surveys[side].R_factors[0][:, : own.size] @ rotation[:, :rank]
-                parts.append(_SmallParts(own, plain, directions, triangular_factor(R), loop))
+                parts.append(
+                    _SmallParts(
+                        own, plain, directions, triangular_factor(R), loop, candidate.has_faint_gain
+                    )
+                )
             return parts
 
         parts, truncation = self.world.on_root(lambda: (small_parts(), candidate.truncation))
@@ -188,13 +194,14 @@ class Spaces:
             own, loop = growths[side], parts[side].loop_rates
             other = loop[0].rate if loop else growths[-1 - side].abscissa
             pilot, abscissa = self.examiner.pilots.get(side), own.abscissa
-            if pilot:  # whose basis holds the modes that grow
+            response = pilot.response(0 if own.is_slowest else PILOT.of_one_side) if pilot else None
+            if response:  # whose basis holds the modes that grow
                 abscissa = min(abscissa, 0)
             rates, projection = (
-                ProbeRates(abscissa, other, last, own.is_slowest),
+                ProbeRates(abscissa, other, last, own.is_slowest, parts[side].has_faint_gain),
                 parts[side].projection,
             )
-            known = self.examiner.unstable, pilot.response() if pilot else None
+            known = self.examiner.unstable, response
             found, piloted = probe(space, given, projection, parts[side].directions, rates, *known)
             probes = in_closed_loop(found, loop) if loop else [found]
             pencil.release()  # the factor needs the memory

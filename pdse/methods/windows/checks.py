@@ -15,6 +15,8 @@ from .march import Goal, March
 # Chosen: the shares of rtol for a window's own error; and of that, for the errors of its steps
 # together, and for the error inside any one.
 _LOCAL, _OF_STEPS, _INSIDE = 0.7, 0.3, 0.7
+# Chosen: the shares of a later X, and of |X| |P| for a gain, below which steps do not aim.
+_SETTING_IN, _LEAST_GAIN = 1e-4, 1e-7
 _SHORT_STEPS = 32  # chosen: so many steps of a layer may each count as this share of the window
 
 
@@ -26,10 +28,11 @@ class Checks:
     times: Array
     outputs: Array  # indices into them, one for each output time
     cores: Array
-    sizes: Array  # both norms of X, or a share of the largest so far
+    own: Array  # the solution's norms
+    sizes: Array  # the same, or more where those are too small to aim at
     tolerances: Array  # relative, for the error that this window adds
     errors: Array  # the same as norms of G
-    peaks: Array
+    peaks: Array  # the largest norms up to each time
     # Since the start, the integrals of |R| and of the source's norm; and the largest |M X N|:
     residuals: Array
     sources: Array
@@ -49,10 +52,16 @@ class Checks:
         before = np.searchsorted(edges, times, "right") - 1
 
         own, peaks = equation.solution_norms(cores), equation.solution_norms(at_edges)
-        peaks = np.maximum(np.maximum.accumulate(peaks), march.peaks)
+        # A gain that is still building up counts by its later size.
+        own[:, 2:] = np.maximum.accumulate(own[::-1, 2:])[::-1]
+        earlier = np.pad(march.peaks, (0, own.shape[1] - len(march.peaks)))
+        peaks = np.maximum(np.maximum(np.maximum.accumulate(peaks), earlier)[before], own)
+        gross = np.outer(own[:, 1], equation.bounds * (np.arange(own.shape[1]) >= 2))
+        peaks = np.maximum(peaks, WINDOWS.rounded_gain * gross)
         # Where X starts from zero, only an output time needs its own leading digits.
-        is_output = np.isin(times, outputs)[:, None]
-        sizes = np.maximum(own, 1e-4 * np.where(is_output, peaks[before], peaks[-1]))
+        later = np.maximum.accumulate(own[::-1])[::-1] * (not (goal.is_dense and at_edges[0].any()))
+        later[np.isin(times, outputs)] = 0
+        sizes = np.max([own, _SETTING_IN * later, _LEAST_GAIN * gross], axis=0)
         tolerance, length = goal.tolerance(strictness), stops[-1] - start
         tolerances = tolerance + strictness * np.minimum(
             ratio(goal.error_atol * times, sizes[:, 0]), 1e-3
@@ -61,7 +70,9 @@ class Checks:
         tolerances *= _LOCAL * np.maximum(
             1 - ratio(march.inherited, tolerances), length / goal.span
         )
-        errors = tolerances * np.minimum(sizes[:, 1], sizes[:, 0] / equation.gain)
+        errors = tolerances * ratio(sizes, equation.bounds).min(
+            axis=1, where=equation.bounds > 0, initial=np.inf
+        )
 
         integrals = np.cumsum([(0, 0), *(equation.integrals(taken.step) for taken in path)], axis=0)
         residuals, sources = (np.interp(times, edges, column) for column in integrals.T)
@@ -78,10 +89,11 @@ class Checks:
             times,
             np.searchsorted(times, outputs),
             cores,
+            own,
             sizes,
             tolerances,
             errors,
-            peaks[-1],
+            peaks,
             residuals,
             sources,
             solutions,
@@ -90,7 +102,7 @@ class Checks:
         )
 
     def relative(self, norms: Array) -> Array:
-        """The larger of the two relative errors at each time."""
+        """The largest of the relative errors at each time."""
         return ratio(norms, self.sizes).max(axis=1)
 
     @property

@@ -169,8 +169,7 @@ def close(
     The last stretch, if one is added, has yet to be mapped to the answer's bases.
     """
     times, stops = checks.times, stops_of(path)
-    first = max(norm(path[0].step.core), 1e-4 * march.peaks[1])
-    decay = min(float(ratio(checks.sizes[-1, 1], first)), 1.0)
+    decay = min(float(ratio(checks.sizes[-1, 1], norm(path[0].step.core))), 1.0)
     growth = Amplification.of(path, len(equation.sides), decay)
     start = _inherited(equation, march, growth)
     carried = cores_at(propagate(equation, path, start), stops, times)
@@ -183,11 +182,15 @@ def close(
     errors = inherited + stepping + equation.solution_norms(local)
 
     stretch, directions, dropped = _stretch(equation, path, checks, errors[:, 1])
-    errors[checks.outputs] += np.outer(dropped, [equation.gain, 1])
+    errors[checks.outputs] += np.outer(dropped, equation.bounds)
     limits = WINDOWS.error * goal.rtol + ratio(goal.error_atol * times, checks.sizes[:, 0])
-    excesses = ratio(checks.relative(errors), limits)[
-        slice(None) if goal.is_dense else checks.outputs
-    ]
+    judged = slice(None) if goal.is_dense else checks.outputs
+    sizes = checks.sizes.copy()
+    sizes[checks.outputs] = checks.own[checks.outputs]
+    relative = ratio(errors, sizes)
+    excesses = ratio(relative.max(axis=1), limits)[judged]
+    of_user = np.arange(errors.shape[1]) != 1
+    roughness = ratio(errors, WINDOWS.excusable(sizes, checks.peaks))[judged][:, of_user]
     budgets = np.maximum(march.source + checks.sources, checks.solutions)[checks.outputs]
     residuals = (march.residual + checks.residuals)[checks.outputs]
     allowed = WINDOWS.residual * goal.rtol * budgets + goal.atol * times[checks.outputs]
@@ -207,15 +210,16 @@ def close(
         windows=march.windows + 1,
         error_outside=norm(error - left @ held @ right.T),
         inherited=float(checks.relative(inherited)[-1]),
-        peaks=checks.peaks,
+        peaks=checks.peaks[-1],
         residual=float(
             march.residual + checks.residuals[-1] + equation.residual_norms(lost[None])[0]
         ),
         source=float(march.source + checks.sources[-1]),
         solution=float(checks.solutions[-1]),
-        estimates=np.append(march.estimates, ratio(errors, checks.sizes)[checks.outputs, 0]),
+        estimates=np.append(march.estimates, relative[checks.outputs][:, of_user].max(axis=1)),
         residuals=np.append(march.residuals, ratio(residuals, budgets)),
         error_excess=float(excesses.max(initial=march.error_excess)),
+        rounding_excess=float(roughness.max(initial=march.rounding_excess)),
         residual_excess=float(ratio(residuals, allowed).max(initial=march.residual_excess)),
         time_error=float(checks.relative(stepping).max(initial=march.time_error)),
         stretches=(*march.stretches, stretch)

@@ -174,7 +174,7 @@ class WindowController:
     @np.errstate(all="ignore")
     def test(self, sides: list[WindowProjection]) -> Decision:
         """Solve on the present bases."""
-        equation = WindowEquation(sides, self.terms)
+        equation = WindowEquation(sides, self.terms, self.goal.gains)
         self.march = march = replace(self.march, rounds=self.march.rounds + 1)
         path = self._integrate(equation)
         if limit := self._breakdown(path):

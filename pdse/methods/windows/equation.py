@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...base.arrays import EPS, Array, mixed, norm, norms, symmetric_part, transposed
+from ...base.arrays import EPS, Array, column_norms, mixed, norm, norms, symmetric_part, transposed
 from ...dense import radau
 from ...dense.radau import Step
 from ...dense.source import NODES, WEIGHTS
@@ -41,6 +41,7 @@ class WindowProjection:
     T: Array  # terms x k x k
     source: Array  # E_m, the projection of M^-1 U
     outputs: Array  # P_m = V^T P
+    R_of_outputs: Array  # of all of P, in the norm that P_m has
     start: Array  # the factor from which the window starts is V start
     rounding: Array  # | |A_k| |v| |, terms x k
     sketches: list[Sketch]  # in the user's units, and then in the balanced ones if they differ
@@ -93,6 +94,7 @@ class Stages:
 class WindowEquation:
     sides: list[WindowProjection]  # one for a Lyapunov equation
     terms: VaryingTerms
+    gains: Array | None = None  # W, if each column of X P W must be right by itself
 
     @property
     def is_lyapunov(self) -> bool:
@@ -124,16 +126,24 @@ class WindowEquation:
         return self.terms.equation.linearized(T, core, P)
 
     def solution_norms(self, cores: Array) -> Array:
-        """For each core, |X| in the user's units and in the bases' own inner products."""
-        left, right, users = self.sides[0].basis, self.sides[-1].basis, cores
-        users = users if left is None else left @ users
-        return np.column_stack([norms(users if right is None else users @ right.T), norms(cores)])
+        """For each core: |X| in the user's units and in the bases' own, and a gain's rows'."""
+        left, right = self.sides[0].basis, self.sides[-1].basis
+        users = cores if left is None else left @ cores
+        found = [norms(users if right is None else users @ right.T), norms(cores)]
+        if self.gains is not None:
+            found += map(
+                norms, (users @ self.sides[0].outputs @ self.gains).T.swapaxes(1, 2)[..., None]
+            )
+        return np.column_stack(found)
 
     @functools.cached_property
-    def gain(self) -> float:
-        """By how much the first of those norms can exceed the second."""
+    def bounds(self) -> Array:
+        """By how much each of those norms can exceed the second."""
         bases = self.sides[0].basis, self.sides[-1].basis
-        return math.prod(1.0 if basis is None else norm(basis, 2) for basis in bases)
+        left, right = (1.0 if basis is None else norm(basis, 2) for basis in bases)
+        W = self.gains
+        of_gains = np.zeros(0) if W is None else left * column_norms(self.sides[0].R_of_outputs @ W)
+        return np.array([left * right, 1, *of_gains])
 
     def residual_norms(self, cores: Array) -> Array:
         """|M V_A G V_B^T N|, in the units of the user's equation."""

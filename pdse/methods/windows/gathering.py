@@ -93,7 +93,12 @@ class Gathering:
             rest, whole = world.on_root(sizes_with_direct_part, cores, elapsed, values, borders)
             estimates = estimates * np.maximum(ratio(rest, whole), 1)
             excess = ratio(estimates[whole < rest], WINDOWS.error * plan.options.rtol)
-            final = replace(final, error_excess=float(excess.max(initial=final.error_excess)))
+            rough = ratio(estimates * whole, WINDOWS.excusable(whole, rest))[whole < rest]
+            final = replace(
+                final,
+                error_excess=float(excess.max(initial=final.error_excess)),
+                rounding_excess=float(rough.max(initial=final.rounding_excess)),
+            )
         verdict = conclude(final, estimates, limit)
         if truncate := plan.options.truncate:
             cores, kept, changes = world.on_root(_truncated, cores, R, truncate)

@@ -19,6 +19,7 @@ _ROUGH = 1e-2  # chosen: the relative tolerance of the iteration where no other 
 _SAME_COEFFICIENTS = 0.1  # chosen: up to this relative change, a decomposition serves again
 # Chosen: a window ends once a mode has grown by e^this, which any one step follows closely.
 _GROWTH = 3.0
+_DECAY = 1e-4  # chosen: or once X has decayed so far, so that errors count against what is left
 _FEWEST_STEPS, _STEP_ENTRIES = 48, 2**21  # chosen: a window holds so many steps, or entries of G
 # Derived, roughly: the error inside a step over the filtered defect; at its end, in stiff modes,
 # over the twice filtered one; and the mean defect over the larger one at the checks.
@@ -64,10 +65,10 @@ def padded(stack: Array, sizes: tuple[int, int]) -> Array:
 
 @dataclass(frozen=True)
 class Allowed:
-    """For one step. The errors are in both norms of X."""
+    """For one step. The errors are in each of the solution's norms."""
 
-    error_at_end: Array = field(default_factory=lambda: np.full(2, np.inf))
-    error_inside: Array = field(default_factory=lambda: np.full(2, np.inf))
+    error_at_end: Array = field(default_factory=lambda: np.full(1, np.inf))
+    error_inside: Array = field(default_factory=lambda: np.full(1, np.inf))
     defect: float = math.inf
     until: float = 0.0  # the time after the step's end at which its error is first looked at
 
@@ -176,9 +177,12 @@ class WindowStepper:
         )
 
     def run(self, core: Array, guesses: list[Guess]) -> list[AcceptedStep]:
-        """It ends early after strong growth or very many steps, or where the steps collapse."""
+        """It ends early after strong growth or decay, very many steps, or where those collapse."""
         pending, path, growth = guesses[::-1], list[AcceptedStep](), 0.0
+        decayed = _DECAY * norm(core)
         while pending and growth < _GROWTH and len(path) < most_steps(self._equation.sizes):
+            if norm(core) < decayed:
+                break
             guess = pending.pop()
             allowed = self._allowed(guess.start, guess.stop)
             is_shortest = guess.stop - guess.start <= 64 * EPS * guess.stop + 1e-280
@@ -193,7 +197,7 @@ class WindowStepper:
             at_end, lasting, inside = self._equation.solution_norms(
                 np.array([taken.error_at_end, lasting, taken.error_inside])
             )
-            least = 1e-300 + least_error * np.array([self._equation.gain, 1])
+            least = 1e-300 + least_error * self._equation.bounds
             excess = max(
                 np.max(np.fmin(at_end, lasting) / np.maximum(allowed.error_at_end, least)),
                 np.max(inside / np.maximum(allowed.error_inside, 2 * least)),

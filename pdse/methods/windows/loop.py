@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -31,6 +32,13 @@ def march(
         spaces.each(lambda space: space.enrich(decision.directions[space.side]))
 
     def converge(window: Window) -> Decision:
+        while news := list(
+            filter(None, spaces.collect(lambda s: s.examine(window, observer.after_step)))
+        ):
+            limit = next((one for one in news if isinstance(one, Cause)), None)
+            if limit or observer.agree_on_stop():
+                return Decision(Next.ABANDON, (0, 0), math.inf, limit=limit)
+            observer.tell(str(news[0]))
         spaces.each(lambda space: space.open(window))
         while True:
             decision = root(controller.test, spaces.collect_on_root(WindowSpace.projection))

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...base.arrays import EPS, Array
-from ...base.policy import WINDOWS
-from ...base.reason import Cause, Conclusion, Reason, at_rounding
+from ...base.reason import Cause, Conclusion, Reason, at_rounding, with_no_digit
 from ...dense.windowed_output import Stretch
 from ...prepare.plan import Attempt
 
@@ -26,6 +25,7 @@ class Goal:
     is_dense: bool
     most_rounds: int  # in one window
     memory: float  # bytes for the cores of all output times
+    gains: Array | None = None  # W, if each column of X P W must be right by itself
 
     def tolerance(self, strictness: float) -> float:
         return min(self.rtol, _LOOSEST) * strictness
@@ -43,7 +43,7 @@ class March:
     rounds: int = 0
     error_outside: float = 0.0  # the norm of the rest of that estimate
     inherited: float = 0.0  # the relative error that the last window has left of earlier ones
-    peaks: Array = field(default_factory=lambda: np.zeros(2))  # of both norms of X
+    peaks: Array = field(default_factory=lambda: np.zeros(2))  # of the solution's norms
     # So far: the integrals of |R| and of the source's norm, and the largest |M X N|.
     residual: float = 0.0
     source: float = 0.0
@@ -55,6 +55,7 @@ class March:
     error_excess: float = 0.0
     residual_excess: float = 0.0
     time_error: float = EPS
+    rounding_excess: float = 0.0  # the estimate over what rounding would excuse
     stretches: tuple[Stretch, ...] = ()
 
 
@@ -78,7 +79,7 @@ def conclude(march: March, estimates: Array, limit: Cause | None) -> Conclusion:
         reason, causes = limit.reason, [limit]
     elif march.error_excess <= 1 and march.residual_excess <= 1:
         reason = Reason.CONVERGED
-    elif error < WINDOWS.at_rounding:
+    elif march.rounding_excess < 1:
         reason = Reason.CONVERGED_AT_ROUNDING
         warnings = [at_rounding(error, march.residuals.max())]
     else:
@@ -89,5 +90,7 @@ def conclude(march: March, estimates: Array, limit: Cause | None) -> Conclusion:
             "converge"
         )
         causes = [Cause(reason, text)]
+    if reason is not Reason.CONVERGED and not limit:
+        estimates = with_no_digit(estimates)
     residual = float(march.residuals.max())
     return Conclusion(reason, residual, estimates, march.time_error, tuple(causes), tuple(warnings))

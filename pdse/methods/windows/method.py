@@ -14,6 +14,7 @@ from ...base.choices import Krylov, Stop
 from ...errors import InputError
 from ...io.checkpoint import schema
 from ...io.checkpoint.folder import Checkpoint, Piece, Saved
+from ...krylov.space import Budget
 from ...linalg.block_vectors import r_factor
 from ...prepare.direct import has_direct_part, require_solvable
 from ...prepare.plan import Attempt, Plan
@@ -59,7 +60,10 @@ class Windows(Method):
         typical.choose_inner_product()
         pencil = preparation.resources.enter_context(closing(VaryingPencil(typical, one.terms)))
         memory = plan.policy.resources.for_basis * preparation.memory / 2  # beside the archive
-        return WindowSpace(pencil, one, plan.equation.used(one.outputs), memory, columns)
+        budget = Budget(plan.options.max_iterations, memory, columns)
+        space = WindowSpace(pencil, one, plan.equation.used(one.outputs), budget)
+        preparation.resources.callback(space.guards.close)
+        return space
 
     def _new_controller(self) -> WindowController:
         plan, spaces, options = self._plan, self._spaces, self._plan.options
@@ -73,6 +77,7 @@ class Windows(Method):
             options.dense_output,
             options.max_iterations,
             self._world.memory_per_rank / 4,
+            plan.gains,
         )
         factors = spaces.collect(lambda space: r_factor(space.team, space.solved_source))
         return WindowController(self._terms, factors, goal, plan.axis, plan.attempt.strictness)

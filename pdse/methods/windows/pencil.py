@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -12,7 +11,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...errors import PdseError
 from ...krylov.pencil import Pencil
-from ...krylov.reach import connected_rows, disc_bound
+from ...krylov.reach import connected_rows
 from ...linalg.operator import Operator
 from ...linalg.updated import sum_of_terms, with_update
 from ...solvers.context import Accuracy, SolveFailed
@@ -77,11 +76,13 @@ class VaryingPencil:
             f"solver with -{self._prefix}* options."
         )
 
-    def log_norm_bound(self, coefficients: Array, rows: Array) -> float:
-        if not self.typical.is_assembled:
-            return math.inf
-        with self._at(coefficients) as A:
-            return disc_bound(self.typical, A, rows)
+    def at(self, coefficients: Array, resources: ExitStack) -> Pencil:
+        """With exact solves."""
+        A, context = resources.enter_context(self._at(coefficients)), self.typical.solvers.context
+        share_fill(A.entries, self.typical.A.entries)
+        pencil = self.typical.with_operator(A, context.without_log())
+        resources.callback(pencil.solvers.shifted.close)
+        return pencil
 
     def reachable_rows(self, seeds: Array) -> Array:
         """Those in which X may come to be nonzero; all, if X stays zero."""

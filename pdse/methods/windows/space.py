@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.reason import Cause
 from ...krylov.basis import Basis, bordered
+from ...krylov.space import Budget
 from ...linalg import block_vectors
 from ...linalg.block_vectors import combine, hstack, inner
 from ...parallel.timing import Phase, timed
@@ -16,12 +19,12 @@ from .archive import Archive
 from .closing import Kept
 from .controller import Window
 from .equation import Sketch, WindowProjection
+from .guards import Guards
 from .pencil import VaryingPencil
-from .steering import POLE_RATIO, Directions, pole_for
+from .steering import Directions
 
 _SKETCH = 64  # derived: the norm of a vector's sketch is off by 1 / sqrt(2 x this) = 9 %
 _SMALL = 32  # chosen: rows, up to which the basis is the whole space at once
-_GUARD_STEPS = 2  # chosen: for each pole, and twice as many for the lowest
 
 
 def _sketching(rows: slice, size: int) -> Array:
@@ -36,9 +39,8 @@ class WindowSpace:
     """Between windows it holds only `factor` and `archive`. All is collective over the team."""
 
     def __init__(
-        self, pencil: VaryingPencil, given: SideData, outputs: Array, memory: float, columns: float
+        self, pencil: VaryingPencil, given: SideData, outputs: Array, budget: Budget
     ) -> None:
-        """A basis may take so many bytes on each rank, and have so many columns."""
         self.pencil, self._typical = pencil, pencil.typical
         self.team, self.side, self.given = pencil.typical.team, given.side, given
         typical, frame = self._typical, given.frame
@@ -47,13 +49,14 @@ class WindowSpace:
             np.asfortranarray(given.source),
         )
         self.solved_source = typical.solve_mass(self._source)
-        self._outputs = outputs
+        self._outputs, self._R_of_outputs = outputs, typical.dual_r_factor(outputs)
         self._reachable = pencil.reachable_rows(self._source.any(axis=1) | self.factor.any(axis=1))
         self._zero_rows = np.flatnonzero(~self._reachable)
-        affordable = int(memory / (8 * np.diff(typical.A.layout).max()))
+        affordable = int(budget.memory / (8 * np.diff(typical.A.layout).max()))
         # Without an adjoint, the images of the basis are stored too.
         copies = 1 if typical.has_adjoint else 1 + len(pencil.terms)
-        self._capacity = max(min(affordable // copies, int(columns)), 1)
+        self._capacity = max(min(affordable // copies, int(budget.columns)), 1)
+        self.guards = Guards(pencil, self._reachable, budget)
         self.archive = Archive(
             Basis(typical, min(typical.A.size, 256), affordable, self._zero_rows)
         )
@@ -68,6 +71,10 @@ class WindowSpace:
         frame = self.given.frame
         views = [frame.weigh(block), block] if frame.changes_norms else [block]
         return [inner(self.team, self._sketching, view) for view in views]
+
+    def examine(self, window: Window, is_due: Callable[[], bool]) -> str | Cause | None:
+        """Repeat it before `open`, until it returns None."""
+        return self.guards.examine(window, is_due) if self._typical.A.size > _SMALL else None
 
     def open(self, window: Window) -> None:
         """Start a basis from the last factor and from the source."""
@@ -84,35 +91,13 @@ class WindowSpace:
         self._start = self._add(self.factor.copy("F"))
         if is_small:
             return
-        guards = self._guards(window)
         self.pencil.freeze(window.means[self.side])
-        self._add(hstack(combine(self.solved_source, window.sources[self.side]), guards))
+        slowest, *amplified = self.guards.columns(window)
+        self._add(hstack(combine(self.solved_source, window.sources[self.side]), slowest))
+        for block in amplified:
+            self._add(block.copy("F"))
         if self._basis.count == 0:
             self._add(np.asfortranarray(typical.A.probe(seed=0)))
-
-    def _guards(self, window: Window) -> Array:
-        """A space with the slowest modes and any that grow, of which X may have little as yet."""
-        pencil, typical, mean = self.pencil, self._typical, window.means[self.side]
-        samples = [
-            mean,
-            *(one for one in window.samples[self.side] if not np.allclose(one, mean, 1e-12, 0)),
-        ]
-        bounds = [pencil.log_norm_bound(one, self._reachable) for one in samples]
-        lowest = float(pole_for(2 / (window.stop - window.start), window.span))
-        worst = int(np.argmax(bounds)) if max(bounds) > 2 * bounds[0] + lowest else 0
-        pencil.freeze(samples[worst])
-        reach = max(min(bounds[worst], typical.top_rate) / lowest, 1)
-        poles = lowest * POLE_RATIO ** np.arange(math.ceil(math.log(reach, POLE_RATIO)), -1, -1)
-        poles = np.repeat(np.append(poles, lowest), _GUARD_STEPS)
-        space = Basis(typical, len(poles), len(poles), self._zero_rows)
-        vector = typical.confine(self._reachable[:, None] * typical.A.probe(seed=window.number))
-        for pole in poles.tolist():
-            solved = pencil.solve_shifted(pole, typical.apply_mass(vector))
-            vector = space.orthonormalize(solved)[0]
-            if vector.shape[1] == 0:
-                break
-            space.append(vector, typical.apply_inner_product(vector))
-        return space.columns
 
     def _add(self, block: Array) -> Array:
         """Returns the block's coordinates, and overwrites it."""
@@ -167,6 +152,7 @@ class WindowSpace:
             T=np.array(self._T),
             source=parts["source"].T,
             outputs=parts["outputs"].T,
+            R_of_outputs=self._R_of_outputs,
             start=np.pad(self._start, [(0, self._basis.count - len(self._start)), (0, 0)]),
             rounding=parts["rounding"],
             sketches=[Sketch(*view) for view in views],

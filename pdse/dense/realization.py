@@ -1,0 +1,88 @@
+"""Small state-space models x' = A x + B u, y = C x, and their balancing."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from ..base.arrays import EPS, Array, norm, norm_bound, triangular_factor
+from .source import NODES, WEIGHTS
+
+_TERMS = 16  # derived: of Taylor's series, which are exact to rounding for a norm of 1/2
+
+
+def is_stable(A: Array) -> bool:
+    return bool(np.linalg.eigvals(A).real.max(initial=-np.inf) < -EPS * norm_bound(A))
+
+
+@dataclass(frozen=True)
+class Reached:
+    """The states V a of a Gramian V G V^T follow a' = T a + source u, but for a missed part."""
+
+    T: Array
+    source: Array
+    error: float  # of the Gramian, in the norm that makes that part's product with its dual's
+    scale: float = 1.0  # of that product, for unit vectors on both sides
+
+    def dominant(self, core: Array, must_decay: bool) -> tuple[Array, Reached]:
+        """On the eigenvectors of G above its noise, where Lyapunov's equation keeps T stable."""
+        values, vectors = (x[..., ::-1] for x in np.linalg.eigh(core))
+        count = int(np.count_nonzero(values > 8 * EPS * np.abs(values).max(initial=0)))
+        T = vectors.T @ self.T @ vectors
+        while must_decay and not is_stable(T[:count, :count]):
+            count -= 1 + count // 32
+        Y, error = vectors[:, :count], self.error + float(np.abs(values[count:]).sum())
+        return Y, Reached(T[:count, :count], Y.T @ self.source, error, self.scale)
+
+
+def gramian_factors(A: Array, B: Array, C: Array, t: float) -> tuple[Array, Array]:
+    """L and R for the Gramians L L^T and R R^T over [0, t], by doubling.
+
+    Their small singular values keep the digits that the Gramians themselves would round away.
+    """
+    step = min(0.5 / (norm_bound(A) or 1 / t), t)
+    levels = math.ceil(math.log2(t / step)) if math.isfinite(t) else 128
+    step = math.ldexp(t, -levels) if math.isfinite(t) else step
+
+    def first(A: Array, block: Array) -> Array:
+        terms = [block]
+        for order in range(1, _TERMS):
+            terms.append(step / order * A @ terms[-1])
+        values = np.tensordot(NODES[:, None] ** np.arange(_TERMS), terms, 1)
+        return np.hstack(list(np.sqrt(step * WEIGHTS)[:, None, None] * values))
+
+    L, R, change = first(A, B), first(A.T, C.T), np.zeros_like(A)
+    for order in range(_TERMS, 0, -1):  # e^{step A} - I, which keeps the slow modes
+        change = step / order * (A + A @ change)
+    for _ in range(levels):
+        L = triangular_factor(np.hstack([L, L + change @ L]).T).T
+        R = triangular_factor(np.hstack([R, R + change.T @ R]).T).T
+        if not EPS < norm(change + np.eye(len(A))) ** 2 < math.inf:
+            break
+        change = change @ change + 2 * change
+    return L, R
+
+
+@dataclass(frozen=True)
+class Balanced:
+    """Its leading blocks are the truncations (Tombs and Postlethwaite, 1987)."""
+
+    A: Array
+    B: Array
+    C: Array
+    values: Array  # Hankel's
+    noise: float  # the sum of those that rounding leaves unknown
+
+    @classmethod
+    def of(cls, A: Array, B: Array, C: Array, t: float) -> Balanced:
+        if A.size == 0:
+            return cls(A, B, C, np.zeros(0), 0.0)
+        L, R = gramian_factors(A, B, C, t)
+        left, values, right = la.svd(R.T @ L, full_matrices=False, lapack_driver="gesvd")
+        rounding = 8 * EPS * norm(L) * norm(R)
+        kept = values > rounding
+        W, V = (Z @ U[:, kept] / np.sqrt(values[kept]) for Z, U in ((R, left), (L, right.T)))
+        return cls(W.T @ A @ V, W.T @ B, C @ V, values[kept], rounding + values[~kept].sum())

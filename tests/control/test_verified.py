@@ -1,0 +1,179 @@
+"""Gains and reduced models that an X which is right in norm does not vouch for."""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg as la
+import scipy.sparse as sp
+
+import pdse
+from control_sweep import Plant, newton_gain, response
+from helpers import caveats_allowed, convection
+from pdse.control.feedback import kalman, lqr
+from pdse.control.reduction import balanced_truncation
+
+pytestmark = pytest.mark.trust
+
+
+def rod(n):
+    return convection(n, 0).toarray()
+
+
+def unit(n, at):
+    return np.eye(n)[:, [at]]
+
+
+X, MEAN = np.arange(1, 41)[:, None] / 41, np.full((1, 40), 1 / 40)
+FAR_SENSOR = Plant(rod(100) - 100 * np.eye(100), 1e4 * unit(100, 0), 100 * unit(100, -1).T)
+LAGS = Plant(0.5 * np.eye(30, k=-1) - np.eye(30), unit(30, 0), unit(30, -1).T)
+
+
+def assert_rows(gain, exact, tolerance=1e-6):
+    assert np.all(la.norm(gain - exact, axis=1) < tolerance * la.norm(exact, axis=1))
+
+
+@pytest.mark.layout
+@pytest.mark.parametrize("krylov", ["auto", "block"])
+@pytest.mark.parametrize("plant", [FAR_SENSOR, LAGS], ids=["far sensor", "lags"])
+def test_a_gain_that_is_far_smaller_than_x(plant, krylov):
+    with caveats_allowed():
+        assert_rows(lqr(**plant.given(), krylov=krylov).gain(), newton_gain(plant))
+
+
+@pytest.mark.parametrize("form", [lambda A: A, lambda A: pdse.TimeVarying([(lambda t: 1.0, A)])])
+@pytest.mark.slow
+def test_the_same_over_a_finite_span(form):
+    A, B, C = FAR_SENSOR.A, FAR_SENSOR.B, FAR_SENSOR.C
+    with caveats_allowed():
+        gain = lqr(form(sp.csr_array(A)), B, C, (0, 0.5), rtol=1e-5).gain(0)
+    assert_rows(gain, newton_gain(FAR_SENSOR), 1e-3)
+
+
+@pytest.mark.layout
+@pytest.mark.parametrize("factor", [1e6, 1e-6])
+def test_two_rods_in_distant_units(factor):
+    own = newton_gain(Plant(rod(40), X, MEAN))
+    A, B, C = (
+        la.block_diag(a, b) for a, b in [(rod(40),) * 2, (X, factor * X), (MEAN, MEAN / factor)]
+    )
+    exact = la.block_diag(own, own / factor)
+    assert_rows(lqr(sp.csr_array(A), B, C).gain(), exact)
+    assert_rows(kalman(sp.csr_array(A), C.T, B.T).gain().T, exact)
+
+
+def test_a_gain_that_vanishes_by_symmetry_is_no_failure():
+    with caveats_allowed():
+        gain = lqr(rod(40), np.hstack([X, X - 0.5]), MEAN).gain()
+    assert la.norm(gain[1]) < 1e-6 * la.norm(gain[0])
+
+
+@pytest.mark.parametrize("count", [100, pytest.param(1000, marks=pytest.mark.slow)])
+def test_an_unstable_pair_that_the_cost_does_not_see_among_many_modes(count):
+    rates = np.linspace(3, 3000, count)
+    blocks = [[[-0.05 * k, k], [-k, -0.05 * k]] for k in rates] + [[[0.5, 700], [-700, 0.5]]]
+    A, B = sp.block_diag(list(map(sp.coo_array, blocks)), format="csr"), np.ones((2 * count + 2, 1))
+    K = lqr(A, B, np.r_[1 / np.repeat(rates, 2), 0, 0]).gain()
+    assert count > 100 or la.eigvals(A.toarray() - B @ K).real.max() < 0
+    # The mode is mirrored: 1 + K (s - A)^-1 B has a zero there.
+    loop = K @ sp.linalg.spsolve(sp.csc_array((-0.5 + 700j) * sp.eye_array(len(B)) - A), B)
+    assert abs(1 + loop.item()) < 1e-5
+
+
+@pytest.mark.layout
+def test_an_unstable_eigenvalue_that_comes_three_times():
+    A = la.block_diag(convection(80, 3).toarray(), *[[[0.5, 9], [-9, 0.5]]] * 3)
+    B, C = np.random.default_rng(0).standard_normal((86, 3)), np.r_[np.ones(80), np.zeros(6)][None]
+    assert_rows(lqr(sp.csr_array(A), B, C).gain(), newton_gain(Plant(A, B, C)))
+
+
+def by_penalty(p):
+    A = rod(50)
+    A[0, 0] -= p
+    return Plant(A, p * unit(50, 0), (np.arange(1, 51)[None] > 25.5) / 50)
+
+
+@pytest.mark.layout
+@pytest.mark.parametrize("p", [1e11, 1e13, 1e16, 1e30])
+def test_a_boundary_control_by_penalty(p):
+    plant = by_penalty(p)
+    limit = Plant(plant.A[1:, 1:], plant.A[1:, :1], plant.C[:, 1:])
+    assert_rows(lqr(**plant.given()).gain(), np.c_[0, newton_gain(limit)])
+    small = balanced_truncation(**plant.given())
+    assert_holds(small, limit, 1e-4)
+    assert response(small.A, small.B, small.C, 0).item() == pytest.approx(0.13, rel=1e-3)
+
+
+PENDULUM, PUSH = np.array([[0, 1], [20, -0.1]]), np.array([[0], [30.0]])
+
+
+def from_the_inverse(A, S, Q, X0, t):
+    """X^-1 solves a Riccati equation too, from a start that is small."""
+    flow = la.expm(t / 3000 * np.block([[A, Q], [S, -A.T]]))
+    Y = la.inv(X0)
+    for _ in range(3000):
+        first, second = np.vsplit(flow @ np.vstack([np.eye(2), Y]), 2)
+        Y = second @ la.inv(first)
+    return la.inv(Y)
+
+
+def test_a_heavy_terminal_weight():
+    regulator = lqr(PENDULUM, PUSH, np.eye(2), (0, 3), R=1e-3, terminal=1e5 * np.eye(2))
+    for left in (3, 0.01):
+        X = from_the_inverse(PENDULUM.T, 1e3 * PUSH @ PUSH.T, np.eye(2), 1e10 * np.eye(2), left)
+        assert_rows(regulator.gain(3 - left), 1e3 * PUSH.T @ X)
+
+
+@pytest.mark.parametrize("form", [lambda A: A, lambda A: pdse.TimeVarying([(lambda t: 1.0, A)])])
+def test_a_vague_prior(form):
+    A, C = np.array([[0, 1], [-2, -0.1]]), np.array([[1.0, 0]])
+    X = kalman(form(A), np.eye(2), C, (0, 3), initial=1e5 * np.eye(2)).solution[-1].toarray()
+    exact = from_the_inverse(A, C.T @ C, np.eye(2), 1e10 * np.eye(2), 3)
+    assert la.norm(X - exact) < 5e-8 * la.norm(exact)
+
+
+def test_where_there_is_no_solution_the_message_names_the_cause():
+    with pytest.raises(pdse.InputError, match="0 on the imaginary axis, and the source misses"):
+        lqr(np.eye(3, k=1), unit(3, 2), unit(3, 2).T)
+    with pytest.raises(pdse.InputError, match=r"no steady state.*zero to rounding"):
+        balanced_truncation(np.eye(2, k=1), unit(2, 1), unit(2, 0).T)
+    with pytest.raises(pdse.NotConverged, match="barely stabilizable"):
+        lqr(np.diag([1, 1 + 1e-9]), [1, 1], np.eye(2))
+
+
+def assert_holds(small, plant, tolerance):
+    assert la.eigvals(small.A).real.max() < 0
+    assert 0 < small.error_bound <= tolerance * small.hankel_values[0]
+    for frequency in np.r_[0, np.geomspace(1e-2, 1e9, 23)]:
+        full, reduced = (response(x.A, x.B, x.C, frequency, np.longdouble) for x in (plant, small))
+        assert la.norm(full - reduced, 2) <= small.error_bound
+
+
+@pytest.mark.parametrize(
+    ("plant", "steady"),
+    [
+        (Plant(rod(200) - 144 * np.eye(200), 4e4 * unit(200, 0), unit(200, -1).T), 7.28e-7),
+        (LAGS, 2.0**-29),
+        (Plant(la.block_diag(rod(40), -1e8), np.r_[X, [[0.02]]], np.c_[MEAN, 1e8]), 0.0627),
+    ],
+    ids=["cooling fin", "lags", "distant units"],
+)
+@pytest.mark.layout
+def test_a_transfer_function_that_is_far_smaller_than_its_gramians(plant, steady):
+    small = balanced_truncation(**plant.given())
+    assert response(small.A, small.B, small.C, 0).item() == pytest.approx(steady, rel=2e-3)
+    if len(plant.A) < 100:
+        assert_holds(small, plant, 1e-4)
+    else:
+        assert la.eigvals(small.A).real.max() < 0
+        errors = [response(*map(getattr, 3 * [x], "ABC"), 30) for x in (plant, small)]
+        assert abs(errors[0] - errors[1]) <= small.error_bound < 1e-4 * steady
+
+
+@pytest.mark.slow
+def test_a_bound_counts_what_the_gramians_have_missed(data):
+    model = scipy.io.loadmat(data / "slicot/pde.mat", spmatrix=False)
+    plant = Plant(*(sp.csr_array(model[name], dtype=float).toarray() for name in "ABC"))
+    with caveats_allowed():
+        assert_holds(balanced_truncation(**plant.given(), tolerance=1e-12), plant, 1e-10)
+    with pytest.warns(pdse.PdseWarning, match="resolve the model only to"):
+        assert_holds(balanced_truncation(**plant.given(), tolerance=1e-9, rtol=1e-5), plant, 0.1)
