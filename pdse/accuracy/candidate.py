@@ -61,6 +61,7 @@ class Findings:
     is_stalled_at_floor: bool = False
     is_stalled_on_solves: bool = False
     overflows: bool = False
+    clearance: float = 1.0  # the residual formula over its rounding floor, at most 1
     excesses: tuple[float, ...] = ()  # of the candidates that larger spaces were to mend
     can_refit: bool = True
     can_truncate_less: bool = True

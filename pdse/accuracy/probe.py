@@ -123,6 +123,7 @@ def probe(
     rates: ProbeRates,
     unstable: UnstableModes | None,
     pilot: Response | None,
+    clearance: float,
 ) -> tuple[Probe, Outer | None]:
     """The response to the defects, of which that of the relation is taken in some directions."""
     arnoldi, pencil, poles, U = (
@@ -184,9 +185,11 @@ def probe(
         parts = block_vectors.inner(
             team, W, loads if pencil.is_weighted else pencil.solve_mass(loads)
         )
-        # The space cannot tell where its remainder Q leads, so let that excite every mode.
+        # The space cannot tell where its remainder Q leads, so let that excite every mode in full.
+        # Below the rounding floor H G is mostly noise, which has only its share of each.
+        scale = max(PILOT.margin * clearance, 1 / (norm(pilot.start) or 1))
         signs = np.sign(np.random.default_rng(0).standard_normal(len(H)))
-        worst = PILOT.margin * np.outer(pilot.start, signs @ H)
+        worst = scale * np.outer(pilot.start, signs @ H)
         inputs = worst + parts @ relation, parts @ source, parts @ start
         piloted = Outer(pilot.T, *inputs, _r_factors(pencil, given.frame, W), arnoldi.observed(W))
         inside = block_vectors.inner(team, W, pencil.apply_inner_product(vectors))

@@ -8,9 +8,9 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ..base.arrays import Array, ratio
+from ..base.arrays import Array, ratio, with_no_digit
 from ..base.policy import GALERKIN
-from ..base.reason import Cause, Conclusion, Reason, at_rounding, truncated_too_much, with_no_digit
+from ..base.reason import Cause, Conclusion, Reason, at_rounding, truncated_too_much
 from ..dense.completion import Border
 from ..dense.projection import Evidence
 from .candidate import Candidate, Coordinates

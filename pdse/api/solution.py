@@ -72,7 +72,8 @@ class Solution:
         tolerance.
     reason: why the run ended, a pdse.Reason.
     residual: that residual over its scale, the largest over the output times.
-    error_estimate: the estimated relative error of X at each output time, in the Frobenius norm.
+    error_estimate: the estimated relative error of X at each output time, in the Frobenius norm;
+        or that of a row of a regulator's or a filter's gain, if it is larger.
     time_error: an estimate of the integrator's relative error.
     error_bound: if asked for, a bound on the 2-norm of the error at each output time.
     log_norms: the estimates of mu(A) and mu(B) behind it.

@@ -205,3 +205,8 @@ def numerical_ranks(stack: Array, rtol: float) -> Array:
 def eigenvalues(matrix: Array) -> Array:
     """Real ones, at less cost, if the matrix is symmetric to rounding."""
     return np.linalg.eigvalsh(matrix) if is_symmetric(matrix) else np.linalg.eigvals(matrix)
+
+
+def with_no_digit(estimates: Array) -> Array:
+    """What has grown from rounding errors may be any multiple of the true X."""
+    return np.where(estimates > 0.1, np.inf, estimates)

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-import numpy as np
-
 
 class Reason(StrEnum):
     """`solution.reason`. Its name is also its value, as results and --json give it.
@@ -70,8 +68,3 @@ def at_rounding(error: float, residual: float) -> str:
 def truncated_too_much(truncate: float) -> Cause:
     text = f"truncate = {truncate:g} drops too much; lower it or leave it out"
     return Cause(Reason.TRUNCATION, text)
-
-
-def with_no_digit(estimates: Any) -> Any:
-    """What has grown from rounding errors may be any multiple of the true X."""
-    return np.where(estimates > 0.1, np.inf, estimates)

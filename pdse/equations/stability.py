@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..base.arrays import EPS, Array, column_norms, eigenvalues, norm_bound
+from ..base.arrays import EPS, Array, column_norms, eigenvalues, norm_bound, symmetric_part
 from ..base.policy import PILOT
 from ..base.reason import Cause
 from ..base.side import Side
@@ -26,6 +26,7 @@ from ..spectrum.ritz import BACKWARD_ERROR, Ritz
 from .sylvester import Breakdown
 
 _ROUNDING = 16 * EPS  # chosen: of an eigenvalue, beside |A|
+_EARLY = 200  # chosen: columns, beyond which few factorizations are left to share
 
 
 class Watch(Protocol):
@@ -81,7 +82,20 @@ class Examiner:
         self._sides: list[Growth] = []
         # On the team:
         self.pilots: dict[Side, Pilot] = {}
+        self._followers: dict[Side, Pilot] = {}
         self.unstable: UnstableModes | None = None
+
+    def anticipate(self, space: Space) -> None:
+        """Where a pilot is sure to come, let it use the space's factorizations. For one team."""
+        if space.follower or space.side in self.pilots or not space.poles.pole:
+            return
+        T = space.arnoldi.rough_relation[: space.arnoldi.size]
+        if len(T) > _EARLY or not space.pencil.is_assembled:
+            return
+        top = space.team.on_root(lambda: np.linalg.eigvalsh(symmetric_part(T))[-1])
+        if top > math.log(PILOT.amplification) / self._last + 1e3 * _ROUNDING * norm_bound(T):
+            self._followers[space.side] = self._pilot(space)
+            space.follower = self._followers[space.side].space
 
     def examine(self, signs: Signs, watch: Watch) -> Stability:
         """Raises InputError if there is no solution."""
@@ -121,6 +135,11 @@ class Examiner:
     def _pause(self, text: str) -> None:
         if stop := self._watch.interlude(text):
             raise _CutShort(stop)
+
+    @property
+    def _ceiling(self) -> float:
+        """The rate above which all modes must be found."""
+        return math.inf
 
     @property
     def _is_certain(self) -> bool:
@@ -166,7 +185,7 @@ class Examiner:
 
     def _growth(self, space: Space) -> Growth:
         growth, pilot = self._sides[space.side], self.pilots.get(space.side)
-        if pilot is None or pilot.columns == 0:
+        if pilot is None or not pilot.has_flown:
             return growth
         found = pilot.rightmost
         abscissa = found.value.real if found else -max(space.pencil.top_rate, 1e-300)
@@ -191,7 +210,14 @@ class Examiner:
         def start(space: Space) -> None:
             if is_own and space.side in sides and space.side not in pilots:
                 space.lend()
-                pilots[space.side] = self._pilot(space)
+                pilots[space.side] = (
+                    self._followers.pop(space.side)
+                    if space.side in self._followers
+                    else self._pilot(space)
+                )
+                pilots[space.side].set_apart(self._ceiling)
+                if space.follower is pilots[space.side].space:
+                    space.follower = None
 
         def report(space: Space) -> tuple[float, int, Cause | None]:
             if (pilot := pilots.get(space.side)) is None:

@@ -88,8 +88,9 @@ class Pilot:
         target = (PILOT.miss / math.sqrt(pencil.A.size)) ** 1.5
         settings = Rates(self._slowest, self._slowest), FactorPair(np.eye(0), np.eye(width))
         poles = poles_for(Krylov.AUTO, self._may_solve, target, *settings, self._budget.steps)[0]
-        self._space = Space(pencil, (none, start, none), self.rows, poles, self._budget, "pilot")
-        self._arnoldi, self._width, self._found = self._space.arnoldi, width, _Findings()
+        self.space = Space(pencil, (none, start, none), self.rows, poles, self._budget, "pilot")
+        self._arnoldi, self._width, self._found = self.space.arnoldi, width, _Findings()
+        self.has_flown = False  # by `advance`; before, it may have followed another space
         self._is_resolved = False  # as `excess` has found
         self._simple = 0  # of the values above the ceiling, which are known to have no copy
         self._arnoldi.begin()
@@ -113,16 +114,16 @@ class Pilot:
     def limit(self) -> Cause | None:
         """What keeps it from going on, if anything does."""
         text = f"the pilot solve, which tells what {self.pencil.side.operator} amplifies,"
-        if self._space.is_full:
+        if self.space.is_full:
             return Cause(Reason.OUT_OF_MEMORY, f"{text} would not fit in memory")
-        if self._space.steps < self._budget.steps:
+        if self.space.steps < self._budget.steps:
             return None
         text += f" needs over {self._budget.steps} steps; raise max_iterations"
         return Cause(Reason.MAX_ITERATIONS, text)
 
     def set_apart(self, ceiling: float) -> None:
         self._ceiling = ceiling
-        if self.columns:
+        if self.has_flown:
             self._found = self.pencil.team.on_root(self._findings)
 
     def _findings(self) -> _Findings:
@@ -169,23 +170,23 @@ class Pilot:
     def _approach(self, guess: Eigenvalue, is_due: Callable[[], bool]) -> None:
         arnoldi, size = self._arnoldi, max(abs(guess.value), guess.residual, self._slowest)
         pole = self._pole_beside(guess.value, _OFFSET * size)
-        self._space.poles.replan()
+        self.space.poles.replan()
         with suppress(SolveFailed), arnoldi.team.together():  # the next guess will be another
             for _ in range(_STEPS):
-                if self._space.can_extend:
+                if self.space.can_extend:
                     arnoldi.invert(pole)
-                    self._space.steps += 1
+                    self.space.steps += 1
                 if arnoldi.team.any(is_due()):
                     break
 
     def _extend(self, is_due: Callable[[], bool]) -> None:
         """By a quarter, or until the poles seem to have done; or fill a space that is half full."""
-        space, arnoldi, size = self._space, self._arnoldi, self.columns
+        space, arnoldi, size = self.space, self._arnoldi, self.columns
         dimension = arnoldi.basis.dimension
         fills = 2 * size > dimension and arnoldi.basis.can_hold(dimension)
         space.poles.replan()
         while space.can_extend and not arnoldi.team.any(self.columns > size and is_due()):
-            if fills:
+            if fills and self.has_flown:
                 arnoldi.multiply()
             elif (
                 (not space.extend() and self.columns > size + 1 + size // 16)
@@ -199,14 +200,14 @@ class Pilot:
         with self.pencil.solvers.unrecorded():
             if self._is_resolved and self._may_have_copies:
                 self._seek_copies(is_due)
-                if self.columns:
+                if self.has_flown:
                     return
             found, arnoldi, self._is_resolved = self._found, self._arnoldi, False
             guess = found.pending or (found.rightmost if wants_eigenvalue else None)
             if guess and self._may_solve and not guess.is_converged:
                 self._approach(guess, is_due)
             self._extend(is_due)
-        self._simple = 0
+        self._simple, self.has_flown = 0, True
         self._ritz = arnoldi.team.kept_on_root(
             lambda: Ritz(arnoldi.T_and_H(), arnoldi.start()[1], self.pencil.top_rate)
         )
@@ -220,7 +221,7 @@ class Pilot:
     def excess(self, line: float) -> float:
         """At most 1 once it knows all that goes on to the right of Re z = line."""
         found, arnoldi = self._found, self._arnoldi
-        if self.columns == 0 or found.pending:
+        if not self.has_flown or found.pending:
             return math.inf
         resolution = line - found.rightmost.value.real if found.rightmost else math.inf
         # Iterative solves leave a floor.

@@ -4,7 +4,8 @@
 
 The verdict's time is all that follows the first test whose residual meets rtol: certificates or
 pilots, further steps, the estimate, and forming the answer. The longest silence is the longest time
-in which the run does not ask whether it should stop.
+in which the run does not ask whether it should stop. A pilot may start before that test, so where
+there is one, the time to the residual is that of a further run without it.
 """
 
 import argparse
@@ -13,8 +14,10 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import scipy.io
@@ -60,7 +63,9 @@ def rail(data: Path) -> Run:
 
 def rail_regulator(data: Path) -> Run:
     model = scipy.io.loadmat(data / "rail/rail_79841.mat", spmatrix=False)
-    return functools.partial(pdse.control.lqr, *map(model.get, "ABC"), mass=model["E"])
+    return functools.partial(
+        pdse.control.lqr, *map(model.get, "ABC"), (0, math.inf), mass=model["E"]
+    )
 
 
 def reaction(_: Path, columns: int = 2) -> Run:
@@ -100,7 +105,18 @@ CASES: dict[str, Callable[[Path], Run]] = {
 } | {"reaction_of_one_column": functools.partial(reaction, columns=1)}
 
 
-def measure(run: Run) -> str:
+def time_to_the_residual(run: Run) -> float:
+    def end(record: Any) -> None:
+        if record.residual <= RTOL:
+            raise StopIteration
+
+    start = time.perf_counter()
+    with patch("pdse.equations.stability.Examiner.anticipate"), suppress(StopIteration):
+        run(rtol=RTOL, callback=end)
+    return time.perf_counter() - start
+
+
+def measure(run: Run, has_pilot: bool) -> str:
     polls, met = [time.perf_counter()], list[float]()
 
     def note(record: Any) -> None:
@@ -110,6 +126,7 @@ def measure(run: Run) -> str:
     run(rtol=RTOL, callback=note, stop_requested=lambda: polls.append(time.perf_counter()))
     polls.append(time.perf_counter())
     total, after = polls[-1] - polls[0], polls[-1] - met[0]
+    after = total - time_to_the_residual(run) if has_pilot else after
     return f"{total:7.1f} {after:8.2f} {after / total:6.0%} {np.diff(polls[1:]).max():8.2f}"
 
 
@@ -124,7 +141,8 @@ def main() -> None:
     pdse.solve(pdse.Lyapunov([[-1]], [1]), (0, 1))  # starts PETSc
     print(f"{'':24} seconds  verdict  share  silence")
     for name in options.cases or CASES:
-        print(f"{name:24} {measure(CASES[name](options.data))}", flush=True)
+        has_pilot = name.startswith(("reaction", "power"))
+        print(f"{name:24} {measure(CASES[name](options.data), has_pilot)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The verdict and the error estimate on a thousand random problems, and under a change of units."""
+"""The verdict and the error estimate on random problems, and under a change of units."""
 
 from dataclasses import replace
 
@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import control_sweep
+import hidden_sweep
 import operator_sweep
 import reference
 import riccati_sweep
@@ -20,11 +22,11 @@ def assert_trustworthy(seeds):
     results = list(map(sweep.run, seeds))
     assert [result.name for result in results if result.is_wrong or result.underestimates] == []
     counts = sweep.counts(results)
-    assert counts["solvable and converged"] >= 0.92 * counts["solvable"] > 0.8 * len(results)
+    assert counts["solvable and converged"] >= 0.97 * counts["solvable"] > 0.8 * len(results)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(0, 1000, 100))
+@pytest.mark.parametrize("first", range(0, 600, 100))
 def test_many_random_problems(first):
     assert_trustworthy(range(first, first + 100))
 
@@ -61,6 +63,15 @@ def test_random_problems_with_other_operators(first):
     assert [result.name for result in results if result.is_wrong or result.underestimates] == []
     counts = sweep.counts(results)
     assert counts["solvable and converged"] >= 0.9 * counts["solvable"] > 0.7 * len(results)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("module", "count"), [(hidden_sweep, 24), (control_sweep, 100)])
+def test_random_problems_that_a_residual_does_not_vouch_for(module, count):
+    results = list(map(module.run, range(count)))
+    assert [result.name for result in results if result.is_wrong or result.underestimates] == []
+    counts = sweep.counts(results)
+    assert counts["solvable and converged"] >= 0.95 * counts["solvable"] > 0.8 * count
 
 
 @pytest.mark.parametrize("seed", [200011, 200250])

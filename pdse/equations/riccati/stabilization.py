@@ -20,7 +20,6 @@ from ...linalg import block_vectors
 from ...parallel.sides import Sides
 from ...spectrum.growth import LARGEST_EXPONENT
 from ...spectrum.modes import Subspace, UnstableModes
-from ...spectrum.pilot import Pilot
 from ..stability import Examiner, Signs, Stability
 from ..sylvester import Breakdown
 
@@ -71,10 +70,9 @@ class Stabilization(Examiner):
     def _rows(self, space: Space) -> Array:
         return space.reachable if self._is_steady else super()._rows(space)
 
-    def _pilot(self, space: Space) -> Pilot:
-        pilot = super()._pilot(space)
-        pilot.set_apart(self._axis.slowest_rate or self._harmless / 2)
-        return pilot
+    @property
+    def _ceiling(self) -> float:
+        return self._axis.slowest_rate or self._harmless / 2
 
     def _right_modes(self, space: Space) -> _Modes:
         pencil = space.pencil

@@ -178,6 +178,7 @@ class Controller:
             findings=replace(
                 findings,
                 overflows=overflows,
+                clearance=min(float(ratio(residuals.value, residuals.floor).max()), 1.0),
             ),
         )
         gap = self.schedule.gap(self.state.tests, max(equation.sizes))

@@ -47,7 +47,6 @@ class _SmallParts:
     directions: Array
     R: Array  # of the factor
     loop_rates: list[LoopRate]
-    has_faint_gain: bool
 
 
 @dataclass(frozen=True)
@@ -102,6 +101,7 @@ class Spaces:
         )
         for side, space in self.sides.own.items():
             space.poles.other_decay = statuses[-1 - side].decay
+        self.sides.each(self.examiner.anticipate)
         return self._limit(statuses)
 
     def _extend_until_pause(self, target: int, observer: Observer) -> bool:
@@ -177,14 +177,17 @@ class Spaces:
                 own, plain = (replace((one.left, one.right)[side]) for one in (equation, original))
                 rotation, rank = candidate.truncation.rotation(side)
                 R = candidate.surveys[side].R_factors[0][:, : own.size] @ rotation[:, :rank]
-                parts.append(
-                    _SmallParts(
-                        own, plain, directions, triangular_factor(R), loop, candidate.has_faint_gain
-                    )
-                )
+                parts.append(_SmallParts(own, plain, directions, triangular_factor(R), loop))
             return parts
 
-        parts, truncation = self.world.on_root(lambda: (small_parts(), candidate.truncation))
+        parts, truncation, findings, is_faint = self.world.on_root(
+            lambda: (
+                small_parts(),
+                candidate.truncation,
+                candidate.findings,
+                candidate.has_faint_gain,
+            )
+        )
         factors, times = {}, self.axis.elapsed
         last = float(times[-1]) or self.axis.horizon
 
@@ -198,10 +201,10 @@ class Spaces:
             if response:  # whose basis holds the modes that grow
                 abscissa = min(abscissa, 0)
             rates, projection = (
-                ProbeRates(abscissa, other, last, own.is_slowest, parts[side].has_faint_gain),
+                ProbeRates(abscissa, other, last, own.is_slowest, is_faint),
                 parts[side].projection,
             )
-            known = self.examiner.unstable, response
+            known = self.examiner.unstable, response, findings.clearance
             found, piloted = probe(space, given, projection, parts[side].directions, rates, *known)
             probes = in_closed_loop(found, loop) if loop else [found]
             pencil.release()  # the factor needs the memory

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...base.arrays import EPS, Array
-from ...base.reason import Cause, Conclusion, Reason, at_rounding, with_no_digit
+from ...base.arrays import EPS, Array, with_no_digit
+from ...base.reason import Cause, Conclusion, Reason, at_rounding
 from ...dense.windowed_output import Stretch
 from ...prepare.plan import Attempt
 
