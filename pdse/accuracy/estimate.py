@@ -254,7 +254,9 @@ def _in_norm(
         rough_norms(R[0][:, rows], differences[:, rows], right),
         rough_norms(R[0], differences[:, :, columns], right[:, columns]),
     )
-    peak, fit = trajectory.largest(size, sizes), _fit_error(trajectory, R)
+    # What feedback has removed leaves no rounding of the data behind.
+    peak = trajectory.largest(size, sizes) if trajectory.equation.is_linear else size
+    fit = _fit_error(trajectory, R)
     return ErrorEstimate(size, peak, projection, hidden, truncation, fit, stepping)
 
 

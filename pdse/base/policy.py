@@ -104,7 +104,6 @@ _CURRENT = ContextVar("policy", default=Policy())  # noqa: B039, since it is fro
 
 
 def current() -> Policy:
-    """A solve asks once, at its start."""
     return _CURRENT.get()
 
 

@@ -59,8 +59,9 @@ class Conclusion:
 
 def at_rounding(error: float, residual: float) -> str:
     """The warning that goes with CONVERGED_AT_ROUNDING."""
+    size = f"at {error:.1e}" if error <= 0.1 else "with no digit left of what has all but vanished,"
     return (
-        f"the error estimate stops at {error:.1e} and the residual at {residual:.1e}, as low as "
+        f"the error estimate stops {size} and the residual at {residual:.1e}, as low as "
         "rounding allows, which counts as converged"
     )
 

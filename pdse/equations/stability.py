@@ -64,7 +64,8 @@ def _visible(space: Space) -> Growth:
         return float(eigenvalues(T).real.max()) if len(T) else 0.0, norm_bound(T)
 
     abscissa, size = space.team.on_root(lambda: of(space.arnoldi.T_and_H()[0]))
-    return Growth(abscissa, _ROUNDING * max(size, space.pencil.top_rate))
+    rounding = _ROUNDING * max(size, space.pencil.top_rate)
+    return Growth(abscissa, rounding, None, space.arnoldi.size == space.arnoldi.basis.dimension)
 
 
 def _sources(space: Space) -> Array:
@@ -117,12 +118,11 @@ class Examiner:
             wanted = hidden if self._is_deep else self._without_certificate()
             self._fly(wanted if signs.suggests_growth else wanted & hidden)
         left, right = self._sides[0], self._sides[-1]
-        grown = self._spaces.all if math.isfinite(self._last) else ()
+        known = self._spaces.all if math.isfinite(self._last) else self._piloted
         # Where one side grows, the other's decay is needed, or is what makes up for it.
-        if any(
-            self._sides[side].abscissa > self._harmless / 2 for side in {*self._piloted, *grown}
-        ):
-            self._is_deep = left is not right or self._is_deep
+        if any(self._sides[side].abscissa > self._harmless / 2 for side in known):
+            grows = any(side.abscissa > side.rounding for side in self._sides)
+            self._is_deep |= grows and left is not right
             is_lost = is_too_fast(left, right, self._last)
             self._fly(set(self._spaces.all) if is_lost else hidden)
         if self._is_certain and math.isinf(self._last):

@@ -56,11 +56,11 @@ class Pencil:
         function: ShiftedFunction | None = None,
         mass: LinearSolver | None = None,
     ) -> Solvers:
-        system = System(A, side.operator, context.prefix_of(side.operator), context)
+        system = System.named(A, side.operator, context)
         if function:
             require_sound(system, M, function)
         if M and not mass:
-            mass = linear_solver(System(M, side.mass, context.prefix_of(side.mass), context, True))
+            mass = linear_solver(System.named(M, side.mass, context, is_mass=True))
         return Solvers(shifted_solver(system, M, function), mass, context, function)
 
     def mapped(self, function: Callable[[Operator], Operator], resources: ExitStack) -> Pencil:
@@ -74,7 +74,7 @@ class Pencil:
         """For another A with the same constraints. Close only its shifted solver."""
         other, system = (
             copy.copy(self),
-            System(A, self.side.operator, context.prefix_of(self.side.operator), context),
+            System.named(A, self.side.operator, context),
         )
         shifted = shifted_solver(system, self.M, self.solvers.function)
         other.A, other.solvers = A, replace(self.solvers, shifted=shifted, context=context)

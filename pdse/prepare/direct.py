@@ -24,7 +24,7 @@ def solve_beside_zero_rows(M: Operator, block: Array, side: Side, context: Solve
     ones, is_zero, name = np.ones(len(block)), M.row_sizes == 0, side.mass
     usual = M.team.geometric_mean(M.row_sizes)
     regular = M.scaled(ones, ones, usual * is_zero)
-    system = System(regular, name, context.prefix_of(name), context.without_log(), is_mass=True)
+    system = System.named(regular, name, context.without_log(), is_mass=True)
     return solve_once(system, np.where(is_zero, usual, 1)[:, None] * block)
 
 

@@ -196,9 +196,7 @@ def _without(one: SideData, nodes: Nodes, preparation: Preparation, removal: Rem
         is_zero = ~direct.data.any(axis=1, keepdims=True) if direct else True
         warnings = _initial_value_warnings(side, M, is_zero * one.initial)
         moved = kept * M.apply(~kept * one.initial) + passed
-        system = System(
-            nodes.decouple(M, 1), side.mass, context.prefix_of(side.mass), context, True
-        )
+        system = System.named(nodes.decouple(M, 1), side.mass, context, is_mass=True)
         try:
             initial = initial + solve_once(system, moved)
         except SolveFailed:  # the pencil will say what is wrong with M

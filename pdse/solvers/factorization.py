@@ -20,6 +20,13 @@ class System:
     context: SolverContext
     is_mass: bool = False
 
+    @classmethod
+    def named(
+        cls, operator: Operator, name: str, context: SolverContext, is_mass: bool = False
+    ) -> System:
+        """With the options of the matrix that has this letter."""
+        return cls(operator, name, context.prefix_of(name), context, is_mass)
+
 
 class Factorization(Protocol):
     """Of a System's matrix; or an iteration, whose preconditioner is what is factored.

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Sparse
-from ..base.policy import SolverPolicy
+from ..base.policy import current
 from ..linalg.operator import Operator
 
 _SURFACE_WORK = 500  # chosen: w^3 / nonzeros, up to which a graph counts as a surface
@@ -102,5 +102,5 @@ def _predict(operator: Operator) -> Fill:
     # The search costs a collective for each of some sqrt(n) levels, which a narrow band spares.
     if (banded := with_separator(_bandwidth(operator, graph))).is_surface:
         return banded
-    widest = (SolverPolicy.most_fill_work * nonzeros) ** (1 / 3)  # that could still pay
+    widest = (current().solvers.most_fill_work * nonzeros) ** (1 / 3)  # that could still pay
     return with_separator(_separator_width(operator, graph, widest))

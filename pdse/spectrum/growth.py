@@ -19,7 +19,7 @@ class Growth:
     abscissa: float  # the largest real part of a Ritz value: the pilot's, if there is one
     rounding: float  # of an eigenvalue
     found: Eigenvalue | None = None  # by the pilot
-    is_slowest: bool = False  # whether the pilot has shown that no mode decays more slowly
+    is_slowest: bool = False  # whether no mode can decay more slowly
 
 
 def is_too_fast(left: Growth, right: Growth, last: float) -> bool:

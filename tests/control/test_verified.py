@@ -123,6 +123,23 @@ def test_a_heavy_terminal_weight():
         assert_rows(regulator.gain(3 - left), 1e3 * PUSH.T @ X)
 
 
+@pytest.mark.layout
+@pytest.mark.parametrize("weight", [1e6, 1e10])
+def test_a_heavy_terminal_weight_of_low_rank_on_an_unstable_rod(weight):
+    rng, A = np.random.default_rng(0), convection(60, 4).toarray() + 20 * np.eye(60)
+    B, C, Z = rng.standard_normal((60, 2)), rng.standard_normal((2, 60)), rng.random((60, 1))
+    regulator = lqr(sp.csr_array(A), B, C, (0, 0.5), terminal=weight * Z.T)
+    steady = la.solve_continuous_are(A, B, C.T @ C, np.eye(2))
+    loop = A - B @ B.T @ steady
+    for left in (0.5, 0.2, 0.01):  # in closed form about the steady state, by Woodbury's formula
+        flow, W = la.expm(left * loop), la.solve_continuous_lyapunov(loop, -B @ B.T)
+        W -= flow @ W @ flow.T
+        G = la.inv(np.eye(60) - steady @ W)
+        Y = flow.T @ G @ Z
+        X = steady - flow.T @ G @ steady @ flow + Y @ Y.T / (weight**-2 + Z.T @ W @ G @ Z)
+        assert_rows(regulator.gain(0.5 - left), B.T @ X)
+
+
 @pytest.mark.parametrize("form", [lambda A: A, lambda A: pdse.TimeVarying([(lambda t: 1.0, A)])])
 def test_a_vague_prior(form):
     A, C = np.array([[0, 1], [-2, -0.1]]), np.array([[1.0, 0]])

@@ -146,6 +146,23 @@ def test_a_mode_that_the_source_misses_by_symmetry_leaves_a_steady_state():
         pdse.solve(pdse.Lyapunov(A, E + 1e-10), (0, np.inf))
 
 
+@pytest.mark.parametrize("p", [50, 80])
+def test_two_insulated_rods_settle_if_one_source_has_no_mean(p):
+    A, B = (convection(n, 0).toarray() for n in (120, p))
+    A, B = (one - np.diag(one.sum(axis=1)) for one in (A, B))
+    E, F = (np.random.default_rng(n).standard_normal(n) for n in (120, p))
+    E -= E.mean()
+    solution = solve_quietly(pdse.Sylvester(sp.csr_array(A), sp.csr_array(B), (E, F)), (0, np.inf))
+    assert_right(solution, la.solve_sylvester(A - 0.1, B, -np.outer(E, F)))
+
+
+def test_a_basis_that_spans_everything_knows_how_fast_its_errors_decay():
+    A, Z = convection(60, 0), np.random.default_rng(0).random(60)
+    state = la.expm(10 * A.toarray()) @ Z
+    solution = pdse.solve(pdse.Lyapunov(A, initial=Z), (0, 10), krylov="block")
+    assert_right(solution, np.outer(state, state))
+
+
 def told(caplog, problem, t, **options):
     with caplog.at_level(logging.INFO, "pdse"):
         solution = pdse.solve(problem, (0, t), **options)

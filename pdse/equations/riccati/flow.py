@@ -59,7 +59,8 @@ class RiccatiSampling(Sampling):
         self._inner = side.size - side.outer  # the others may grow, but act on none of these
         inner = slice(self._inner)
         start = norm(given.S @ Z @ initial_core @ Z.T)
-        if start > _HUGE_START * max(norm(side.T[inner, inner]), 1 / horizon):
+        self._is_huge = start > _HUGE_START * max(norm(side.T[inner, inner]), 1 / horizon)
+        if self._is_huge:
             U = la.block_diag(_staircase(side.T[inner, inner], given.P[inner]), np.eye(side.outer))
             P = U.T @ given.P
             P[inner] = np.triu(P[inner])
@@ -74,6 +75,7 @@ class RiccatiSampling(Sampling):
             T[self._inner :] = T[self._inner :] @ U
             self._vectors, self._coefficients = U, Coefficients(T, U.T @ given.P, given.W)
             E, Z = U.T @ E, U.T @ Z
+        self._factors = Z, initial_core
         self._forcings, self._initial = E @ source.shapes @ E.T, Z @ initial_core @ Z.T
         self._sizes = norms(self._forcings)  # of the source on each piece
         if not source.is_constant:
@@ -113,6 +115,8 @@ class RiccatiFlow(RiccatiSampling):
         needed = 2 * 8 * (4 * self._levels + 32) * side.size**2  # the estimate has a ladder too
         require_memory(f"the projected equation of size {side.size}", needed)
         self._may_escape = may_escape
+        # A huge Y(0) is rounded away only if no step ends before it has collapsed.
+        self._restarts = self._is_huge and not may_escape
         short = functools.partial(Map.short, self._coefficients, self._forcings[0])
         self._short = functools.lru_cache(4)(short)
         self._ladder = [self._short(self._shortest)]
@@ -153,7 +157,9 @@ class RiccatiFlow(RiccatiSampling):
             if not (time - now > negligible and np.isfinite(core).all()):
                 return core
             step = self._longest(min(time - now, most), now, negligible)
-            if (later := step.apply(core, self._may_escape)) is not None:
+            if self._restarts and now == 0 and step.centre is None:
+                core, now = step.apply_to_factors(*self._factors), step.length
+            elif (later := step.apply(core, self._may_escape)) is not None:
                 core, now, most = later, now + step.length, 2 * most
             elif step.length > ESCAPE_RESOLUTION * (now + step.length):
                 most = step.length / 2
@@ -177,12 +183,18 @@ class RiccatiFlow(RiccatiSampling):
         core, now, known = self._initial, 0.0, self._known
         stride, spacing = None, None  # a map that serves a run of equally spaced times
         for index, time in enumerate(times.tolist()):
+            if self._restarts and now < time / 2:
+                core, now = self._initial, 0.0
             if not (spacing and abs(spacing - (time - now)) <= SLACK * time):
                 spacing = even_spacing(times[index:], now)
                 stride = self._joined(spacing) if spacing else None
             if time in known:
                 core, now = known[time], time
-            elif stride and (later := stride.apply(core, self._may_escape)) is not None:
+            elif (
+                stride
+                and (now or not self._restarts)
+                and (later := stride.apply(core, self._may_escape)) is not None
+            ):
                 core, now = later, now + stride.length
             else:
                 core, now = self._advance(core, now, time), time

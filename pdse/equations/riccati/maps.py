@@ -91,6 +91,12 @@ class Map:
         later = self.H + symmetric_part(Phi.T @ (Y @ _solve(_plus_identity(product), Phi)))
         return later if self.centre is None else later + self.centre
 
+    def apply_to_factors(self, Z: Array, core: Array) -> Array:
+        """To Y = Z core Z^T >= 0, for a map around zero. Y itself would round to a full rank."""
+        carried = Z + self.D.T @ Z
+        inner = core @ _solve(_plus_identity(Z.T @ self.G @ Z @ core), carried.T)
+        return self.H + symmetric_part(carried @ inner)
+
     def around(self, core: Array, time: float) -> Map:
         """The same map, with the core as its centre."""
         Y = self._from_centre(core)

@@ -123,7 +123,9 @@ class Stabilization(Examiner):
 
     def _examine(self, signs: Signs) -> Stability:
         (dimension,) = self._spaces.collect(lambda space: space.arnoldi.basis.dimension)
-        if dimension and (self._is_deep or self._without_certificate()):
+        own = self._sides[0]
+        is_plain = own.is_slowest and own.abscissa < self._ceiling  # all modes are in the basis
+        if dimension and not is_plain and (self._is_deep or self._without_certificate()):
             self._fly({Side.LEFT})
             self._modes = self._modes or self._find_modes()
         modes = self._modes or _Modes()

@@ -91,7 +91,7 @@ class Constraints:
         self._gain = mass / (self._team.geometric_mean(self._sizes) or 1)
         K = padded(M, M.local_rows() + self._gain * (C + G), mass * self._index_one)
         self._K, self.is_symmetric, self.error = K, K.is_symmetric, 0.0
-        self.mass = linear_solver(System(K, side.mass, context.prefix_of(side.mass), context, True))
+        self.mass = linear_solver(System.named(K, side.mass, context, is_mass=True))
         self._resources.callback(self.mass.close)
 
     def close(self) -> None:

@@ -56,6 +56,8 @@ class Checks:
         own[:, 2:] = np.maximum.accumulate(own[::-1, 2:])[::-1]
         earlier = np.pad(march.peaks, (0, own.shape[1] - len(march.peaks)))
         peaks = np.maximum(np.maximum(np.maximum.accumulate(peaks), earlier)[before], own)
+        # What feedback has removed leaves no rounding of the data behind.
+        peaks = own if equation.terms.equation.has_term else peaks
         gross = np.outer(own[:, 1], equation.bounds * (np.arange(own.shape[1]) >= 2))
         peaks = np.maximum(peaks, WINDOWS.rounded_gain * gross)
         # Where X starts from zero, only an output time needs its own leading digits.

@@ -55,7 +55,7 @@ class VaryingPencil:
         typical, self._coefficients = self.typical, coefficients
         A = self._frozen.enter_context(self._at(coefficients))
         share_fill(A.entries, typical.A.entries)
-        system = System(A, typical.side.operator, self._prefix, self._context)
+        system = System.named(A, typical.side.operator, self._context)
         self._solver = shifted_solver(system, typical.M, typical.solvers.function)
         self._frozen.callback(self._solver.close)
 
