@@ -23,7 +23,7 @@ from ..spectrum.growth import Growth, is_certain, is_too_fast, refutation
 from ..spectrum.modes import Subspace, UnstableModes
 from ..spectrum.pilot import Pilot
 from ..spectrum.ritz import BACKWARD_ERROR, Ritz
-from .sylvester import Breakdown
+from .sylvester import Signs
 
 _ROUNDING = 16 * EPS  # chosen: of an eigenvalue, beside |A|
 _EARLY = 200  # chosen: columns, beyond which few factorizations are left to share
@@ -35,15 +35,6 @@ class Watch(Protocol):
 
     def interlude(self, text: str) -> Cause | None:
         """Tell what comes next, unless the run must stop. Collective."""
-
-
-@dataclass(frozen=True)
-class Signs:
-    """What a test of the projected equation has shown."""
-
-    suggests_growth: bool = False  # beyond double precision, or without end
-    has_decayed: bool = False  # X, so far that errors could outlast it without growing
-    breakdown: Breakdown | None = None  # if the full equation has it too
 
 
 @dataclass(frozen=True)

@@ -48,6 +48,15 @@ class Breakdown:
 
 
 @dataclass(frozen=True)
+class Signs:
+    """What a test of the projected equation has shown."""
+
+    suggests_growth: bool = False  # beyond double precision, or without end
+    has_decayed: bool = False  # X, so far that errors could outlast it without growing
+    breakdown: Breakdown | None = None  # if the full equation has it too
+
+
+@dataclass(frozen=True)
 class ProjectedSylvester:
     """G' = T_A G + G T_B^T + E_m S(u) F_m^T, G(0) = Z_m S_0 W_m^T, for X = V_A G V_B^T.
 

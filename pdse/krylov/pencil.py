@@ -72,10 +72,7 @@ class Pencil:
 
     def with_operator(self, A: Operator, context: SolverContext) -> Pencil:
         """For another A with the same constraints. Close only its shifted solver."""
-        other, system = (
-            copy.copy(self),
-            System.named(A, self.side.operator, context),
-        )
+        other, system = copy.copy(self), System.named(A, self.side.operator, context)
         shifted = shifted_solver(system, self.M, self.solvers.function)
         other.A, other.solvers = A, replace(self.solvers, shifted=shifted, context=context)
         return other

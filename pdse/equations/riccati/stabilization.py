@@ -20,8 +20,8 @@ from ...linalg import block_vectors
 from ...parallel.sides import Sides
 from ...spectrum.growth import LARGEST_EXPONENT
 from ...spectrum.modes import Subspace, UnstableModes
-from ..stability import Examiner, Signs, Stability
-from ..sylvester import Breakdown
+from ..stability import Examiner, Stability
+from ..sylvester import Breakdown, Signs
 
 # Derived: X grows as the inverse square of a mode's reach, so at so many times the least reach
 # that counts, it is beyond double precision.

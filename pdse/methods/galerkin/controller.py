@@ -19,8 +19,7 @@ from ...base.arrays import Array, norms, ratio, sample_indices
 from ...base.policy import PILOT
 from ...dense.modes import MARGIN
 from ...dense.projection import Survey
-from ...equations.stability import Signs
-from ...equations.sylvester import Breakdown, ProjectedSylvester
+from ...equations.sylvester import Breakdown, ProjectedSylvester, Signs
 from ...equations.trajectory import Trajectory
 from .schedule import Progress, Schedule
 
