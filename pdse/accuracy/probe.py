@@ -17,7 +17,7 @@ from ..linalg import block_vectors
 from ..linalg.block_vectors import combine, hstack, subtract
 from ..prepare.frame import Frame
 from ..prepare.side import SideData
-from ..solvers.context import SolveFailed
+from ..solvers.context import Singular, SolveFailed
 from ..spectrum.modes import UnstableModes
 from ..spectrum.pilot import Response
 
@@ -41,7 +41,7 @@ class ProbeRates:
     other: float  # the same of the other side, or of the closed loop that takes its place
     until: float  # the last output time that the probe is for
     is_slowest: bool = False  # whether no mode decays more slowly than that eigenvalue
-    is_for_afar: bool = False  # whether the response must be right where it is small
+    is_for_afar: bool = False  # whether the response must be right after a long path
 
     @property
     def slowest(self) -> float:
@@ -67,7 +67,7 @@ class ProbeRates:
         lowest = (
             1.2 * self.abscissa if self.abscissa > 0 else self.frequency / _REUSE + self.abscissa
         )
-        highest = (1 if self.is_for_afar else _REUSE) * self.frequency
+        highest = 2 * self.shift if self.is_for_afar else _REUSE * self.frequency
         return not pole.imag and lowest < pole.real <= highest
 
 
@@ -165,7 +165,12 @@ def probe(
         if arnoldi.is_complete:  # then the model inside is A itself
             response = 0 * defects
         elif poles.pole is not None or (rates.is_for_afar and poles.may_solve):
-            response = _solve(pencil, defects, rates, poles.pole)
+            try:
+                response = _solve(pencil, defects, rates, poles.pole)
+            except Singular:  # then A amplifies by about 1 / eps, more than a pilot can follow
+                response, pilot = pencil.solve_mass(defects) / EPS if pilot else None, None
+            except SolveFailed:
+                pass
         if is_blind := response is None:
             response = _SHARE_WITHOUT_SOLVES * pencil.solve_mass(defects)
     if unstable:  # the survey has those
@@ -193,7 +198,7 @@ def probe(
         inputs = worst + parts @ relation, parts @ source, parts @ start
         piloted = Outer(pilot.T, *inputs, _r_factors(pencil, given.frame, W), arnoldi.observed(W))
         inside = block_vectors.inner(team, W, pencil.apply_inner_product(vectors))
-        vectors = subtract(vectors, W, inside)
+        vectors = vectors if pilot.is_blurred else subtract(vectors, W, inside)
     factors = [block_vectors.r_factor(pencil.team, vectors)]
     if given.frame.changes_norms:
         factors.insert(0, block_vectors.r_factor(pencil.team, given.frame.restore(vectors)))
@@ -207,14 +212,18 @@ def _range_of(H: Array, rank: int) -> Array:
     return np.linalg.svd(H, full_matrices=False)[0][:, :rank]
 
 
-def _solve(pencil: Pencil, defects: Array, rates: ProbeRates, pole: complex | None) -> Array | None:
-    """c (p M - A)^-1 defects, with c such that a slow mode keeps its size; None if solves fail."""
+def _solve(pencil: Pencil, defects: Array, rates: ProbeRates, pole: complex | None) -> Array:
+    """c (p M - A)^-1 defects, with c such that a slow mode keeps its size."""
     held = pencil.solvers.cheapest_shift(pole)
     shift = max(rates.shift, 1e3 * EPS * pencil.top_rate)
     if held is not None and rates.is_served_by(held):
         shift = held.real
-    for attempt in (shift, max(1.7 * shift, rates.shift, 1e5 * EPS * pencil.top_rate)):
-        factor = max(abs(rates.outer) + abs(rates.other), rates.slowest, attempt - rates.outer)
-        with suppress(SolveFailed), pencil.team.together():  # the shift may be an eigenvalue
-            return factor * pencil.solve_shifted(complex(attempt), defects)
-    return None
+
+    def solve(shift: float) -> Array:
+        factor = max(abs(rates.outer) + abs(rates.other), rates.slowest, shift - rates.outer)
+        with pencil.team.together():
+            return factor * pencil.solve_shifted(complex(shift), defects)
+
+    with suppress(SolveFailed):  # the shift may be an eigenvalue
+        return solve(shift)
+    return solve(max(1.7 * shift, rates.shift, 1e5 * EPS * pencil.top_rate))

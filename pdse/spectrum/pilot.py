@@ -53,6 +53,7 @@ class Response:
     basis: Array  # this rank's rows
     T: Array
     start: Array
+    is_blurred: bool  # by rounding, so that a solve with A itself may show more
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,8 @@ class Pilot:
         """A must map the rows to themselves. `slowest` is 1 / t."""
         self.pencil, self.rows, self._slowest, self._ceiling = pencil, rows, slowest, math.inf
         self._budget = replace(budget, steps=PILOT.more_steps + 2 * budget.steps)
+        self._top = pencil.top_rate
+        self._line = slowest, slowest  # the latest that `excess` has tested, and its resolution
         self._may_solve = may_solve and pencil.can_shift
         self._begin(width=1)
 
@@ -134,7 +137,7 @@ class Pilot:
         return _Findings(ritz.rightmost(~apart), ritz.unconverged(apart), *counts, values)
 
     def _pole_beside(self, value: complex, offset: float) -> complex:
-        offset = max(offset, 1e3 * BACKWARD_ERROR * self.pencil.top_rate) or 1.0
+        offset = max(offset, 1e3 * BACKWARD_ERROR * self._top) or 1.0
         return complex(value.real + offset, value.imag * (value.imag > offset))
 
     def _has_copy(self, value: complex, known: Array) -> bool:
@@ -209,7 +212,7 @@ class Pilot:
             self._extend(is_due)
         self._simple, self.has_flown = 0, True
         self._ritz = arnoldi.team.kept_on_root(
-            lambda: Ritz(arnoldi.T_and_H(), arnoldi.start()[1], self.pencil.top_rate)
+            lambda: Ritz(arnoldi.T_and_H(), arnoldi.start()[1], self._top)
         )
         self.set_apart(self._ceiling)
         if self._found.count > _MOST_MODES:
@@ -226,8 +229,8 @@ class Pilot:
         resolution = line - found.rightmost.value.real if found.rightmost else math.inf
         # Iterative solves leave a floor.
         noise = 10 * self.pencil.solvers.counts.worst_residual * norm(arnoldi.start()[1])
-        settings = line, min(resolution, self.pencil.top_rate), noise
-        excess = arnoldi.team.on_root(lambda: self._ritz.excess(*settings))
+        self._line = line, min(resolution, self._top)
+        excess = arnoldi.team.on_root(lambda: self._ritz.excess(*self._line, noise))
         self._is_resolved = excess <= 1 or arnoldi.is_invariant
         return 2.0 * self._may_have_copies if self._is_resolved else excess
 
@@ -244,7 +247,8 @@ class Pilot:
         span = 1 / self._slowest if self._slowest else math.inf
         if least and not self.pencil.team.on_root(amplifies, T, span, least):
             return None
-        return Response(basis, T, Y.T @ self._arnoldi.start()[1][:, 0])
+        is_blurred = self.pencil.team.on_root(lambda: self._ritz.is_blurred(*self._line))
+        return Response(basis, T, Y.T @ self._arnoldi.start()[1][:, 0], is_blurred)
 
     def modes(self) -> Subspace:
         """Those above the ceiling."""

@@ -77,6 +77,12 @@ class Ritz:
         allowed = np.maximum(max(PILOT.miss, noise), _MARGIN * EPS * self.top * x)
         return float(np.max(r / allowed, initial=0, where=np.isfinite(x)))
 
+    def is_blurred(self, real: float, resolution: float) -> bool:
+        """Whether A amplifies so much on that line that rounding changes x by more than r may."""
+        return bool(
+            EPS * self.top * self._sizes(self._line(real, resolution))[1].max() > PILOT.miss
+        )
+
     def right_of(self, ceiling: float) -> Array:
         """With those that rounding has moved left of it, as it does half of a Jordan block's."""
         is_right = self.values.real > ceiling

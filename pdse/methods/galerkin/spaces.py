@@ -198,10 +198,11 @@ class Spaces:
             other = loop[0].rate if loop else growths[-1 - side].abscissa
             pilot, abscissa = self.examiner.pilots.get(side), own.abscissa
             response = pilot.response(0 if own.is_slowest else PILOT.of_one_side) if pilot else None
+            is_for_afar = is_faint or bool(response and response.is_blurred)
             if response:  # whose basis holds the modes that grow
                 abscissa = min(abscissa, 0)
             rates, projection = (
-                ProbeRates(abscissa, other, last, own.is_slowest, is_faint),
+                ProbeRates(abscissa, other, last, own.is_slowest, is_for_afar),
                 parts[side].projection,
             )
             known = self.examiner.unstable, response, findings.clearance
