@@ -1,5 +1,7 @@
 """Gains and reduced models that an X which is right in norm does not vouch for."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.io
@@ -8,11 +10,9 @@ import scipy.sparse as sp
 
 import pdse
 from control_sweep import Plant, newton_gain, response
-from helpers import caveats_allowed, convection
+from helpers import WORLD, caveats_allowed, convection
 from pdse.control.feedback import kalman, lqr
 from pdse.control.reduction import balanced_truncation
-
-pytestmark = pytest.mark.trust
 
 
 def rod(n):
@@ -116,6 +116,7 @@ def from_the_inverse(A, S, Q, X0, t):
     return la.inv(Y)
 
 
+@pytest.mark.trust
 def test_a_heavy_terminal_weight():
     regulator = lqr(PENDULUM, PUSH, np.eye(2), (0, 3), R=1e-3, terminal=1e5 * np.eye(2))
     for left in (3, 0.01):
@@ -148,6 +149,7 @@ def test_a_vague_prior(form):
     assert la.norm(X - exact) < 5e-8 * la.norm(exact)
 
 
+@pytest.mark.trust
 def test_where_there_is_no_solution_the_message_names_the_cause():
     with pytest.raises(pdse.InputError, match="0 on the imaginary axis, and the source misses"):
         lqr(np.eye(3, k=1), unit(3, 2), unit(3, 2).T)
@@ -192,5 +194,6 @@ def test_a_bound_counts_what_the_gramians_have_missed(data):
     plant = Plant(*(sp.csr_array(model[name], dtype=float).toarray() for name in "ABC"))
     with caveats_allowed():
         assert_holds(balanced_truncation(**plant.given(), tolerance=1e-12), plant, 1e-10)
-    with pytest.warns(pdse.PdseWarning, match="resolve the model only to"):
+    with warnings.catch_warnings(record=True, action="always") as caught:
         assert_holds(balanced_truncation(**plant.given(), tolerance=1e-9, rtol=1e-5), plant, 0.1)
+    assert WORLD.rank or "resolve the model only to" in str(caught[-1].message)

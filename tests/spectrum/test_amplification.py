@@ -136,8 +136,8 @@ def test_flutter():
 @pytest.mark.layout
 def test_a_mode_that_the_source_misses_by_symmetry_leaves_a_steady_state():
     A, E = convection(101, 0) + 20 * sp.eye_array(101), np.linspace(-1, 1, 101)
-    with pytest.warns(pdse.PdseWarning, match="grows at the rate 10.1, which the source"):
-        solution = pdse.solve(pdse.Lyapunov(A, E), (0, np.inf))
+    solution = solve_quietly(pdse.Lyapunov(A, E), (0, np.inf))
+    assert "grows at the rate 10.1, which the source" in solution.warnings[0]
     values, vectors = (x[..., 1::2] for x in la.eigh(A.toarray()))
     loads = vectors.T @ E
     core = -np.outer(loads, loads) / np.add.outer(values, values)
