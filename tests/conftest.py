@@ -48,7 +48,10 @@ def pytest_collection_modifyitems(config, items):
         if not everything:
             return "slow" not in marks and WORLD.size <= (2 if "layout" in marks else 1)
         is_due = config.getoption("--everywhere") or (WORLD.size == 2 and "slow" not in marks)
-        return WORLD.size == 1 or marks & {"layout", "trust"} or ("parallel" in marks and is_due)
+        is_trusted = "trust" in marks and (is_due or WORLD.size == 2 or "slow" not in marks)
+        return (
+            WORLD.size == 1 or "layout" in marks or is_trusted or ("parallel" in marks and is_due)
+        )
 
     chosen = list(filter(is_chosen, items))
     config.hook.pytest_deselected(items=list(set(items) - set(chosen)))

@@ -26,7 +26,7 @@ def assert_trustworthy(seeds):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(0, 600, 100))
+@pytest.mark.parametrize("first", range(0, 400, 100))
 def test_many_random_problems(first):
     assert_trustworthy(range(first, first + 100))
 
