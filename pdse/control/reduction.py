@@ -32,7 +32,7 @@ from .parts import is_model
 # Chosen: a Hankel value has about half the digits of the Gramians, so they get more than is usual.
 _GRAMIAN_RTOL, _TOLERANCE = 1e-10, 1e-4
 _TIGHTEST = 1e-15
-# Tuned on the sweep: twice the sum of the missed Hankel values, over the estimate of the largest.
+# Chosen: twice the sum of the missed Hankel values, over the estimate of the largest.
 _MISSED = 30.0
 
 
