@@ -29,7 +29,7 @@ from ..base.arrays import (
 )
 from ..base.policy import GALERKIN
 from ..base.stacks import chunks
-from ..dense.completion import Border, sizes_with_direct_part
+from ..dense.completion import Border, direct_error, sizes_with_direct_part
 from ..dense.modes import MARGIN
 from ..dense.projection import Evidence, Outer, Probe, Projection, Survey
 from ..equations.sylvester import ProjectedSylvester
@@ -84,6 +84,7 @@ def _model(
     signs = np.sign(random(columns)) if draw else 1
     T[:rows, :columns] += defects.relation_inside * signs
     source[:rows] += defects.source_inside
+    initial[:rows] += defects.initial_inside
     if is_diagonal and is_symmetric(inner.T):  # then its modes cost little
         T = symmetric_part(T)
 
@@ -154,7 +155,8 @@ def with_direct_part(
     size = np.where(whole < rest, ratio(whole, rest) * estimate.size, np.fmax(estimate.size, whole))
     removed = sum(side.removal_error for side in evidence) * np.fmax(size - estimate.size, 0)
     peak = np.fmax(estimate.peak, size)
-    return replace(estimate, size=size, peak=peak, projection=estimate.projection + removed)
+    projection = estimate.projection + removed + direct_error(trajectory.times, S, borders)
+    return replace(estimate, size=size, peak=peak, projection=projection)
 
 
 def _estimate(

@@ -41,7 +41,7 @@ class ProbeRates:
     other: float  # the same of the other side, or of the closed loop that takes its place
     until: float  # the last output time that the probe is for
     is_slowest: bool = False  # whether no mode decays more slowly than that eigenvalue
-    is_for_afar: bool = False  # whether the response must be right after a long path
+    needs_far_field: bool = False  # whether the response must be right after a long path
 
     @property
     def slowest(self) -> float:
@@ -67,7 +67,7 @@ class ProbeRates:
         lowest = (
             1.2 * self.abscissa if self.abscissa > 0 else self.frequency / _REUSE + self.abscissa
         )
-        highest = 2 * self.shift if self.is_for_afar else _REUSE * self.frequency
+        highest = 2 * self.shift if self.needs_far_field else _REUSE * self.frequency
         return not pole.imag and lowest < pole.real <= highest
 
 
@@ -164,7 +164,7 @@ def probe(
         response = None
         if arnoldi.is_complete:  # then the model inside is A itself
             response = 0 * defects
-        elif poles.pole is not None or (rates.is_for_afar and poles.may_solve):
+        elif poles.pole is not None or (rates.needs_far_field and poles.may_solve):
             try:
                 response = _solve(pencil, defects, rates, poles.pole)
             except Singular:  # then A amplifies by about 1 / eps, more than a pilot can follow
@@ -184,21 +184,16 @@ def probe(
     )
     relation, source, start = np.hsplit(forcing, np.cumsum([side.size, side.source.shape[1]]))
     piloted = None
-    if pilot and not arnoldi.is_complete:  # its own flow carries the part in its basis
-        W, team = pilot.basis, pencil.team
+    if pilot and not arnoldi.is_complete:
         loads = hstack(defects[:, : -initial.shape[1] or None], 0 * initial, of_initial)
-        parts = block_vectors.inner(
-            team, W, loads if pencil.is_weighted else pencil.solve_mass(loads)
+        piloted = _piloted(
+            space, given.frame, pilot, loads, (relation, source, start), H, clearance
         )
-        # The space cannot tell where its remainder Q leads, so let that excite every mode in full.
-        # Below the rounding floor H G is mostly noise, which has only its share of each.
-        scale = max(PILOT.margin * clearance, 1 / (norm(pilot.start) or 1))
-        signs = np.sign(np.random.default_rng(0).standard_normal(len(H)))
-        worst = scale * np.outer(pilot.start, signs @ H)
-        inputs = worst + parts @ relation, parts @ source, parts @ start
-        piloted = Outer(pilot.T, *inputs, _r_factors(pencil, given.frame, W), arnoldi.observed(W))
-        inside = block_vectors.inner(team, W, pencil.apply_inner_product(vectors))
-        vectors = vectors if pilot.is_blurred else subtract(vectors, W, inside)
+        if not pilot.is_at_rounding:  # then its own flow carries the part in its basis
+            inside = block_vectors.inner(
+                pencil.team, pilot.basis, pencil.apply_inner_product(vectors)
+            )
+            vectors = subtract(vectors, pilot.basis, inside)
     factors = [block_vectors.r_factor(pencil.team, vectors)]
     if given.frame.changes_norms:
         factors.insert(0, block_vectors.r_factor(pencil.team, given.frame.restore(vectors)))
@@ -206,6 +201,30 @@ def probe(
     return Probe(
         rates.outer, relation, source, start, factors, outputs, rates.until, is_blind
     ), piloted
+
+
+def _piloted(
+    space: Space,
+    frame: Frame,
+    pilot: Response,
+    loads: Array,
+    forcing: tuple[Array, Array, Array],
+    H: Array,
+    clearance: float,
+) -> Outer:
+    """The pilot's states. The defects are `loads` times what V, E and Z put into `forcing`."""
+    pencil, W = space.pencil, pilot.basis
+    parts = block_vectors.inner(
+        pencil.team, W, loads if pencil.is_weighted else pencil.solve_mass(loads)
+    )
+    relation, source, start = (parts @ one for one in forcing)
+    # The space cannot tell where its remainder Q leads, so let that excite every mode in full.
+    # Below the rounding floor H G is mostly noise, which has only its share of each.
+    scale = max(PILOT.margin * clearance, 1 / (norm(pilot.start) or 1))
+    signs = np.sign(np.random.default_rng(0).standard_normal(len(H)))
+    relation += scale * np.outer(pilot.start, signs @ H)
+    R_factors = _r_factors(pencil, frame, W)
+    return Outer(pilot.T, relation, source, start, R_factors, space.arnoldi.observed(W))
 
 
 def _range_of(H: Array, rank: int) -> Array:

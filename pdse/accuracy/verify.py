@@ -49,6 +49,7 @@ def form_and_verify(
     R_factors = [gram_factor(np.block([[corner, cross], [cross.T, of_noise]]))]
     inside = side.from_basis(_inside(arnoldi, noise, cross))
     initial = subtract(arnoldi.initial.copy("F"), U[:, :size], side.to_basis(side.initial))
+    initial_inside = side.from_basis(inner(team, U, pencil.apply_inner_product(initial)))
     starts = hstack(initial, arnoldi.initial)
     loads = pencil.apply_mass(starts)
     products = [starts * loads]
@@ -70,6 +71,7 @@ def form_and_verify(
             noise=column_norms(of_noise),
             relation_inside=inside[:, :size] @ rotation.T,
             source_inside=inside[:, size:],
+            initial_inside=initial_inside,
             initial=initial_defects,
             initial_sizes=initial_sizes,
             outputs=rotation @ observed - side.outputs,

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import dnrm2
 from scipy.linalg.lapack import dpotrf
 
+from .reason import NO_DIGIT
+
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no types
 Matrix: TypeAlias = Any  # as a user gives it: of PETSc, SciPy or NumPy, or only an operator
@@ -209,4 +211,4 @@ def eigenvalues(matrix: Array) -> Array:
 
 def with_no_digit(estimates: Array) -> Array:
     """What has grown from rounding errors may be any multiple of the true X."""
-    return np.where(estimates > 0.1, np.inf, estimates)
+    return np.where(estimates > NO_DIGIT, np.inf, estimates)

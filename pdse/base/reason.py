@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
+NO_DIGIT = 0.1  # a relative error beyond this leaves none
+
 
 class Reason(StrEnum):
     """`solution.reason`. Its name is also its value, as results and --json give it.
@@ -59,7 +61,11 @@ class Conclusion:
 
 def at_rounding(error: float, residual: float) -> str:
     """The warning that goes with CONVERGED_AT_ROUNDING."""
-    size = f"at {error:.1e}" if error <= 0.1 else "with no digit left of what has all but vanished,"
+    size = (
+        f"at {error:.1e}"
+        if error <= NO_DIGIT
+        else "with no digit left of what has all but vanished,"
+    )
     return (
         f"the error estimate stops {size} and the residual at {residual:.1e}, as low as "
         "rounding allows, which counts as converged"

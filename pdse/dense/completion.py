@@ -31,13 +31,14 @@ class Border:
 
     terms: Array  # the stack of D1, D2, e - g and e - g / 2
     R: Array  # of [V, Q], in the user's units
+    errors: Array  # the norms of those of e's columns, in these units too
 
     @classmethod
-    def of(cls, source: Array, parts: Array, R: Array) -> Border:
+    def of(cls, source: Array, parts: Array, R: Array, errors: Array) -> Border:
         """e is V `source`, and D1, D2 and g are Q `parts`."""
         data, multipliers, g = np.pad(parts, [(0, 0), (len(source), 0), (0, 0)])
         e = np.pad(source, [(0, parts.shape[1]), (0, 0)])
-        return cls(np.array([data, multipliers, e - g, e - g / 2]), R)
+        return cls(np.array([data, multipliers, e - g, e - g / 2]), R, errors)
 
 
 def bordered(core: Array, elapsed: float, left: Array, S: Array, right: Array) -> Array:
@@ -59,6 +60,14 @@ def sizes_with_direct_part(
     (left, right), (rows, columns) = (one.R for one in borders), cores.shape[1:]
     whole = _all_bordered(cores, times, S, [one.terms for one in borders])
     return norms(left[:, :rows] @ cores @ right[:, :columns].T), norms(left @ whole @ right.T)
+
+
+def direct_error(times: Array, S: Array, borders: Sequence[Border]) -> Array:
+    """The norm of (D1 + D2) S df^T + de S (D1' + D2')^T at each time."""
+    left, right = borders
+    on_left, on_right = (one.R @ (one.terms[0] + one.terms[1]) for one in borders)
+    errors = norms(on_left @ S * right.errors) + norms(on_right @ transposed(S) * left.errors)
+    return np.where(times > 0, errors, 0)
 
 
 @dataclass(frozen=True)

@@ -124,9 +124,10 @@ class Defects:
     relation: Array  # A V - M V T, from the very factor that is returned
     source: Array  # E - M V E_m
     noise: Array  # the norm of each column of A V - M U [T; H]
-    # The parts of A V - M U [T; H] and of E - M V E_m in the range of M U, as coefficients:
+    # The parts of A V - M U [T; H], E - M V E_m and M (Z - V Z_m) in M U's range, as coefficients:
     relation_inside: Array
     source_inside: Array
+    initial_inside: Array
     # The norms, in M, of each column of:
     initial: Array  # Z - V Z_m
     initial_sizes: Array  # Z

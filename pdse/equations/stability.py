@@ -107,7 +107,7 @@ class Examiner:
         hidden = {Side(at) for at, seen in enumerate(self._spaces.collect(is_in_sight)) if not seen}
         if hidden or signs.suggests_growth:
             wanted = hidden if self._is_deep else self._without_certificate()
-            self._fly(wanted if signs.suggests_growth else wanted & hidden)
+            self._run_pilots(wanted if signs.suggests_growth else wanted & hidden)
         left, right = self._sides[0], self._sides[-1]
         known = self._spaces.all if math.isfinite(self._last) else self._piloted
         # Where one side grows, the other's decay is needed, or is what makes up for it.
@@ -115,7 +115,7 @@ class Examiner:
             grows = any(side.abscissa > side.rounding for side in self._sides)
             self._is_deep |= grows and left is not right
             is_lost = is_too_fast(left, right, self._last)
-            self._fly(set(self._spaces.all) if is_lost else hidden)
+            self._run_pilots(set(self._spaces.all) if is_lost else hidden)
         if self._is_certain and math.isinf(self._last):
             self._excuse_missed_modes()
         if not self._is_certain:
@@ -176,7 +176,7 @@ class Examiner:
 
     def _growth(self, space: Space) -> Growth:
         growth, pilot = self._sides[space.side], self.pilots.get(space.side)
-        if pilot is None or not pilot.has_flown:
+        if pilot is None or not pilot.has_advanced:
             return growth
         found = pilot.rightmost
         abscissa = found.value.real if found else -max(space.pencil.top_rate, 1e-300)
@@ -193,7 +193,7 @@ class Examiner:
             return [0.0] * len(rates)
         return [rate + max(abs(rates[0] + rates[-1]) / 2, rounding) for rate in rates]
 
-    def _fly(self, sides: set[Side], pilots: dict[Side, Pilot] | None = None) -> None:
+    def _run_pilots(self, sides: set[Side], pilots: dict[Side, Pilot] | None = None) -> None:
         """Advance the pilots of these sides too, until they have seen all, or that X is lost."""
         spaces, is_own = self._spaces, pilots is None
         pilots = self.pilots if pilots is None else pilots
@@ -252,7 +252,7 @@ class Examiner:
             return pilot.like(pencil.mapped(lambda one: one.transposed(), self._resources))
 
         pilots = {side: one for side, one in self._spaces.each(adjoint).items() if one}
-        self._fly(set(), pilots)
+        self._run_pilots(set(), pilots)
 
         def modes(space: Space) -> Subspace | None:
             if (pilot := pilots.get(space.side)) and pilot.pencil is not space.pencil:
@@ -281,7 +281,7 @@ class Examiner:
             spaces.each(
                 lambda one: self.pilots[one.side].set_apart(ceiling) if one.side in sides else None
             )
-            self._fly(set())
+            self._run_pilots(set())
 
         if not (sides := {Side(at) for at, may in enumerate(spaces.collect(may_be_missed)) if may}):
             return

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import Array, by_parts
+from ..base.arrays import EPS, Array, by_parts
 from ..base.side import Side
 from ..errors import InputError, PdseError
 from ..linalg import block_vectors
@@ -183,6 +183,11 @@ class Pencil:
     def row_sizes(self) -> Array:
         """The sum of the magnitudes in each of this rank's rows of A."""
         return self.A.row_sizes
+
+    def rounding_of(self, loads: Array, solved: Array) -> Array:
+        """A random change of loads = M solved, like that from rounding them and M."""
+        sizes = np.abs(loads) + (self.M.row_sizes[:, None] * np.abs(solved) if self.M else 0)
+        return np.asfortranarray(EPS * self.A.probe(seed=7) * sizes)
 
     def dual_r_factor(self, block: Array) -> Array:
         """An R factor of columns that observe the unknowns, in about the norm dual to Omega's."""

@@ -8,12 +8,12 @@ from contextlib import closing
 
 import numpy as np
 
-from ..base.arrays import Array, canonical_csr, ratio
+from ..base.arrays import Array, ratio
 from ..base.side import Side
 from ..linalg import block_vectors, graph
 from ..linalg.gershgorin import disc_ends
 from ..linalg.operator import Operator, are_assembled
-from ..parallel.rows import Rows, listed
+from ..parallel.rows import listed
 from .pencil import Pencil
 
 _MOST_PRODUCTS = 10_000
@@ -43,9 +43,8 @@ def uncoupled_rates(pencil: Pencil) -> Array:
 
 def connected_rows(matrices: Sequence[Operator], seeds: Array) -> Array:
     """Those to which the matrices' graph leads from the seeds."""
-    like, local = matrices[0], sum(abs(one.entries.local_rows()) for one in matrices)
     dense = np.any([one.dense_rows for one in matrices], axis=0)
-    with closing(Operator.of_rows(Rows(like.team, like.layout, canonical_csr(local)))) as edges:
+    with closing(graph.edges_of(matrices)) as edges:
         return graph.reachable(edges, seeds | dense)
 
 

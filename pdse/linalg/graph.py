@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from ..base.arrays import Array
+from ..base.arrays import Array, canonical_csr
+from ..parallel.rows import Rows
 from .operator import Operator
 
 # Chosen: a path crosses between ranks this often only if the rows are badly numbered.
 _CROSSINGS = 64
+
+
+def edges_of(matrices: Sequence[Operator]) -> Operator:
+    """A new operator: the sum of their entries' magnitudes."""
+    like, local = matrices[0], sum(abs(one.entries.local_rows()) for one in matrices)
+    return Operator.of_rows(Rows(like.team, like.layout, canonical_csr(local)))
 
 
 def reachable(magnitudes: Operator, seeds: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from ..base.side import Side
 from ..dense.completion import Border
 from ..dense.source import Source
 from ..errors import InputError
-from ..linalg.block_vectors import hstack, r_factor
+from ..krylov.pencil import Pencil
+from ..linalg.block_vectors import column_norms, combine, hstack, r_factor
 from ..linalg.operator import Operator
 from ..solvers.context import SolverContext
 from ..solvers.factorization import System
@@ -50,14 +51,22 @@ def require_solvable(preparation: Preparation, source: Source) -> None:
 
 
 def borders_of(
-    preparation: Preparation, factors: dict[Side, Array], sources: Sequence[Array]
+    preparation: Preparation,
+    pencils: Mapping[Side, Pencil],
+    factors: Mapping[Side, Array],
+    sources: Sequence[Array],
 ) -> list[Border]:
-    """By side. The factors times `sources` are M^-1 E, as the method has them."""
+    """By side. The factors times `sources` are e = M^-1 E, as the method has them."""
 
     def border(one: SideData) -> Border:
         factor, source, direct = factors[one.side], sources[one.side], one.frame.direct
         nothing = factor[:, :0], np.zeros((3, 0, source.shape[1]))
         Q, parts = direct.in_columns(one.team) if direct else nothing
-        return Border.of(source, parts, r_factor(one.team, hstack(one.frame.restore(factor), Q)))
+        pencil, e = pencils[one.side], combine(factor, source)
+        defect = one.source - pencil.apply_mass(e) + pencil.rounding_of(one.source, e)
+        with pencil.solvers.unrecorded():
+            errors = column_norms(one.team, one.frame.restore(pencil.solve_mass(defect)))
+        R = r_factor(one.team, hstack(one.frame.restore(factor), Q))
+        return Border.of(source, parts, R, errors)
 
     return preparation.sides.collect(border)

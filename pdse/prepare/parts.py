@@ -11,11 +11,10 @@ from contextlib import closing
 
 import numpy as np
 
-from ..base.arrays import Array, canonical_csr, ratio
+from ..base.arrays import Array, ratio
 from ..linalg.gershgorin import symmetrized
-from ..linalg.graph import reachable
+from ..linalg.graph import edges_of, reachable
 from ..linalg.operator import Operator
-from ..parallel.rows import Rows
 
 _WORTHWHILE = 100.0  # chosen: a smaller factor costs X's small parts four digits at most
 
@@ -34,8 +33,8 @@ def scales_of_parts(A: Operator, M: Operator | None, sources: Array, outputs: Ar
 
     `sources` and the columns of `outputs` are each row's sizes, over the root of its rate.
     """
-    team, local = A.team, sum(abs(one.local_rows()) for one in (A, M) if one)
-    with closing(Operator.of_rows(Rows(team, A.layout, canonical_csr(local)))) as directed:
+    team = A.team
+    with closing(edges_of([A, M] if M else [A])) as directed:
         edges = symmetrized(directed)
     with closing(edges), team.together():
         own = ratio(_largest_in_part(edges, sources), team.largest(sources))

@@ -53,7 +53,7 @@ class Response:
     basis: Array  # this rank's rows
     T: Array
     start: Array
-    is_blurred: bool  # by rounding, so that a solve with A itself may show more
+    is_at_rounding: bool  # whether that limits it, so that a solve with A itself may show more
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Pilot:
         poles = poles_for(Krylov.AUTO, self._may_solve, target, *settings, self._budget.steps)[0]
         self.space = Space(pencil, (none, start, none), self.rows, poles, self._budget, "pilot")
         self._arnoldi, self._width, self._found = self.space.arnoldi, width, _Findings()
-        self.has_flown = False  # by `advance`; before, it may have followed another space
+        self.has_advanced = False  # by `advance`; before, it may have followed another space
         self._is_resolved = False  # as `excess` has found
         self._simple = 0  # of the values above the ceiling, which are known to have no copy
         self._arnoldi.begin()
@@ -101,7 +101,7 @@ class Pilot:
     def like(self, pencil: Pencil) -> Pilot:
         """A new one with the same ceiling, as for the adjoint."""
         other = Pilot(pencil, self.rows, self._slowest, self._budget, self._may_solve)
-        other._ceiling = self._ceiling
+        other._ceiling, other._budget = self._ceiling, self._budget
         return other
 
     @property
@@ -126,7 +126,7 @@ class Pilot:
 
     def set_apart(self, ceiling: float) -> None:
         self._ceiling = ceiling
-        if self.has_flown:
+        if self.has_advanced:
             self._found = self.pencil.team.on_root(self._findings)
 
     def _findings(self) -> _Findings:
@@ -189,7 +189,7 @@ class Pilot:
         fills = 2 * size > dimension and arnoldi.basis.can_hold(dimension)
         space.poles.replan()
         while space.can_extend and not arnoldi.team.any(self.columns > size and is_due()):
-            if fills and self.has_flown:
+            if fills and self.has_advanced:
                 arnoldi.multiply()
             elif (
                 (not space.extend() and self.columns > size + 1 + size // 16)
@@ -203,14 +203,14 @@ class Pilot:
         with self.pencil.solvers.unrecorded():
             if self._is_resolved and self._may_have_copies:
                 self._seek_copies(is_due)
-                if self.has_flown:
+                if self.has_advanced:
                     return
             found, arnoldi, self._is_resolved = self._found, self._arnoldi, False
             guess = found.pending or (found.rightmost if wants_eigenvalue else None)
             if guess and self._may_solve and not guess.is_converged:
                 self._approach(guess, is_due)
             self._extend(is_due)
-        self._simple, self.has_flown = 0, True
+        self._simple, self.has_advanced = 0, True
         self._ritz = arnoldi.team.kept_on_root(
             lambda: Ritz(arnoldi.T_and_H(), arnoldi.start()[1], self._top)
         )
@@ -224,7 +224,7 @@ class Pilot:
     def excess(self, line: float) -> float:
         """At most 1 once it knows all that goes on to the right of Re z = line."""
         found, arnoldi = self._found, self._arnoldi
-        if not self.has_flown or found.pending:
+        if not self.has_advanced or found.pending:
             return math.inf
         resolution = line - found.rightmost.value.real if found.rightmost else math.inf
         # Iterative solves leave a floor.
@@ -234,25 +234,27 @@ class Pilot:
         self._is_resolved = excess <= 1 or arnoldi.is_invariant
         return 2.0 * self._may_have_copies if self._is_resolved else excess
 
-    def _subspace(self, chosen: Callable[[], Array]) -> tuple[Array, Array, Array]:
-        Y, S = self.pencil.team.on_root(lambda: self._ritz.subspace(chosen()))
+    def _subspace(self, chosen: Callable[[], Array]) -> tuple[Array, Array]:
+        return self.pencil.team.on_root(lambda: self._ritz.subspace(chosen()))
+
+    def _lifted(self, Y: Array) -> Array:
         V = self._arnoldi.basis.columns[:, : self.columns]
-        return Y, S, V if len(S) == self.columns else combine(V, Y)
+        return V if Y.shape[1] == self.columns else combine(V, Y)
 
     def response(self, least: float = 0.0) -> Response | None:
         """Unless the flow amplifies nothing by more than `least`."""
         if (rightmost := self.rightmost) is None:
             return None
-        Y, T, basis = self._subspace(lambda: self._ritz.others(self._is_apart, rightmost))
+        Y, T = self._subspace(lambda: self._ritz.others(self._is_apart, rightmost))
         span = 1 / self._slowest if self._slowest else math.inf
         if least and not self.pencil.team.on_root(amplifies, T, span, least):
             return None
-        is_blurred = self.pencil.team.on_root(lambda: self._ritz.is_blurred(*self._line))
-        return Response(basis, T, Y.T @ self._arnoldi.start()[1][:, 0], is_blurred)
+        is_at_rounding = self.pencil.team.on_root(lambda: self._ritz.is_at_rounding(*self._line))
+        return Response(self._lifted(Y), T, Y.T @ self._arnoldi.start()[1][:, 0], is_at_rounding)
 
     def modes(self) -> Subspace:
         """Those above the ceiling."""
-        Y, S, vectors = self._subspace(lambda: self._is_apart)
+        Y, S = self._subspace(lambda: self._is_apart)
 
         def accuracy() -> tuple[float, float]:
             values, apart = self._ritz.values, self._is_apart
@@ -260,4 +262,4 @@ class Pilot:
             residual = norm(self._arnoldi.T_and_H()[1] @ Y)
             return max(BACKWARD_ERROR * self._ritz.top, residual, EPS**8), float(gap)
 
-        return Subspace(vectors, S, *self.pencil.team.on_root(accuracy))
+        return Subspace(self._lifted(Y), S, *self.pencil.team.on_root(accuracy))

@@ -77,7 +77,7 @@ class Ritz:
         allowed = np.maximum(max(PILOT.miss, noise), _MARGIN * EPS * self.top * x)
         return float(np.max(r / allowed, initial=0, where=np.isfinite(x)))
 
-    def is_blurred(self, real: float, resolution: float) -> bool:
+    def is_at_rounding(self, real: float, resolution: float) -> bool:
         """Whether A amplifies so much on that line that rounding changes x by more than r may."""
         return bool(
             EPS * self.top * self._sizes(self._line(real, resolution))[1].max() > PILOT.miss
@@ -89,6 +89,7 @@ class Ritz:
         doubtful = np.flatnonzero(self._is_converged & ~is_right)
         if len(doubtful) and ceiling <= 0 and not self._is_symmetric:
             values = self.values[doubtful]
+            # On the way to the ceiling, at a share where no other eigenvalue is likely to lie.
             between = values + 0.382 * (ceiling - values.real)
             is_right[doubtful] = _MARGIN * EPS * self.top * self._sizes(between)[1] >= 1
         return is_right & self._is_genuine

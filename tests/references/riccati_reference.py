@@ -116,7 +116,9 @@ def _davison_maki(
     hamiltonian: Matrix, X: Matrix, t: float, steps: int, is_definite: bool
 ) -> Matrix:
     """Equal steps of the Hamiltonian's exponential, each restarted from [I; X]."""
-    n, flow = len(X), la.expm(t / steps * hamiltonian)
+    n, flow = len(X), np.eye(len(hamiltonian))
+    for degree in range(30, 0, -1):  # Taylor's series keeps the digits of tiny entries; Padé's not
+        flow = np.eye(2 * n) + t / (steps * degree) * hamiltonian @ flow
     for step in range(steps):
         both = flow[:, :n] + flow[:, n:] @ X
         X = _symmetric(np.linalg.solve(both[:n].T, both[n:].T))

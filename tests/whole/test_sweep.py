@@ -92,6 +92,23 @@ def test_an_update_of_a_stiff_operator_in_units_over_many_decades():
     assert not result.underestimates
 
 
+@pytest.mark.trust
+@pytest.mark.parametrize(
+    ("module", "seed"),
+    [(sweep, 711638), (operator_sweep, 720326), (varying_sweep, 7012), (riccati_sweep, 730436)],
+    ids=[
+        "initial value along a strong link",
+        "direct part through a mass",
+        "source through a mass, in windows",
+        "far rows, early",
+    ],
+)
+def test_rounding_that_links_or_units_magnify_is_in_the_estimate(module, seed):
+    result = module.run(seed)
+    assert not result.is_wrong
+    assert np.all(result.errors <= 10 * result.estimates)
+
+
 def test_a_flow_that_fails_between_the_output_times():
     assert not riccati_sweep.run(300126).is_wrong
 

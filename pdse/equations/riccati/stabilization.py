@@ -126,7 +126,7 @@ class Stabilization(Examiner):
         own = self._sides[0]
         is_plain = own.is_slowest and own.abscissa < self._ceiling  # all modes are in the basis
         if dimension and not is_plain and (self._is_deep or self._without_certificate()):
-            self._fly({Side.LEFT})
+            self._run_pilots({Side.LEFT})
             self._modes = self._modes or self._find_modes()
         modes = self._modes or _Modes()
         if self._is_steady:

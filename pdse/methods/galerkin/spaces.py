@@ -198,11 +198,11 @@ class Spaces:
             other = loop[0].rate if loop else growths[-1 - side].abscissa
             pilot, abscissa = self.examiner.pilots.get(side), own.abscissa
             response = pilot.response(0 if own.is_slowest else PILOT.of_one_side) if pilot else None
-            is_for_afar = is_faint or bool(response and response.is_blurred)
+            needs_far_field = is_faint or bool(response and response.is_at_rounding)
             if response:  # whose basis holds the modes that grow
                 abscissa = min(abscissa, 0)
             rates, projection = (
-                ProbeRates(abscissa, other, last, own.is_slowest, is_for_afar),
+                ProbeRates(abscissa, other, last, own.is_slowest, needs_far_field),
                 parts[side].projection,
             )
             known = self.examiner.unstable, response, findings.clearance
@@ -219,8 +219,11 @@ class Spaces:
         evidence = self.sides.collect_on_root(examine)
         equation = self.terms.project(parts[0].original, parts[-1].original)
 
-        sources = [one.projection.source for one in parts]
-        borders = borders_of(self.preparation, factors, sources) if self.has_direct_part else []
+        borders = []
+        if self.has_direct_part:
+            pencils = self.sides.each(lambda space: space.pencil)
+            sources = [one.projection.source for one in parts]
+            borders = borders_of(self.preparation, pencils, factors, sources)
         R_factors = [one.R for one in borders] or [one.R for one in parts]
         return Lifted(equation, truncation, factors, R_factors, evidence, borders)
 

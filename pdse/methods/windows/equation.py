@@ -40,6 +40,7 @@ class WindowProjection:
 
     T: Array  # terms x k x k
     source: Array  # E_m, the projection of M^-1 U
+    source_error: Array  # what rounding U and M would change in it
     outputs: Array  # P_m = V^T P
     R_of_outputs: Array  # of all of P, in the norm that P_m has
     start: Array  # the factor from which the window starts is V start
@@ -54,10 +55,10 @@ class WindowProjection:
         return self.T.shape[1]
 
     def rounded_otherwise(self) -> WindowProjection:
-        """With errors in T like those of rounding, of which a sum over n rows averages most out."""
+        """With errors like those of rounding. In T, a sum over n rows averages most of them out."""
         noise = np.random.default_rng(0).standard_normal(self.T.shape)
         sizes = np.abs(self.T) + self.rounding[:, None] / math.sqrt(self.dimension)
-        return replace(self, T=self.T + EPS * sizes * noise)
+        return replace(self, T=self.T + EPS * sizes * noise, source=self.source + self.source_error)
 
 
 @dataclass(frozen=True)

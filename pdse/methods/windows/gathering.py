@@ -11,7 +11,7 @@ from ...base.arrays import Array, norms, numerical_ranks, ratio, symmetric_part
 from ...base.policy import WINDOWS
 from ...base.reason import Cause, truncated_too_much
 from ...base.side import Side
-from ...dense.completion import Completion, sizes_with_direct_part
+from ...dense.completion import Completion, direct_error, sizes_with_direct_part
 from ...dense.source import Source
 from ...dense.truncation import cut
 from ...dense.windowed_output import WindowedOutput, output_cores
@@ -84,16 +84,19 @@ class Gathering:
             present = terms.at(elapsed)
             change_values = [terms.changes(side, present) for side in spaces.all]
         if self.source:
-            borders = borders_of(self.preparation, factors, sources)
+            pencils = spaces.each(lambda space: space.pencil.typical)
+            borders = borders_of(self.preparation, pencils, factors, sources)
             values = present.source
             completion = replace(
                 completion, source=self.source, direct=[one.terms for one in borders]
             )
             # Where the direct part cancels the rest, the same error counts for more.
             rest, whole = world.on_root(sizes_with_direct_part, cores, elapsed, values, borders)
-            estimates = estimates * np.maximum(ratio(rest, whole), 1)
-            excess = ratio(estimates[whole < rest], WINDOWS.error * plan.options.rtol)
-            rough = ratio(estimates * whole, WINDOWS.excusable(whole, rest))[whole < rest]
+            own = ratio(world.on_root(direct_error, elapsed, values, borders), whole)
+            is_worse = (whole < rest) | (own > estimates)
+            estimates = estimates * np.maximum(ratio(rest, whole), 1) + own
+            excess = ratio(estimates[is_worse], WINDOWS.error * plan.options.rtol)
+            rough = ratio(estimates * whole, WINDOWS.excusable(whole, rest))[is_worse]
             final = replace(
                 final,
                 error_excess=float(excess.max(initial=final.error_excess)),

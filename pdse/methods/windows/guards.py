@@ -17,11 +17,10 @@ from ...krylov.space import Budget
 from ...spectrum.certificates import proves
 from ...spectrum.pilot import Pilot
 from .controller import Window
-from .pencil import VaryingPencil
+from .pencil import VaryingPencil, are_alike
 from .steering import pole_for
 
 _STEPS = 4  # chosen: of inverse iteration, for the slowest modes
-_STALE = 0.03  # chosen: the change of the coefficients up to which A counts as the same
 
 
 class Guards:
@@ -30,17 +29,15 @@ class Guards:
     def __init__(self, pencil: VaryingPencil, rows: Array, budget: Budget) -> None:
         self._pencil, self._rows, self._budget = pencil, rows, budget
         self._known: list[tuple[Array, Array | None]] = []  # coefficients, and what they amplify
-        self._flying: tuple[Array, Pilot] | None = None
+        self._current: tuple[Array, Pilot] | None = None
         self._resources = ExitStack()
 
     def close(self) -> None:
-        self._flying = None
+        self._current = None
         self._resources.close()
 
     def _find(self, coefficients: Array) -> tuple[Array, Array | None] | None:
-        return next(
-            (one for one in self._known if np.allclose(one[0], coefficients, _STALE, 0)), None
-        )
+        return next((one for one in self._known if are_alike(one[0], coefficients)), None)
 
     def _start(self, coefficients: Array, span: float) -> None:
         pencil, rate = (
@@ -51,19 +48,19 @@ class Guards:
             self._known.append((coefficients, None))
             self.close()
         else:
-            self._flying = coefficients, Pilot(pencil, self._rows, 1 / span, self._budget, True)
+            self._current = coefficients, Pilot(pencil, self._rows, 1 / span, self._budget, True)
 
     def examine(self, window: Window, is_due: Callable[[], bool]) -> str | Cause | None:
         """Go some way. Returns how far it has come, what stops it, or None once it is done."""
         side = self._pencil.typical.side
         samples = [window.means[side], *window.samples[side]]
-        if self._flying is None:
+        if self._current is None:
             self._known = [one for one in map(self._find, samples) if one]
-            while not self._flying and (new := [one for one in samples if not self._find(one)]):
+            while not self._current and (new := [one for one in samples if not self._find(one)]):
                 self._start(new[0], window.span)
-            if self._flying is None:
+            if self._current is None:
                 return None
-        coefficients, pilot = self._flying
+        coefficients, pilot = self._current
         pilot.advance(is_due, wants_eigenvalue=False)
         rate = max(pilot.rightmost.value.real, 0) if pilot.rightmost else 0.0
         # A window is cut once a mode has grown much, so faster ones need less resolution.

@@ -24,6 +24,11 @@ _LOOSE, _STALE = 1e-4, 0.03
 _MOST_SHIFTS, _MOST_FAILURES = 8, 4  # chosen
 
 
+def are_alike(first: Array, second: Array) -> bool:
+    """Whether A counts as the same with both sets of coefficients."""
+    return np.allclose(first, second, _STALE, 0)
+
+
 class VaryingPencil:
     """`typical` is the pencil at a typical time. It has the inner product and any constraints."""
 
@@ -49,7 +54,7 @@ class VaryingPencil:
 
     def freeze(self, coefficients: Array) -> None:
         """From now on, solve with about this combination of the terms."""
-        if np.allclose(coefficients, self._coefficients, _STALE, 0):
+        if are_alike(coefficients, self._coefficients):
             return
         self.close()
         typical, self._coefficients = self.typical, coefficients

@@ -49,6 +49,13 @@ class WindowSpace:
             np.asfortranarray(given.source),
         )
         self.solved_source = typical.solve_mass(self._source)
+        error = typical.rounding_of(self._source, self.solved_source)
+        # The columns whose inner products with V are E_m and its error.
+        self._tested = (
+            hstack(self._source, error)
+            if typical.is_weighted
+            else hstack(self.solved_source, typical.solve_mass(error))
+        )
         self._outputs, self._R_of_outputs = outputs, typical.dual_r_factor(outputs)
         self._reachable = pencil.reachable_rows(self._source.any(axis=1) | self.factor.any(axis=1))
         self._zero_rows = np.flatnonzero(~self._reachable)
@@ -111,11 +118,10 @@ class WindowSpace:
         basis.append(new, mass if typical.is_weighted else new)
         with timed(Phase.VERIFY):
             images = [self._project(index, old, new) for index in range(len(self._T))]
-            tested = self._source if typical.is_weighted else self.solved_source
             parts = {
                 "images": np.array(images),
                 "mass": np.array(self._sketches(mass)),
-                "source": inner(team, tested, new),
+                "source": inner(team, self._tested, new),
                 "outputs": inner(team, self._outputs, new),
                 "rounding": np.sqrt(inner(team, self._squares, new**2)),
             }
@@ -148,9 +154,11 @@ class WindowSpace:
         views = zip(
             parts["images"].swapaxes(0, 1), parts["mass"], self._source_sketches, strict=True
         )
+        source, source_error = np.hsplit(parts["source"].T, 2)
         return WindowProjection(
             T=np.array(self._T),
-            source=parts["source"].T,
+            source=source,
+            source_error=source_error,
             outputs=parts["outputs"].T,
             R_of_outputs=self._R_of_outputs,
             start=np.pad(self._start, [(0, self._basis.count - len(self._start)), (0, 0)]),
