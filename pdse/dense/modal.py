@@ -174,9 +174,11 @@ class ModalFlow(Sampling):
         """Rates, and the matrix that interpolates from them to all alpha_i + beta_j.
 
         A response is analytic in y = log(c - rate) for |Im y| < pi / 2, where c lies just to the
-        right of all rates. So polynomials on short panels of y are exact almost to rounding.
+        right of all rates. So polynomials on short panels of y are exact almost to rounding,
+        beside the response at c, which decays like the slowest mode until that underflows.
         """
-        c = max(float(self._rates.max()), 0) + 1 / self.horizon
+        slowest = float(self._rates.max())
+        c = slowest + max(1 / self.horizon, slowest / math.log(np.finfo(float).tiny))
         y = np.log(c - self._rates.ravel())
         panels, within = np.divmod((y - y.min()) / _PANEL, 1)
         table = c - np.exp(y.min() + _PANEL * (np.arange(panels.max() + 1)[:, None] + NODES))

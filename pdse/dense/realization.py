@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import EPS, Array, norm, norm_bound, triangular_factor
+from ..base.arrays import EPS, Array, norm, norm_bound, ratio, triangular_factor
 from .source import NODES, WEIGHTS
 
 _TERMS = 16  # derived: of Taylor's series, which are exact to rounding for a norm of 1/2
@@ -85,4 +85,8 @@ class Balanced:
         rounding = 8 * EPS * norm(L) * norm(R)
         kept = values > rounding
         W, V = (Z @ U[:, kept] / np.sqrt(values[kept]) for Z, U in ((R, left), (L, right.T)))
-        return cls(W.T @ A @ V, W.T @ B, C @ V, values[kept], rounding + values[~kept].sum())
+        A = W.T @ A @ V
+        # W^T V = I only to rounding, which detunes the poles. A resonance magnifies that.
+        poles = np.linalg.eigvals(A)
+        sharpness = ratio(np.abs(poles), np.maximum(np.abs(poles.real), 1 / t)).max(initial=1)
+        return cls(A, W.T @ B, C @ V, values[kept], sharpness * rounding + values[~kept].sum())

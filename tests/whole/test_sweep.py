@@ -109,6 +109,19 @@ def test_rounding_that_links_or_units_magnify_is_in_the_estimate(module, seed):
     assert np.all(result.errors <= 10 * result.estimates)
 
 
+@pytest.mark.trust
+@pytest.mark.parametrize(
+    ("module", "seed"),
+    [*((hidden_sweep, seed) for seed in (800004, 800152, 800253, 800363)), (control_sweep, 840324)],
+    ids=["in other units", "channel", "cascade", "decay after a pulse", "sharp resonances"],
+)
+def test_errors_that_are_small_beside_the_peak_or_the_residual(module, seed):
+    result = module.run(seed)
+    assert result.converged
+    assert not result.is_wrong
+    assert not result.underestimates
+
+
 def test_a_flow_that_fails_between_the_output_times():
     assert not riccati_sweep.run(300126).is_wrong
 

@@ -197,8 +197,12 @@ class Spaces:
             own, loop = growths[side], parts[side].loop_rates
             other = loop[0].rate if loop else growths[-1 - side].abscissa
             pilot, abscissa = self.examiner.pilots.get(side), own.abscissa
-            response = pilot.response(0 if own.is_slowest else PILOT.of_one_side) if pilot else None
-            needs_far_field = is_faint or bool(response and response.is_at_rounding)
+            # A probe without a solve presumes that nothing is amplified, not even by the units.
+            is_unsolved = space.poles.pole is None
+            harmless = 1.0 if is_unsolved else PILOT.of_one_side
+            response = pilot.response(0 if own.is_slowest else harmless) if pilot else None
+            needs_far_field = is_faint or (is_unsolved and given.frame.changes_norms)
+            needs_far_field |= bool(response and response.is_at_rounding)
             if response:  # whose basis holds the modes that grow
                 abscissa = min(abscissa, 0)
             rates, projection = (
