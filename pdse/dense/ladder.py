@@ -192,7 +192,8 @@ def _doublings(rung: Rung, changes: list[Array], counts: Sequence[int]) -> Itera
         sizes = [norm(matrix) for matrix in maps]
         # Squaring e^{tau T} would double the rounding error of its slow modes at every level. So we
         # double D = e^{tau T} - I by D <- D^2 + 2 D, until the exponential is far from 1 in size.
-        if changes and all(0.5 < size < 1e4 for size in sizes):
+        # Its norm may stay large when all modes have decayed, but sum |m_ij m_ji| does not.
+        if changes and max(sizes) < 1e4 and all(np.abs(m * m.T).sum() > 0.25 for m in maps):
             changes = [change @ change + 2 * change for change in changes]
             maps = [change + np.eye(len(change)) for change in changes]
         else:
