@@ -26,7 +26,7 @@ _SLOWER = 16.0
 # Chosen: the factorization at hand serves for rates within this factor.
 _REUSE = 30.0
 # Chosen: without solves, the probe is the defect itself. That would bound the error if all outer
-# modes were as slow as the slowest, so a share of it is enough.
+# modes were as slow as the slowest, so a share of it is enough beside steps ahead.
 _SHARE_WITHOUT_SOLVES = 0.1
 # Chosen: the products that then look ahead in their place, at least and as a share of the steps.
 _FEWEST_AHEAD, _SHARE_AHEAD = 12, 1 / 8
@@ -96,7 +96,7 @@ def survey(space: Space, frame: Frame, unstable: UnstableModes | None) -> Survey
     # An error that oscillates is resonant, which no solve with a real shift shows.
     T = arnoldi.rough_relation[: arnoldi.size]
     ahead = _FEWEST_AHEAD if norm(T - T.T) > _SKEW * norm(T) else 0
-    if space.poles.pole is None:
+    if space.poles.pole is None and not space.poles.is_polynomial:
         ahead = max(_FEWEST_AHEAD, int(_SHARE_AHEAD * space.steps))
     with arnoldi.looking_ahead(ahead):
         factors = _r_factors(pencil, frame, arnoldi.basis.columns)
@@ -172,7 +172,8 @@ def probe(
             except SolveFailed:
                 pass
         if is_blind := response is None:
-            response = _SHARE_WITHOUT_SOLVES * pencil.solve_mass(defects)
+            share = 1.0 if poles.is_polynomial else _SHARE_WITHOUT_SOLVES
+            response = share * pencil.solve_mass(defects)
     if unstable:  # the survey has those
         response = unstable.removed_from(pencil, response)
     # The defect of Z is an error at once, as well as a cause of one later.

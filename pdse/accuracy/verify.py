@@ -8,10 +8,12 @@ from ..base.arrays import Array, column_norms, gram_factor
 from ..dense.projection import Defects, Projection
 from ..errors import InputError
 from ..krylov.arnoldi import Arnoldi
+from ..krylov.pencil import Pencil
 from ..linalg.block_vectors import combine, hstack, inner, r_factor, subtract
 from ..prepare.frame import Frame
 
 _WORST_GRAM = 1e8  # chosen: the condition number up to which the normal equations serve
+_GROUP = 48  # tuned: columns that are enough for arithmetic to outweigh a pass over the basis
 _DEFINITE = 1e-10  # chosen: enough for Cholesky, where the noise has dependent columns
 
 
@@ -35,15 +37,13 @@ def form_and_verify(
     pencil.apply(rest, out=rest)
     noise[:, size:] = arnoldi.source
     source = np.vstack([side.source, np.zeros((len(side.H), side.source.shape[1]))])
-    mass_image = pencil.apply_mass(U)
-    noise = subtract(
-        noise, mass_image, side.to_basis(np.hstack([side.relation @ rotation, source]))
+    cross = _less_claims(
+        pencil, U, side.to_basis(np.hstack([side.relation @ rotation, source])), noise
     )
 
     # The R factor of [M U, noise]. Since the large parts have been subtracted, a Gram matrix is
     # accurate enough, and far cheaper than a QR factorization; but not under the user's weights.
     corner = arnoldi.mass_gram if pencil.M else arnoldi.basis.gram
-    cross = inner(team, mass_image, noise)
     of_noise = inner(team, noise, noise)
     of_noise[np.diag_indices_from(of_noise)] *= 1 + _DEFINITE
     R_factors = [gram_factor(np.block([[corner, cross], [cross.T, of_noise]]))]
@@ -54,7 +54,7 @@ def form_and_verify(
     loads = pencil.apply_mass(starts)
     products = [starts * loads]
     if frame.changes_norms:
-        R_factors.insert(0, r_factor(team, frame.weigh(hstack(mass_image, noise))))
+        R_factors.insert(0, r_factor(team, frame.weigh(hstack(pencil.apply_mass(U), noise))))
         products.insert(0, frame.restore(starts) * frame.weigh(loads))
 
     def defects(R: Array, products: Array) -> Defects:
@@ -78,6 +78,19 @@ def form_and_verify(
         )
 
     return factor, list(map(defects, R_factors, products))
+
+
+def _less_claims(pencil: Pencil, U: Array, claims: Array, noise: Array) -> Array:
+    """Subtract M U claims from the noise in place, and return (M U)^T noise. M U is never held."""
+    if not pencil.M:
+        return inner(pencil.team, U, subtract(noise, U, claims))
+    cross = np.empty_like(claims)
+    for first in range(0, noise.shape[1], _GROUP):
+        own = slice(first, first + _GROUP)
+        block = combine(U, claims[:, own])
+        noise[:, own] -= pencil.M.apply(block, out=block)
+        cross[:, own] = inner(pencil.team, U, pencil.M.apply(noise[:, own], True, out=block))
+    return cross
 
 
 def _inside(arnoldi: Arnoldi, noise: Array, cross: Array) -> Array:

@@ -37,10 +37,11 @@ def _of_b(x: Array, y: Array) -> tuple[Array, Array, Array]:
 def _operator(team: Team, points: int, dimension: int, coefficients: Coefficients) -> Rows:
     size, h = points**dimension, 1 / (points + 1)
     require_index_range(f"a grid of {points}^{dimension} points", size)
-    require_memory("the example", 400 * size / team.size, "Use more nodes.", team.memory_per_rank)
+    require_memory("the example", 250 * size / team.size, "Use more nodes.", team.memory_per_rank)
     layout = even_layout(size, team.size)
     mine = own_rows(team, layout)
-    index = np.arange(mine.start, mine.stop)
+    kind = np.int32 if (2 * dimension + 1) * size < 2**31 else np.int64
+    index = np.arange(mine.start, mine.stop, dtype=kind)
     place = [index // points**axis % points for axis in range(dimension)]
     f, g, c = coefficients(h * (place[0] + 1), h * (place[1] + 1))
     drift = [-f / (2 * h), g / (2 * h), 0 * c]
@@ -50,10 +51,12 @@ def _operator(team: Team, points: int, dimension: int, coefficients: Coefficient
     for axis in range(dimension):
         stencil.insert(0, (1 / h**2 - drift[axis], -(points**axis), place[axis] > 0))
         stencil.append((1 / h**2 + drift[axis], points**axis, place[axis] < points - 1))
-    values, offsets, inside = (np.array(part).T for part in zip(*stencil, strict=True))
-    indptr = np.concatenate([[0], np.cumsum(inside.sum(axis=1))])
-    entries = (values[inside], (index[:, None] + offsets)[inside], indptr)
-    return Rows(team, layout, sp.csr_array(entries, shape=(len(index), size)))
+    indptr = np.append(0, np.cumsum(sum(inside for _, _, inside in stencil))).astype(kind)
+    data, columns, ends = np.empty(indptr[-1]), np.empty(indptr[-1], kind), indptr[:-1].copy()
+    for values, offset, inside in stencil:
+        data[ends[inside]], columns[ends[inside]] = values[inside], index[inside] + offset
+        ends = ends + inside
+    return Rows(team, layout, sp.csr_array((data, columns, indptr), shape=(len(index), size)))
 
 
 def _uniform(like: Rows, skipped: int) -> Rows:

@@ -191,6 +191,13 @@ def canonical_csr(matrix: Sparse) -> Sparse:
     return matrix
 
 
+def bandwidth(starts: Array, columns: Array, first_row: int = 0) -> int:
+    """max |i - j| over the entries of CSR rows whose columns are sorted."""
+    rows = np.flatnonzero(np.diff(starts))
+    ends = columns[starts[rows]], columns[starts[rows + 1] - 1]
+    return max(int(np.abs(end - rows - first_row).max(initial=0)) for end in ends)
+
+
 def is_symmetric(matrix: Array) -> bool:
     """Whether the matrix equals its transpose, to rounding."""
     return norm(matrix - matrix.T) <= 32 * EPS * norm(matrix)

@@ -61,11 +61,14 @@ class SolverPolicy:
     # Tuned on Example 1: the separator's width cubed, for each nonzero, at which multigrid
     # overtakes a factorization. So it does on a cube of about 45^3 points.
     most_fill_work: float = 5000
-    # Chosen around the large rail. Fewer rows cost little anyway, and more need supernodes.
-    cholmod_rows: range = range(20_000, 300_000)
+    most_surface_work: float = 500  # chosen: the same, up to which a graph counts as a surface
+    fewest_rows_to_predict: int = 20_000  # chosen: below, even a volume is cheap to factor
     # Tuned on Example 1: AMF orders a surface faster than METIS, but its tree suits few ranks.
     most_ranks_for_amf: int = 4
     fewest_rows_for_parmetis: int = 100_000  # chosen
+    fewest_rows_for_blocks: int = 300  # tuned: on each rank, for pdse's own sparse products
+    fewest_rows_for_chains: int = 10_000  # tuned: for steps that are orthogonalized together
+    fewest_rows_for_polynomials: int = 4000  # chosen: with fewer, a whole Krylov basis costs little
     fewest_rows_to_partition: int = 1000  # chosen: on each rank
     fewest_rows_to_copy: int = 20_000  # chosen: smaller systems cost too little to be worth copies
     most_copies: int = 8  # chosen: more would only crowd the memory's bandwidth while they factor

@@ -18,12 +18,15 @@ from ..base.arrays import Array, column_norms, gram_factor
 from ..dense.projection import Projection
 from ..io.checkpoint.schema import ArnoldiArrays
 from ..linalg import block_vectors
+from ..parallel.timing import Phase, timed
 from .basis import Basis, bordered, rotated
+from .chain import Chain
 
 # Chosen, at 500 eps: a solve has left V if more than this share of it lies outside.
 _OUTSIDE = 1e-13
 # Tuned: the least sine between simultaneous solutions. Its inverse amplifies their rounding errors.
 _APART = 1e-2
+_GROUP = 24  # tuned: columns that are enough for arithmetic to outweigh a pass over the basis
 _INCLUDED = 1e-11  # chosen: the share of a vector that may lie outside V if V is to hold it
 
 
@@ -90,23 +93,23 @@ class Arnoldi:
         """Whether U spans all that the source can reach."""
         return self.basis.count == self.basis.dimension
 
+    def _images(self, block: Array) -> list[Array]:
+        """Omega Y, Omega M^-1 A Y, and M^T M Y if there is an M."""
+        pencil, mass_image = self.pencil, self.pencil.apply_mass(block)
+        images = [mass_image if pencil.is_weighted else block, pencil.apply_form(block)]
+        return images + ([pencil.apply_mass(mass_image, transpose=True)] if pencil.M else [])
+
     def _append(self, block: Array) -> None:
         """Add columns Y to Q, and border the small matrices."""
         pencil, width = self.pencil, block.shape[1]
         if width == 0:
             return
-        # One pass over U forms its products with [Omega Y, Omega M^-1 A Y, M^T M Y, A^T Y].
-        needs_adjoint = pencil.has_adjoint and not pencil.is_self_adjoint
-        count = 2 + bool(pencil.M) + needs_adjoint
-        images = np.empty((len(block), count * width), order="F")
-        parts, mass_image = np.hsplit(images, count), pencil.apply_mass(block)
-        parts[0][:] = mass_image if pencil.is_weighted else block
-        pencil.apply_form(block, out=parts[1])
-        if pencil.M:
-            parts[2][:] = pencil.apply_mass(mass_image, transpose=True)
-        if needs_adjoint:
-            pencil.apply(block, transpose=True, out=parts[-1])
-        products = np.hsplit(self.basis.append(block, images), count)
+        needs_adjoint, images = (
+            pencil.has_adjoint and not pencil.is_self_adjoint,
+            self._images(block),
+        )
+        images += [pencil.apply(block, transpose=True)] if needs_adjoint else []
+        products = self.basis.append(block, *images)
 
         if pencil.has_adjoint:
             rows = products[-1 if needs_adjoint else 1].T
@@ -117,7 +120,7 @@ class Arnoldi:
         if pencil.M:
             self.mass_gram = bordered(self.mass_gram, products[2], products[2].T)
         self._start = np.vstack([self._start, np.zeros((width, self._start.shape[1]))])
-        self._image = block_vectors.hstack(self._image, parts[1])
+        self._image = block_vectors.hstack(self._image, images[1])
         self._outputs = np.vstack([self._outputs, self.observed(block)])
 
     def _rotate(self, rotation: Array) -> None:
@@ -134,9 +137,9 @@ class Arnoldi:
 
     def _promote(self, count: int) -> None:
         """Move the first columns of Q to V."""
-        weighted = self.pencil.row_sizes[:, None] * self.tail[:, :count]
-        self._rounding = np.append(self._rounding, block_vectors.column_norms(self.team, weighted))
-        self._image, self.size = self._image[:, count:], self.size + count
+        sizes = block_vectors.column_norms(self.team, self.tail[:, :count], self.pencil.row_sizes)
+        self._rounding = np.append(self._rounding, sizes)
+        self._image, self.size = self._image[:, count:].copy("F"), self.size + count
 
     def multiply(self, directions: Array | None = None) -> None:
         """A step with the pole infinity, on Q or on its orthonormal combinations `directions`."""
@@ -172,6 +175,61 @@ class Arnoldi:
             start = start + 1j * block_vectors.combine(self.basis.columns, mixing.imag)
         solved = self.pencil.solve_shifted(pole, self.pencil.apply_mass(start), weight)
         self._absorb(*self.basis.orthonormalize(solved))
+
+    def chain(self, pole: complex | None, directions: Array | None, steps: int) -> Chain:
+        """For so many steps with infinity or a real pole. Pass it to `absorb_chain` next."""
+        if pole is not None:
+            start = self.team.on_root(self._continuation, pole, directions).real
+        else:
+            start = np.eye(self.basis.count)[:, self.size :]
+            start = start if directions is None else start @ directions
+        return Chain(self.basis, pole, start, steps)
+
+    def absorb_chain(self, chain: Chain) -> int:
+        """Returns how many of its steps are kept."""
+        if not (chain.steps and (absorbed := chain.finish(self.size))):
+            return 0
+        self._restate(absorbed.rotation, absorbed.steps * chain.width, since=self.size)
+        return absorbed.steps
+
+    def absorb_solutions(self, block: Array, count: int) -> None:
+        """Let U hold a wide block, which is overwritten, and V its first columns."""
+        basis, size = self.basis, self.size
+        block, coefficients = basis.orthonormalize(block)
+        rotation, values = self.team.on_root(
+            _leading_directions, coefficients[size:, :count], column_norms(coefficients[:, :count])
+        )
+        new = basis.reserve(size + len(rotation))[:, size:]
+        new[:, basis.count - size :] = block
+        block_vectors.combine(new, rotation, new)
+        # In directions that hardly count, such columns do not keep the relation.
+        self._restate(rotation, int(np.count_nonzero(values > _OUTSIDE)), since=0)
+
+    def _restate(self, rotation: Array, promoted: int, since: int) -> None:
+        """[Q, Y] rotation has taken Q's place in the storage, and so many of its columns join V.
+
+        The images of V's columns before `since` are taken from the relation.
+        """
+        pencil, size, count = self.pencil, self.size, self.size + len(rotation)
+        U, of_tail = self.basis.reserve(count), rotation[: self.tail.shape[1]].T
+        olds = self.basis.gram, self._products, self.mass_gram
+        gram, products, masses = new = np.zeros((3, count, count))
+        for matrix, old in zip(new[: 2 + bool(pencil.M)], olds, strict=False):
+            matrix[:, :size] = np.vstack([old[:size, :size], of_tail @ old[size:, :size]])
+        with timed(Phase.ORTHOGONALIZE):
+            for first in range(since, count, _GROUP):
+                own = slice(first, first + _GROUP)
+                found = block_vectors.inners(self.team, U, self._images(U[:, own]))
+                for matrix, columns in zip(new, found, strict=False):
+                    matrix[:, own] = columns
+        for matrix in (gram, masses, *[products] * pencil.is_self_adjoint):
+            matrix[:] = np.triu(matrix) + np.triu(matrix, 1).T
+        self.basis.gram, self._products = gram, products
+        self.mass_gram = masses if pencil.M else self.mass_gram
+        self._start = np.vstack([self._start[:size], of_tail @ self._start[size:]])
+        self._outputs = np.vstack([self._outputs[:size], self.observed(self.tail)])
+        self._promote(promoted)
+        self._image = pencil.apply_form(self.tail)
 
     def invert_at_once(self, directions: Mapping[float, Array | None]) -> None:
         """Steps with distinct real poles, each with its directions, from the same space.

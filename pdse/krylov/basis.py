@@ -22,6 +22,7 @@ _SECOND_DEFLATION = 0.1
 # Derived: smaller entries of a unit column, as far from a point source, have subnormal products,
 # which take ten times as long.
 _NEGLIGIBLE = 2.0**-500
+_WIDE, _TALL = 16, 200  # tuned: the columns, and the rows for each, from which reflections are slow
 
 
 def bordered(matrix: Array, columns: Array, rows: Array) -> Array:
@@ -101,6 +102,31 @@ class Basis:
         return 2 * products - self.gram @ products
 
     def _qr(self, block: Array) -> tuple[Array, Array]:
+        if block.shape[1] >= _WIDE and self.pencil.A.size >= _TALL * block.shape[1]:
+            return self._by_gram(block)
+        return self._by_reflections(block)
+
+    def _by_gram(self, block: Array) -> tuple[Array, Array]:
+        """By products alone, in place, after Stathopoulos and Wu (SIAM J. Sci. Comput. 23, 2002).
+
+        Each round takes up to 1e7 off the condition number. R is not triangular.
+        """
+        R = np.eye(block.shape[1])
+        for _ in range(3):
+            gram = block_vectors.inner(self.team, block, self.pencil.apply_inner_product(block))
+            if not np.all((np.diag(gram) > _NEGLIGIBLE) & (np.diag(gram) < 1 / _NEGLIGIBLE)):
+                break
+            sizes = np.sqrt(np.diag(gram))
+            values, vectors = self.team.on_root(np.linalg.eigh, gram / sizes / sizes[:, None])
+            roots = np.sqrt(np.maximum(values, _DEFLATION * values[-1]))
+            block = block_vectors.combine(block, vectors / roots / sizes[:, None], block)
+            R = (roots * vectors * sizes[:, None]).T @ R
+            if roots[-1] < 4 * roots[0]:
+                return block, R
+        block, triangle = self._by_reflections(block)
+        return block, triangle @ R
+
+    def _by_reflections(self, block: Array) -> tuple[Array, Array]:
         """Householder QR, and then Cholesky QR in the inner product if that is not Euclid's."""
         block, triangle = block_vectors.qr(self.team, block)
         is_orthonormal = not self.pencil.is_weighted or block.shape[1] == 0
@@ -154,22 +180,28 @@ class Basis:
                 block, triangle = self._qr(block_vectors.subtract(block, self.columns, known))
                 deflation = self.team.on_root(self._deflate, known, triangle, is_second)
                 if deflation.kept is not None:
-                    block = block_vectors.combine(block, deflation.kept)
+                    block = block_vectors.combine(
+                        block, deflation.kept, block[:, : len(deflation.triangle)]
+                    )
                 old, new, products = old + known @ new, deflation.triangle @ new, None
                 if is_second or not (deflation.needs_second_pass or self.pencil.has_drifted(block)):
                     break
-            block[self._zero_rows] = 0
-            np.copyto(block, 0, where=np.abs(block) < _NEGLIGIBLE)
-        return self.pencil.zero_algebraic(block), np.vstack([old, new])
+            return self.cleaned(block), np.vstack([old, new])
 
-    def append(self, block: Array, images: Array) -> Array:
-        """Add orthonormalized columns, and return U^T images. The images start with Omega block."""
-        width = block.shape[1]
+    def cleaned(self, block: Array) -> Array:
+        """The block itself, with zeros where there must be none but those, or nothing but noise."""
+        block[self._zero_rows] = 0
+        for part in np.array_split(block, 1 + block.size // 2**18, axis=1):  # that fit the cache
+            np.copyto(part, 0, where=np.abs(part) < _NEGLIGIBLE)
+        return self.pencil.zero_algebraic(block)
+
+    def append(self, block: Array, *images: Array) -> list[Array]:
+        """Add orthonormalized columns, and return U^T of each image. The first is Omega block."""
         with timed(Phase.ORTHOGONALIZE):
-            columns = self.reserve(self.count + width)
+            columns = self.reserve(self.count + block.shape[1])
             columns[:, self.count :] = block
-            products = block_vectors.inner(self.team, columns, images)
-        self.gram = bordered(self.gram, products[:, :width], products[:, :width].T)
+            products = block_vectors.inners(self.team, columns, images)
+        self.gram = bordered(self.gram, products[0], products[0].T)
         return products
 
     def rotate_last(self, rotation: Array) -> None:

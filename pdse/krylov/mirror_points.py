@@ -10,7 +10,7 @@ import numpy as np
 from ..base.arrays import EPS, Array
 
 REACH = 0.85  # chosen: a pole serves z within this distance, a factor of 12 on the real axis
-_TRANSIENT_BAND = 20.0  # tuned: the z t up to which X(t) has not settled
+TRANSIENT_BAND = 20.0  # tuned: the z t up to which X(t) has not settled
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def is_oscillatory(z: Array) -> Array:
 
 def is_transient(z: Array, rates: Rates) -> Array:
     """Which z shape X at an output time before it has settled."""
-    return (z.real < _TRANSIENT_BAND * rates.earliest) & ~is_oscillatory(z)
+    return (z.real < TRANSIENT_BAND * rates.earliest) & ~is_oscillatory(z)
 
 
 def sample(ritz: Array, top: float, rates: Rates, other_decay: float) -> Array:

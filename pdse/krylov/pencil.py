@@ -159,12 +159,10 @@ class Pencil:
         """Omega^-1 block."""
         return self.solve_mass(block) if self.is_weighted else block
 
-    def apply_form(self, block: Array, out: Array | None = None) -> Array:
+    def apply_form(self, block: Array) -> Array:
         """Omega M^-1 A block, for the bilinear form <x, M^-1 A y>."""
-        image = self.apply(block, out=out)
-        if self.M and not self.is_weighted:
-            image[:] = self.solve_mass(image)
-        return image
+        image = self.apply(block)
+        return image if self.is_weighted else self.solve_mass(image)
 
     @property
     def can_shift(self) -> bool:

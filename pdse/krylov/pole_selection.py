@@ -18,6 +18,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -36,6 +37,7 @@ _FEWEST_STEPS = 5  # that a factorization must serve, being worth about as many 
 _FEWEST_ROUNDS = 4  # of simultaneous poles: it takes so many until the lowest Ritz values show
 _PATIENCE = 8  # steps without progress after which a pole is given up
 _BEST_GAIN = 5.0  # the factor by which one step can be expected to lower a residual, at most
+LONGEST_CHAIN = 12  # steps
 _MINOR_DIRECTION = 0.03  # of the residual, relative to its largest; it waits for a later step
 # An inexact solve counts in proportion to the residual before it (Simoncini and Szyld, SIAM J. Sci.
 # Comput. 25, 2003). The factor is tuned on Example 1 with multigrid.
@@ -56,6 +58,17 @@ class Simultaneous:
     """Steps with distinct real poles, whose solves all start from the same space."""
 
     choices: tuple[Choice, ...]
+
+
+@dataclass(frozen=True)
+class Repeated:
+    """Steps with one real pole or infinity, which may be orthogonalized together."""
+
+    choice: Choice
+    count: int
+
+
+Plan: TypeAlias = Choice | Simultaneous | Repeated
 
 
 @dataclass(frozen=True)
@@ -83,7 +96,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Selection:
-    choices: tuple[Choice | Simultaneous, ...]  # the next steps
+    choices: tuple[Plan, ...]  # the next steps
     is_resolved: bool  # whether every z has met its target
     sweep: Sweep
     is_dense: bool = False  # whether the next step is to fill the whole space, by products
@@ -100,6 +113,7 @@ def select(
     most: int,
     keeps_width: bool = False,
     subteams: int = 1,
+    may_repeat: bool = False,
 ) -> Selection:
     """The next step, or up to `most` steps if they are easy to foresee.
 
@@ -121,11 +135,11 @@ def select(
     points = Points(z, excess, top)
     is_narrow = top <= _POLYNOMIAL_RANGE * z.real.min() and len(T) <= 2 * _POLYNOMIAL_RANGE * len(H)
     if is_narrow and not sweep.pole:
-        directions = _directions(residuals[points.unresolved], sweep.target)
+        directions = dominant_directions(residuals[points.unresolved], sweep.target)
         return Selection((Choice(None, directions),), is_resolved, sweep)
 
     def directions_for(served: Array) -> Array | None:
-        found = _directions(residuals[served], sweep.target)
+        found = dominant_directions(residuals[served], sweep.target)
         return None if keeps_width and found is not None and 2 * found.shape[1] >= len(H) else found
 
     if subteams > 1 and (sweep := _hold_several(sweep, points, rates, subteams)).held:
@@ -133,6 +147,11 @@ def select(
         return Selection(steps, is_resolved, replace(sweep, steps_on_pole=sweep.steps_on_pole + 1))
 
     sweep, served = _keep_or_move(sweep, points, rates)
+    if may_repeat and sweep.steps_on_pole and not sweep.pole.imag:
+        repeated = _repeated(sweep, points, served, residuals)
+        if repeated.count > 1:
+            steps_on_pole = sweep.steps_on_pole + repeated.count
+            return Selection((repeated,), is_resolved, replace(sweep, steps_on_pole=steps_on_pole))
     directions = directions_for(served)
     choices = _steps(sweep, points, served, directions, most)
     sweep = replace(sweep, steps_on_pole=sweep.steps_on_pole + len(choices))
@@ -248,9 +267,23 @@ def _steps(
     return choices
 
 
-def _directions(residuals: Array, target: float) -> Array | None:
+def _repeated(sweep: Sweep, points: Points, served: Array, residuals: Array) -> Repeated:
+    """The pole or infinity, whichever is nearer to the worst point, as often as that will need."""
+    worst = np.argmax(points.excess * served)
+    is_high = points.distance(points.top)[worst] < points.distance(sweep.pole)[worst]
+    count = min(1 + int(math.log(points.excess[worst] + 1, _BEST_GAIN)), LONGEST_CHAIN)
+    # A direction that is minor now is not by the chain's end.
+    directions = dominant_directions(
+        residuals[served], sweep.target, _MINOR_DIRECTION / 2 ** (count - 1)
+    )
+    return Repeated(Choice(None if is_high else sweep.pole, directions), count)
+
+
+def dominant_directions(
+    residuals: Array, target: float, minor: float = _MINOR_DIRECTION
+) -> Array | None:
     """The dominant left singular vectors of the residuals, or None if all are."""
     vectors, values, _ = np.linalg.svd(np.hstack(list(residuals)), full_matrices=False)
-    least = max(0.1 * min(target, values[0]), _MINOR_DIRECTION * values[0])
+    least = max(0.1 * min(target, values[0]), minor * values[0])
     count = max(1, int(np.count_nonzero(values > least)))
     return None if count == len(vectors) else vectors[:, :count]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -18,11 +18,24 @@ from ..solvers.context import Singular, SolveFailed
 from . import products
 from .arnoldi import Arnoldi
 from .basis import Basis
+from .chain import suits
 from .mirror_points import Rates
-from .pole_selection import Choice, Selection, Simultaneous, Sweep, select
+from .pole_selection import Choice, Plan, Repeated, Selection, Simultaneous, Sweep, select
 
 _MOST_FAILURES = 3  # chosen: of solves in a row, each with a pole farther to the right
 _MANY_RANKS = 4  # chosen: from so many, a team's waiting for its root outweighs a few more columns
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """Approximate solutions for several poles, and in the last columns what they leave unsolved."""
+
+    block: Array
+    count: int  # of the former's columns
+    steps: int  # the poles
+
+
+Steps: TypeAlias = Sequence[Choice] | Simultaneous | Repeated | Solutions
 
 
 class Poles(Protocol):
@@ -32,8 +45,8 @@ class Poles(Protocol):
     other_decay: float = 0.0  # the `decay` of the other side, as of the last test
     warnings: tuple[str, ...] = ()
 
-    def next(self, arnoldi: Arnoldi) -> Sequence[Choice] | Simultaneous:
-        """The poles of the next step, or the next steps if their solves can run at once."""
+    def next(self, arnoldi: Arnoldi) -> Steps:
+        """The poles of the next step, or several steps; or none, if it is still preparing some."""
 
     def separate(self) -> None:
         """Take one pole at a time from now on."""
@@ -66,6 +79,11 @@ class Poles(Protocol):
         """Whether solves with A are possible and allowed."""
         return self.pole is not None
 
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether whole polynomials extend the space: they are dear, and hold its slowest modes."""
+        return False
+
     def replan(self) -> None:
         """The block Q has changed by other steps than these."""
         return
@@ -79,6 +97,14 @@ class Poles(Protocol):
 
     def restore(self, state: PoleState | None) -> None:
         return None
+
+
+def weighted_start(arnoldi: Arnoldi, weights: FactorPair) -> Array | None:
+    """E_m and Z_m as they count in X, each of norm 1; None if neither does."""
+    source, initial = arnoldi.start()
+    parts = [source @ weights.source, initial @ weights.initial]
+    parts = [part / norm(part) for part in parts if part.any()]
+    return np.hstack(parts) if parts else None
 
 
 class BlockPoles(Poles):
@@ -129,7 +155,7 @@ class AdaptivePoles(Poles):
 
     def restart(self) -> None:
         self._sweep = Sweep(self._target)
-        self._planned: list[Choice | Simultaneous] = []
+        self._planned: list[Plan] = []
         self._failures = 0  # in a row
         self._is_dense = False
 
@@ -140,7 +166,7 @@ class AdaptivePoles(Poles):
     def _has_given_up(self) -> bool:
         return self._failures >= _MOST_FAILURES
 
-    def next(self, arnoldi: Arnoldi) -> Sequence[Choice] | Simultaneous:
+    def next(self, arnoldi: Arnoldi) -> Steps:
         if arnoldi.size == 0 or self._has_given_up:
             return [Choice(None)]
         if not self._planned:
@@ -148,7 +174,7 @@ class AdaptivePoles(Poles):
         if self._is_dense:
             return [Choice(None)] * arnoldi.basis.dimension
         planned = self._planned.pop(0)
-        return planned if isinstance(planned, Simultaneous) else [planned]
+        return [planned] if isinstance(planned, Choice) else planned
 
     def separate(self) -> None:
         self._may_split, self._sweep = False, self._sweep.at(0j)
@@ -193,21 +219,24 @@ class AdaptivePoles(Poles):
 
     def _plan(self, arnoldi: Arnoldi, may_split: bool = True) -> Selection:
         pencil = arnoldi.pencil
-        subteams = pencil.solvers.subteams if may_split and self._may_split else 1
+        may_split &= self._may_split
+        subteams, may_repeat = (
+            pencil.solvers.subteams if may_split else 1,
+            may_split and suits(pencil),
+        )
         side = products.PencilTraits(
             pencil.A.size, arnoldi.tail.shape[1], bool(pencil.M), pencil.is_self_adjoint
         )
         with timed(Phase.POLES):
-            selection = arnoldi.team.on_root(self._select, arnoldi, side, subteams)
+            selection = arnoldi.team.on_root(self._select, arnoldi, side, subteams, may_repeat)
         self._sweep, self._planned = selection.sweep, list(selection.choices)
         self._is_dense = selection.is_dense
         return selection
 
-    def _select(self, arnoldi: Arnoldi, side: products.PencilTraits, subteams: int) -> Selection:
-        source, initial = arnoldi.start()
-        parts = [source @ self._weights.source, initial @ self._weights.initial]
-        parts = [part / norm(part) for part in parts if part.any()]
-        if not parts:
+    def _select(
+        self, arnoldi: Arnoldi, side: products.PencilTraits, subteams: int, may_repeat: bool
+    ) -> Selection:
+        if (start := weighted_start(arnoldi, self._weights)) is None:
             return Selection((Choice(None),), True, self._sweep)
         T, H = np.vsplit(arnoldi.rough_relation, [arnoldi.size])
         if self._most_products and (selection := self._by_products(arnoldi.basis, side, T, H)):
@@ -217,10 +246,9 @@ class AdaptivePoles(Poles):
         most = 1 + 16 * len(T) ** 2 * ranks // (side.rows * side.width)
         most = min(most, max(4, len(T) // (16 * side.width)))
         # With a rank for each column, a step costs about the same whatever its width.
-        start, keeps_width = np.hstack(parts), ranks >= max(side.width, _MANY_RANKS)
-        return select(
-            self._sweep, T, H, start, self._rates, self.other_decay, most, keeps_width, subteams
-        )
+        keeps_width = ranks >= max(side.width, _MANY_RANKS)
+        ways = most, keeps_width, subteams, may_repeat
+        return select(self._sweep, T, H, start, self._rates, self.other_decay, *ways)
 
     def _by_products(
         self, basis: Basis, side: products.PencilTraits, T: Array, H: Array

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,8 +15,8 @@ from ..solvers.context import SolveFailed
 from .arnoldi import Arnoldi
 from .basis import Basis
 from .pencil import Pencil
-from .pole_selection import Choice, Simultaneous
-from .poles import Poles
+from .pole_selection import LONGEST_CHAIN, Choice, Repeated, Simultaneous
+from .poles import Poles, Solutions
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ class Space:
         """The blocks are E, Z and P. The basis is zero outside the `reachable` rows."""
         self.pencil, self.team, self.side, self.poles = pencil, pencil.team, pencil.side, poles
         self.reachable, self.steps, self.restarts = reachable, 0, 0
-        self.has_split = False  # whether simultaneous poles have built the basis
+        self._longest = LONGEST_CHAIN  # which falls where chains are cut
+        self.has_split = False  # whether simultaneous poles or chains have built the basis
         self.follower: Space | None = None  # of another source, with the same solvers
         self.budget, self._note = budget, pencil.solvers.context.note
         self._name = f"{self.side.operator}'s {purpose}" if purpose else self.side.operator
@@ -64,12 +66,20 @@ class Space:
     def can_extend(self) -> bool:
         return not (self.arnoldi.is_invariant or self.is_full)
 
-    def extend(self) -> bool:
-        """Take one step. Returns whether to go on: not if the space now seems large enough."""
+    def extend(self, most: int, is_due: Callable[[], bool]) -> bool:
+        """Take one step, or up to `most` in a chain, which any rank's `is_due` ends.
+
+        Returns whether to go on: not if the space now seems large enough.
+        """
         planned = self.poles.next(self.arnoldi)
         if isinstance(planned, Simultaneous):
             self._apply_at_once(planned.choices)
-        else:
+        elif isinstance(planned, Repeated):
+            self._apply_in_chain(planned, most, is_due)
+        elif isinstance(planned, Solutions):
+            self.arnoldi.absorb_solutions(planned.block, planned.count)
+            self.steps += planned.steps
+        elif planned:
             for choice in planned:
                 if choice.is_new:
                     self.lend()
@@ -115,6 +125,22 @@ class Space:
             self.pencil.release()
             self.poles.separate()
 
+    def _apply_in_chain(self, planned: Repeated, most: int, is_due: Callable[[], bool]) -> None:
+        arnoldi, choice, basis = self.arnoldi, planned.choice, self.arnoldi.basis
+        room = (min(basis.capacity, basis.dimension) - basis.count) // arnoldi.tail.shape[1] - 2
+        count, kept = min(planned.count, most, room, self._longest), 0
+        if count > 1:
+            chain = arnoldi.chain(choice.pole, choice.directions, count)
+            with suppress(SolveFailed), self.team.together():  # a step by itself will see to that
+                while chain.step() and chain.steps < count and not self.team.any(is_due()):
+                    pass
+            kept = arnoldi.absorb_chain(chain)
+            self._longest = max(kept, 2) if kept < chain.steps or not kept else self._longest + 2
+        if not kept:
+            self._apply(choice)
+        self.steps += kept or 1
+        self.has_split |= kept > 0
+
     def _apply(self, choice: Choice) -> None:
         while (pole := choice.pole) is not None:
             if choice.is_new:
@@ -135,7 +161,7 @@ class Space:
 
     def restart_with_separate_poles(self) -> None:
         if self.has_split:
-            self._note(f"{self._name}: starting again with one pole at a time")
+            self._note(f"{self._name}: starting again with one pole at a time, and no chains")
             self.poles.separate()
             self._begin_again()
 

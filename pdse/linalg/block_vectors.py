@@ -5,6 +5,8 @@ They are Fortran-ordered, so that each column is a contiguous vector for PETSc.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dgeqrf, dorgqr
@@ -12,6 +14,11 @@ from scipy.linalg.lapack import dgeqrf, dorgqr
 from ..base.arrays import Array, triangular_factor
 from ..parallel.team import Team
 from . import kernels
+
+_NARROW = 7  # tuned: with more columns, arithmetic takes longer than reading
+_LONG = (
+    10_000  # tuned: the rows from which one column at a time is faster, as it stays in the cache
+)
 
 
 def hstack(*blocks: Array) -> Array:
@@ -21,30 +28,49 @@ def hstack(*blocks: Array) -> Array:
 
 
 def combine(block: Array, coefficients: Array, out: Array | None = None) -> Array:
-    """block @ coefficients, Fortran-ordered."""
-    width = coefficients.shape[1]
-    is_real = "c" not in (block.dtype.kind, coefficients.dtype.kind)
-    if is_real and out is None and 0 < width < min(block.shape[1], 8) and kernels.library():
-        return subtract(np.zeros((len(block), width), order="F"), block, -coefficients)
-    return np.matmul(coefficients.T, block.T, out=None if out is None else out.T).T
+    """block @ coefficients, Fortran-ordered. `out` may be some of the block's own columns."""
+    if out is None:
+        kind = np.result_type(block, coefficients)
+        out = np.empty((len(block), coefficients.shape[1]), kind, order="F")
+    if not kernels.combine(block, coefficients, out, adds=False):
+        np.matmul(coefficients.T, block.T, out=out.T)
+    return out
 
 
 def subtract(target: Array, block: Array, coefficients: Array) -> Array:
     """target - block @ coefficients, which overwrites the target where it can."""
-    coefficients = np.asfortranarray(coefficients)
-    if target.size == 0 or block.size == 0 or kernels.subtract(block, target, coefficients):
+    if target.size == 0 or block.size == 0 or kernels.combine(block, -coefficients, target, True):
         return target
     return dgemm(-1.0, block, coefficients, 1.0, target, overwrite_c=True)
 
 
+def _local_inner(left: Array, right: Array) -> Array:
+    products = kernels.inner(left, right)
+    return left.T @ right if products is None else products
+
+
 def inner(team: Team, left: Array, right: Array) -> Array:
     """left^T right, on every rank."""
-    products = np.empty((left.shape[1], right.shape[1]), order="F")
-    return team.sum(products if kernels.inner(left, right, products) else left.T @ right)
+    return team.sum(_local_inner(left, right))
 
 
-def column_norms(team: Team, block: Array) -> Array:
-    return np.sqrt(team.sum(np.einsum("ij,ij->j", block, block)))
+def inners(team: Team, left: Array, rights: Sequence[Array]) -> list[Array]:
+    """The same for blocks of one width, with one reduction. Narrow ones share a pass over left."""
+    parts = [hstack(*rights)] if rights[0].shape[1] <= _NARROW else rights
+    return np.hsplit(team.sum(np.hstack([_local_inner(left, one) for one in parts])), len(rights))
+
+
+def squares(block: Array, weights: Array | None = None) -> Array:
+    """This rank's share of each column's squared norm, with its rows multiplied by any weights."""
+    if len(block) < _LONG:
+        block = block if weights is None else weights[:, None] * block
+        return np.einsum("ij,ij->j", block, block)
+    columns = block.T if weights is None else (weights * column for column in block.T)
+    return np.array([column @ column for column in columns])
+
+
+def column_norms(team: Team, block: Array, weights: Array | None = None) -> Array:
+    return np.sqrt(team.sum(squares(block, weights)))
 
 
 def _householder(block: Array) -> tuple[Array, Array]:

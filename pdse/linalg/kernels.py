@@ -1,48 +1,49 @@
-"""The optional compiled products of a basis with a few columns, from _kernels.c.
-
-They read the basis once and pack nothing, and so beat SLEPc's BV 3.5 to 4 times with two columns,
-and 1.3 to 2 times with six.
-"""
+"""The optional compiled products of tall blocks, from _kernels.c."""
 
 from __future__ import annotations
 
 import ctypes
-import functools
 
 import numpy as np
 
 from ..base import compiled
 from ..base.arrays import Array
 
-# Tuned: with more columns than these, OpenBLAS is as fast.
-_WIDEST_INNER, _WIDEST_SUBTRACT = 32, 10
+_BUFFER = 49152  # as in _kernels.c
+_FEWEST_ROWS = 2000  # tuned: below, a call through ctypes costs more than it saves
+_MOST_COLUMNS = 1000  # chosen: the buffer must hold some dozens of rows
+_NARROW = 10  # tuned: with more columns, only vectors of 8 doubles beat a BLAS that may lack them
 
 
-@functools.cache
 def library() -> ctypes.CDLL | None:
-    """The compiled library, or None if it is not built, not wanted or not for this processor."""
-    loaded = compiled.kernel(__file__)
-    return loaded if loaded and loaded.pdse_is_supported() else None
+    return compiled.kernel(__file__)
 
 
-def _run(symbol: str, basis: Array, block: Array, small: Array) -> bool:
-    arrays, loaded = (basis, block, small), library()
-    shapes_fit = small.shape == (basis.shape[1], block.shape[1]) and len(basis) == len(block)
-    are_plain = all(array.flags.f_contiguous and array.dtype == np.float64 for array in arrays)
-    if not (loaded and shapes_fit and are_plain):
+def _serves(basis: Array, block: Array) -> bool:
+    are_plain = all(one.flags.f_contiguous and one.dtype == np.float64 for one in (basis, block))
+    if not (are_plain and _FEWEST_ROWS <= len(basis) == len(block) < 2**31 and library()):
         return False
-    kernel = getattr(loaded, symbol)
-    kernel.restype = None
-    sizes = map(ctypes.c_size_t, (len(basis), *small.shape))
-    kernel(*sizes, *(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+    is_faster = block.shape[1] <= _NARROW or compiled.call(library(), "pdse_lanes", 0) == 8
+    return is_faster and 0 < basis.shape[1] <= _MOST_COLUMNS and block.shape[1] > 0
+
+
+def inner(basis: Array, block: Array) -> Array | None:
+    """basis^T block; None if that is left to BLAS."""
+    if not _serves(basis, block):
+        return None
+    out = np.zeros((basis.shape[1], block.shape[1]), order="F")
+    arguments = len(basis), *out.shape, basis, block, out, compiled.aligned(_BUFFER)
+    compiled.call(library(), "pdse_inner", *arguments)
+    is_gram = basis.ctypes.data == block.ctypes.data and basis.shape == block.shape
+    return np.triu(out) + np.triu(out, 1).T if is_gram else out
+
+
+def combine(basis: Array, weights: Array, block: Array, adds: bool) -> bool:
+    """block = basis weights, or += that. False if that is left to BLAS."""
+    is_real = weights.dtype.kind == "f" and weights.shape == (basis.shape[1], block.shape[1])
+    if not (is_real and _serves(basis, block)):
+        return False
+    weights = np.asfortranarray(weights, float)
+    arguments = len(basis), *weights.shape, basis, weights, adds, block, compiled.aligned(_BUFFER)
+    compiled.call(library(), "pdse_combine", *arguments)
     return True
-
-
-def inner(basis: Array, block: Array, out: Array) -> bool:
-    """out = basis^T block. False if that is left to BLAS."""
-    return block.shape[1] <= _WIDEST_INNER and _run("pdse_inner", basis, block, out)
-
-
-def subtract(basis: Array, block: Array, coefficients: Array) -> bool:
-    """block -= basis coefficients. False if that is left to BLAS."""
-    return block.shape[1] <= _WIDEST_SUBTRACT and _run("pdse_subtract", basis, block, coefficients)

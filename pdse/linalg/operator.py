@@ -12,17 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.arrays import EPS, Array, Matrix, Sparse, canonical_csr
+from ..base.policy import current
 from ..errors import InputError
 from ..parallel.failure import Carrier
 from ..parallel.petsc import Mat, PETSc, Vec, petsc_reason
 from ..parallel.rows import Rows, own_rows
 from ..parallel.team import Team
 from . import block_vectors
+from .sparse import BlockProducts
 
 Product = Callable[[Array], Array]
-
-# Chosen: the rows on each rank, and the columns, from which a block product pays.
-_BLOCK_ROWS, _BLOCK_COLUMNS = 2_000, 4
 
 
 def require_index_range(what: str, count: int) -> None:
@@ -175,20 +174,20 @@ class Operator:
                 stack.callback(wrappers[-1].destroy)
             yield wrappers
 
-    def _as_block(self, block: Array, out: Array) -> Array:
-        """One pass over the matrix serves several columns."""
-        block = block.copy("F") if out is block else np.require(block, float, ["F", "W"])
-        with self.as_matrices(block, out) as (source, target):
-            self.matrix.matMult(source, target)
-        return out
+    @functools.cached_property
+    def block_products(self) -> BlockProducts | None:
+        """None if PETSc multiplies by columns. The first use is collective."""
+        is_large = self.size >= current().solvers.fewest_rows_for_blocks * self.team.size
+        if is_large and self.is_assembled and BlockProducts.serve(self.team, self.matrix):
+            return BlockProducts(self.team, self.layout, self.matrix)
+        return None
 
     def multiply(self, block: Array, transpose: bool = False, out: Array | None = None) -> Array:
         """`apply` for use inside a PETSc call, where ranks must neither meet nor raise."""
         out = np.empty(block.shape, order="F") if out is None else out
         self.products += block.shape[1]
-        is_large = self.size >= _BLOCK_ROWS * self.team.size and block.shape[1] >= _BLOCK_COLUMNS
-        if is_large and self.is_assembled and not transpose:
-            return self._as_block(block, out)
+        if block.shape[1] > 1 and out.flags.f_contiguous and (products := self.block_products):
+            return products.multiply(np.asfortranarray(block, float), transpose, out)
         action = self.matrix.multTranspose if transpose else self.matrix.mult
         return self.by_columns(action, block, out)
 
@@ -197,6 +196,17 @@ class Operator:
         out = self.multiply(block, transpose, out)
         self.check()
         return out
+
+    def recur(self, scales: Array, shift: float, now: Array, before: Array, out: Array) -> None:
+        """out = (diag(scales) A + shift) now - before. Only neighbours talk, so `check` later."""
+        if products := self.block_products:
+            self.products += now.shape[1]
+            return products.recur(scales, shift, now, before, out)
+        self.multiply(now, out=out)
+        out *= scales[:, None]
+        out += shift * now
+        out -= before
+        return None
 
     def probe(self, seed: int = 0) -> Array:
         """A pseudo-random vector in [-1, 1), the same on any number of ranks."""
@@ -239,7 +249,7 @@ class Operator:
         """The sum of the magnitudes in each row, or an estimate of the norm for all rows."""
         if self.is_assembled:
             rows = self.local_rows()
-            return _row_sums(rows, np.abs(rows.data))
+            return _row_sums(rows, np.abs(rows.data, out=rows.data))
         image = self.probe()
         size = float(block_vectors.column_norms(self.team, image)[0])
         for _ in range(4):  # the power method; the order of magnitude is enough
@@ -300,7 +310,7 @@ def with_stored_diagonal(local: Sparse, first_row: int) -> Sparse:
 
 
 def _row_sums(rows: Sparse, values: Array) -> Array:
-    return sp.csr_array((values * 1.0, rows.indices, rows.indptr), shape=rows.shape).sum(axis=1)
+    return sp.csr_array((values, rows.indices, rows.indptr), rows.shape, float).sum(axis=1)
 
 
 def _real(product: Matrix, name: str) -> Array:

@@ -270,7 +270,7 @@ class Team:
         sends[list(outgoing)] = 1
         self.meet()
         self.comm.Alltoall(sends, receives)
-        private = pkl5.Intracomm(self._private())
+        private = pkl5.Intracomm(self.private_comm())
         requests = [private.isend(item, to) for to, item in outgoing.items() if to != self.rank]
         incoming = [
             outgoing[sender] if sender == self.rank else private.recv(source=sender)
@@ -279,7 +279,7 @@ class Team:
         pkl5.Request.waitall(requests)
         return incoming
 
-    def _private(self) -> Comm:
+    def private_comm(self) -> Comm:
         """A duplicate for messages, since the caller may have its own. It ends with its parent."""
         if (private := self.comm.Get_attr(_private_key())) is None:
             private = self.comm.Dup()
@@ -291,7 +291,7 @@ class Team:
         self.meet()
         first = _CHILDREN * self.rank + 1
         parent = (self.rank - 1) // _CHILDREN if self.rank else None
-        return Node(self._private(), parent, range(first, min(first + _CHILDREN, self.size)))
+        return Node(self.private_comm(), parent, range(first, min(first + _CHILDREN, self.size)))
 
     def shuffle(self, block: Array, sent: Array, received: Array) -> Array:
         """Send rows sent[r] to sent[r + 1] to each rank r, and place those from r likewise."""

@@ -14,6 +14,7 @@ class Phase(Enum):
     SETUP = auto()
     FACTOR = auto()
     SOLVE = auto()
+    RECUR = auto()  # a polynomial, in place of solves
     ORTHOGONALIZE = auto()
     POLES = auto()
     SMALL = auto()

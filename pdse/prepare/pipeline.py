@@ -62,7 +62,8 @@ def _on_teams(
     team = beside.sides.team if beside else resources.enter_context(placement.team())
     moved = (placement.to_team(given.pop(0)) for _ in data.sides)  # which frees the user's layout
     own = {rows.side: rows for rows in moved if world.rank in placement.owners[rows.side]}
-    memory = world.memory_per_rank / max(len(own), 1)
+    sizes = [rows.source.shape[0] for rows in own.values()] or [1]
+    memory = world.memory_per_rank * max(sizes) / sum(sizes)
     sides = Sides(world, placement.owners, team, own).map(
         lambda rows: _as_given(rows, team, placement, plan, curves, resources)
     )

@@ -27,6 +27,7 @@ T = TypeVar("T")
 
 # Chosen: a row costs the orthogonalization about as much as so many nonzeros cost the solves.
 _NONZEROS_PER_ROW = 5
+_TINY = 0.1  # chosen
 _IMBALANCE = 1.3  # chosen: the largest share of rows over the mean at which a user's layout is kept
 
 
@@ -156,8 +157,11 @@ class Placement:
     def of(cls, sides: list[SideRows], world: Team, policy: ResourcePolicy) -> Placement:
         sizes = [rows.source.shape[0] for rows in sides]
         most = [max(policy.few_ranks, round(size / policy.rows_per_rank)) for size in sizes]
-        owners = divide_ranks(world.size, [_work(rows, world) for rows in sides], most)
-        if any(rows.fixed for rows in sides):
+        work = [_work(rows, world) for rows in sides]
+        owners = divide_ranks(world.size, work, most)
+        # Of a few ranks, one that had only a tiny side would be missed by a large one.
+        is_lopsided = min(work) < _TINY * max(work) and max(most) > policy.few_ranks >= world.size
+        if is_lopsided or any(rows.fixed for rows in sides):
             owners = [range(world.size)] * len(sides)
         layouts = [_team_layout(rows, owners[rows.side], world) for rows in sides]
         return cls(world, owners, layouts, [convert.layout_of(s.operator, world) for s in sides])

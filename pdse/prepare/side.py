@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -138,9 +139,10 @@ class Preparation:
     source_core: SourceCore
     initial_core: Array
     curves: VaryingTerms | None  # all that depends on time, if more than S does
-    memory: float  # bytes on this rank for each of its sides
+    memory: float  # bytes on this rank for the larger of its sides; a smaller one needs less
     notes: Notes
     resources: ExitStack  # which ends with the solve
+    analyses: dict[bytes, Any] = field(default_factory=dict)  # which all solvers share
 
     def context(self, accuracy: Accuracy | None = None) -> SolverContext:
         """With counts of its own. Not collective."""
@@ -151,6 +153,7 @@ class Preparation:
             self.notes.pending.append,
             self.plan.options.petsc_options_prefix,
             policy.solvers,
+            analyses=self.analyses,
         )
 
     def mapped(self, function: Callable[[SideData], SideData]) -> Preparation:

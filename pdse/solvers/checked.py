@@ -8,13 +8,16 @@ from typing import TypeVar
 import numpy as np
 
 from ..base.arrays import Array, ratio
+from ..linalg.block_vectors import squares
 from ..parallel.timing import Phase, timed
 from .context import Singular, SolveFailed
 from .factorization import Factorization, System
+from .frontal.backend import frontal_backend
 from .ksp import ksp_backend
 from .ksp_presets import UserChoice
 
 T = TypeVar("T")
+_OWN = frontal_backend, ksp_backend
 
 # Derived: | |A| |x| | / |b| is at most the condition number, and by 0.02 / eps no digit is left.
 _SINGULAR_GROWTH = 1e14
@@ -58,7 +61,7 @@ class CheckedSolver:
     def _factored(self) -> Factorization:
         if not self._ways:
             # The user's PETSc options win.
-            backends = (*self._context.policy.backends * self._choice.is_empty, ksp_backend)
+            backends = (*self._context.policy.backends * self._choice.is_empty, *_OWN)
             self._ways = [way for backend in backends for way in backend(self._system)]
         way = self._ways[0]
         if not self._is_factored:
@@ -81,8 +84,8 @@ class CheckedSolver:
         """A x - b, and in three rows each column's |b|, |A x - b| and | |A| |x| |."""
         defect = self.operator.apply(result)
         defect -= block
-        parts = block, defect, self.operator.row_sizes[:, None] * result
-        return defect, np.sqrt(self._team.sum([np.einsum("ij,ij->j", x, x) for x in parts]))
+        parts = squares(block), squares(defect), squares(result, self.operator.row_sizes)
+        return defect, np.sqrt(self._team.sum(parts))
 
     def _refined(self, block: Array, result: Array, tolerance: float) -> Array:
         """Correct the result until its own residual meets the tolerance; returns `_defect`'s norms.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ..base.policy import SolverPolicy
 from ..errors import PdseError
@@ -50,6 +51,7 @@ class SolverContext:
     shifts_held: int = 1  # the factorizations of sigma M - A that are kept at once
     counts: SolveCounts = field(default_factory=SolveCounts)
     structure: Structure = field(default_factory=Structure)
+    analyses: dict[bytes, Any] = field(default_factory=dict)  # a back end's, by sparsity pattern
 
     def prefix_of(self, letter: str) -> str:
         """That of the options for the matrix with this letter."""

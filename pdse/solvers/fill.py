@@ -13,12 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Sparse
+from ..base.arrays import Sparse, bandwidth
 from ..base.policy import current
 from ..linalg.operator import Operator
 
-_SURFACE_WORK = 500  # chosen: w^3 / nonzeros, up to which a graph counts as a surface
-_SMALL = 20_000  # rows, below which even a volume is cheap to factor
 _SEARCHES = 4  # the most components of the graph that are looked at
 
 
@@ -29,13 +27,12 @@ class Fill:
 
     @property
     def is_surface(self) -> bool:
-        return self.work < _SURFACE_WORK
+        return self.work < current().solvers.most_surface_work
 
 
 def _bandwidth(operator: Operator, graph: Sparse) -> float:
     """max |i - j| over the entries. So many consecutive rows separate the graph."""
-    rows = np.repeat(np.arange(operator.rows.start, operator.rows.stop), np.diff(graph.indptr))
-    return float(operator.team.max(np.abs(graph.indices - rows).max(initial=0)))
+    return float(operator.team.max(bandwidth(graph.indptr, graph.indices, operator.rows.start)))
 
 
 def _separator_width(operator: Operator, graph: Sparse, limit: float) -> float:
@@ -89,7 +86,7 @@ def share_fill(operator: Operator, like: Operator) -> None:
 
 def _predict(operator: Operator) -> Fill:
     size, nonzeros = operator.size, max(operator.nonzeros, 1)
-    if size < _SMALL:
+    if size < current().solvers.fewest_rows_to_predict:
         return Fill(0.0, 0.0)
 
     def with_separator(width: float) -> Fill:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,6 +27,13 @@ def ksp_backend(system: System) -> list[Factorization]:
     if why:
         context.note(f"{system.name}: a factorization {why}, so the solves are iterative")
     return [_Ksp(system, choice, preset) for preset in presets]
+
+
+def preconditioned(system: System, factors: Factorization) -> Factorization:
+    """The user's KSP around a factorization on one rank, whose `solve` also takes `transpose`."""
+    choice = UserChoice.under(system.prefix)
+    preset = Presets(system.operator, choice, system.context, system.is_mass).around_factors()
+    return _Preconditioned(system, choice, preset, factors)
 
 
 class _Ksp(Factorization):
@@ -119,8 +128,6 @@ class _Ksp(Factorization):
             self.factor()
 
     def inertia(self) -> int | None:
-        if self._package == "cholmod" and self._preset.get("mat_cholmod_final_ll"):
-            return 0
         is_told = (self._package, self._pc) == ("mumps", "cholesky")
         return MumpsInfo.of(self._ksp).negative_pivots if is_told else None
 
@@ -172,3 +179,45 @@ class _Ksp(Factorization):
             raise SolveFailed(f"PETSc reports: {petsc_reason(error)}") from error
         self.has_converged = min(reasons) > 0
         return partition.backward(result) if partition else result
+
+
+@dataclass(frozen=True)
+class _Shell:
+    """PETSc's Python preconditioner."""
+
+    solve: Callable[..., Array]
+
+    def apply(self, _pc: object, x: Vec, y: Vec) -> None:
+        y.array_w[:] = self.solve(x.array_r[:, None])[:, 0]
+
+    def applyTranspose(self, _pc: object, x: Vec, y: Vec) -> None:
+        y.array_w[:] = self.solve(x.array_r[:, None], transpose=True)[:, 0]
+
+
+class _Preconditioned(_Ksp):
+    def __init__(
+        self, system: System, choice: UserChoice, preset: Preset, factors: Factorization
+    ) -> None:
+        super().__init__(system, choice, preset)
+        self._factors = factors
+
+    def __str__(self) -> str:
+        return f"{self._factors}" if self.is_direct else f"{self._kind} with {self._factors}"
+
+    def release(self) -> None:
+        super().release()
+        self._factors.release()
+
+    def _create(self) -> None:
+        super()._create()
+        pc = self._ksp.getPC()
+        pc.setPythonContext(_Shell(self._factors.solve))
+        pc.destroy()
+
+    def factor(self) -> None:
+        self._factors.factor()
+        super().factor()
+        self.is_exact = self.is_direct
+
+    def inertia(self) -> int | None:
+        return self._factors.inertia()

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..linalg.operator import Operator, to_petsc
-from ..parallel.petsc import PETSc, has_package
-from ..parallel.rows import Rows
-from ..parallel.runtime import MPI
-from ..parallel.team import Team
+from ..linalg.operator import Operator
+from ..parallel.petsc import has_package
 from .context import SolverContext
 from .fill import predict_fill
-from .petsc_options import defaults, options_under
+from .petsc_options import options_under
 
 Preset: TypeAlias = dict[str, str | float]
 
@@ -35,47 +30,6 @@ _SMOOTHER: Preset = {
     "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
     "pc_hypre_boomeramg_no_cf": "true",
 }
-
-# Column by column it solves three times as fast. As L L^T it refuses what is not definite.
-_CHOLMOD: Preset = {
-    "ksp_type": "preonly",
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "cholmod",
-    "mat_cholmod_factor": "simplicial",
-    "mat_cholmod_final_asis": "false",
-    "mat_cholmod_final_ll": "true",
-    "mat_cholmod_print": 0,
-}
-
-
-@functools.cache
-def _has_cholmod() -> bool:
-    """Its success will count as proof of definiteness, so it must be seen to fail."""
-    if not has_package("cholmod"):
-        return False
-    indefinite = to_petsc(Rows.of_whole(Team(MPI.COMM_SELF), sp.csr_array([[1.0, 2], [2, 1]])))
-    ksp = PETSc.KSP().create(MPI.COMM_SELF)
-    try:
-        ksp.setOptionsPrefix("pdse_trial_")
-        ksp.setOperators(indefinite)
-        with defaults("pdse_trial_", _CHOLMOD):
-            ksp.setFromOptions()
-            ksp.setUp()
-    except PETSc.Error:
-        return True
-    finally:
-        ksp.destroy()
-        indefinite.destroy()
-    return False
-
-
-def suits_cholmod(operator: Operator, context: SolverContext) -> bool:
-    """Whether it is symmetric, and a surface that one rank factors quickly within its memory."""
-    rows = context.policy.cholmod_rows
-    if not (operator.size in rows and operator.is_symmetric and _has_cholmod()):
-        return False
-    fill = predict_fill(operator)
-    return fill.is_surface and fill.bytes < context.memory and not _is_saddle_point(operator)
 
 
 def _is_saddle_point(operator: Operator) -> bool:
@@ -206,6 +160,12 @@ class Presets:
             "fieldsplit_1_pc_type": multigrid,
         }
 
+    def around_factors(self) -> Preset:
+        """For a factorization that is not PETSc's."""
+        if self.choice.ksp in (None, "preonly"):
+            return {"ksp_type": "preonly", "pc_type": "python"}
+        return self._iteration() | {"pc_type": "python"}
+
     def in_order(self) -> tuple[list[Preset], str | None]:
         """The presets to try, and why the first is no factorization if that is pdse's decision."""
         choice, memory = self.choice, self.context.memory
@@ -227,9 +187,6 @@ class Presets:
             return [
                 self._by_blocks() if is_saddle else self._multigrid()
             ], "would not fit in memory"
-        is_ours = self.operator.team.size == 1 and not choice.has_any_option
-        if is_ours and suits_cholmod(self.operator, self.context):
-            return [_CHOLMOD, direct], None
         if pays and not choice.has_any_option and self._may_order_in_parallel(direct):
             return [direct | _BY_PARMETIS, direct], None  # MUMPS may have been built without it
         if choice.is_empty and is_saddle and not has_package("mumps"):  # the only one to pivot

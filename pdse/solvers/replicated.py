@@ -1,11 +1,12 @@
 """Factorizations that a few ranks each hold whole, and that share a block's columns among them.
 
-On a surface, a parallel triangular solve is slower than CHOLMOD's serial one at moderate sizes,
-and on two ranks it is slower than MUMPS's own serial one.
+On a surface, a parallel triangular solve is slower than the frontal one on a single rank, and on
+two ranks it is slower than MUMPS's own serial one.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -24,7 +25,8 @@ from .checked import CheckedSolver
 from .context import SolverContext
 from .factorization import System
 from .fill import assume_fill, predict_fill, share_fill
-from .ksp_presets import suits_cholmod
+from .frontal.backend import suits
+from .frontal.factors import LANES
 from .petsc_options import options_under
 from .shifted import ShiftedSolver
 
@@ -80,15 +82,15 @@ class _Replicas(Generic[Solver]):
         return result
 
     def inertia(self, count: Callable[[Solver], int | None]) -> int | None:
-        """All holders factor, since their solves are likely to follow."""
-        return self._team.broadcast(self._run(count))
+        is_root = self._team.is_root
+        return self._team.broadcast(self._run(lambda solver: count(solver) if is_root else None))
 
     def solve(
         self, solve: Callable[[Solver, Array], Array], block: Array, parts: int = 1
     ) -> list[Array]:
         """`solve` returns so many blocks as wide as its argument, side by side."""
-        team = self._team
-        columns = even_layout(block.shape[1], team.size, self._holders)
+        team, holders = self._team, self._holders[: math.ceil(block.shape[1] / LANES) or 1]
+        columns = even_layout(block.shape[1], team.size, holders)
         mine = by_parts(lambda part: team.transpose(part, self._layout, columns), block)
         solved = self._run(lambda solver: solve(solver, mine))
         pieces = np.hsplit(mine.real if solved is None else np.asarray(solved), parts)
@@ -154,18 +156,25 @@ def count_holders(system: System, M: Operator | None = None) -> int:
                 return False
         return True
 
-    def fits_on_one_rank(operator: Operator) -> bool:
+    def suits_one_rank(operator: Operator, memory: float) -> bool:
+        return predict_fill(operator).is_surface and suits(operator, context, memory)
+
+    def suits_serial_mumps(operator: Operator) -> bool:
         fill = predict_fill(operator)
         return fill.is_surface and fill.bytes < context.memory * team.size
 
     # Any option of the user's may be meant for a parallel solver.
     if team.size == 1 or options_under(system.prefix):
         return 0
-    if all_are(lambda operator: suits_cholmod(operator, context)):
+    if all_are(lambda operator: suits_one_rank(operator, context.memory)):
         return min(team.size, policy.most_copies)
-    is_small_team = team.size <= policy.most_ranks_for_one_copy and team.is_on_one_node
+    if not team.is_on_one_node:
+        return 0
+    if all_are(lambda operator: suits_one_rank(operator, context.memory * team.size)):
+        return 1
+    is_small_team = team.size <= policy.most_ranks_for_one_copy
     is_for_mumps = first.size >= policy.fewest_rows_to_copy and has_package("mumps")
-    return int(is_small_team and is_for_mumps and all_are(fits_on_one_rank))
+    return int(is_small_team and is_for_mumps and all_are(suits_serial_mumps))
 
 
 def team_solver(system: System, M: Operator | None) -> ShiftedSolver | ReplicatedShiftedSolver:

@@ -21,6 +21,11 @@ class Growth:
     found: Eigenvalue | None = None  # by the pilot
     is_slowest: bool = False  # whether no mode can decay more slowly
 
+    @property
+    def rate(self) -> float:
+        """The abscissa, but for a decay that may be all rounding."""
+        return 0.0 if -self.rounding < self.abscissa < 0 else self.abscissa
+
 
 def is_too_fast(left: Growth, right: Growth, last: float) -> bool:
     """Whether X would overflow by the last output time, or not settle if that is infinite."""

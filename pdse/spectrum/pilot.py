@@ -192,7 +192,10 @@ class Pilot:
             if fills and self.has_advanced:
                 arnoldi.multiply()
             elif (
-                (not space.extend() and self.columns > size + 1 + size // 16)
+                (
+                    not space.extend(self._budget.steps - space.steps, is_due)
+                    and self.columns > size + 1 + size // 16
+                )
                 or self.columns >= size + max(8 * self._width, size // 4)
                 or self.limit
             ):

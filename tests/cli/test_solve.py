@@ -66,7 +66,9 @@ def test_with_no_arguments_it_solves_the_example():
     assert done.returncode == 0
     assert done.stdout.count("converged") == done.stdout.count("error estimate") == 1
     assert done.stderr.startswith("pdse ")
-    assert all(word in done.stderr for word in ("2 ranks; teams", "mumps", "bases", "residual"))
+    assert all(
+        word in done.stderr for word in ("2 ranks; teams", "lu by pdse", "bases", "residual")
+    )
     assert not {"\r", "\x1b"} & set(done.stderr)
 
 

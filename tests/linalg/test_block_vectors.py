@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import scipy.linalg as la
+from mpi4py import MPI
 
 from helpers import WORLD
-from pdse.linalg import block_vectors, kernels
+from pdse.linalg import block_vectors
 from pdse.parallel.team import Team
 
 
@@ -25,17 +26,16 @@ def test_qr_stays_orthogonal(condition, counts, children, monkeypatch):
     assert la.norm(R.T @ R - whole.T @ whole) < 1e-14
 
 
-@pytest.mark.skipif(not kernels.library(), reason="the compiled kernel is not built")
-@pytest.mark.parametrize("rows", [1, 7, 4096, 9001])
-def test_the_compiled_kernel_agrees_with_blas(rows):
-    rng = np.random.default_rng(0)
-    for count, width in [(1, 1), (4, 2), (7, 3), (9, 4), (6, 5), (13, 10)]:
+@pytest.mark.parametrize("rows", [7, 2000, 4096, 9001])
+def test_tall_products_agree_with_blas(rows):
+    rng, alone = np.random.default_rng(0), Team(MPI.COMM_SELF)
+    for count, width in [(1, 1), (4, 2), (7, 3), (9, 4), (6, 5), (13, 10), (101, 99), (30, 200)]:
         basis, block, small = (
             rng.random(shape).T for shape in ((count, rows), (width, rows), (width, count))
         )
         expected = block - basis @ small
-        assert kernels.subtract(basis, block, small)
-        assert np.allclose(block, expected, rtol=0, atol=1e-13)
-        assert kernels.inner(basis, block, small)
-        assert np.allclose(small, basis.T @ block, rtol=1e-12)
-    assert not kernels.inner(basis[:, ::2], block, small[::2])
+        assert np.allclose(block_vectors.subtract(block, basis, small), expected, 0, 1e-12)
+        assert np.allclose(block_vectors.inner(alone, basis, block), basis.T @ block, 1e-12)
+        assert np.allclose(block_vectors.inner(alone, block, block), block.T @ block, 1e-12)
+        expected, own = basis @ small[:, :count], basis[:, max(count - width, 0) :]
+        assert np.allclose(block_vectors.combine(basis, small[:, :count], own), expected, 0, 1e-12)

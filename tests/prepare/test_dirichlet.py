@@ -106,4 +106,5 @@ def test_a_penalty_that_cannot_be_taken_out_is_named():
     K = with_boundary(1e30, has_mass=False)[0]
     A = sp.block_array([[None, sp.eye_array(52)], [K, 0.01 * K]])
     solution = best_answer(pdse.Lyapunov(A, source=np.ones(104)), (0, 1), max_iterations=20)
+    assert not solution.converged
     assert "penalty terms" in solution.warnings[-1]

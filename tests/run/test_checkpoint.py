@@ -63,10 +63,10 @@ def test_a_resumed_run_gives_the_same_answer_without_redoing_steps(
     records = stop_early(problem, folder / "c", span, **options)
     whole, step, begun = solve_quietly(problem, span, **options), Space.extend, []
 
-    def extend(space):
+    def extend(space, *arguments):
         if space.arnoldi.source.any():  # unlike a pilot's
             begun.append(space.steps)
-        return step(space)
+        return step(space, *arguments)
 
     monkeypatch.setattr(Space, "extend", extend)
     resumed = solve_quietly(problem, span, checkpoint=folder / "c", resume=True, **options)

@@ -40,7 +40,7 @@ def told(caplog):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({}, "lu by mumps"),
+        ({}, "lu by pdse"),
         ({"pc_factor_mat_solver_type": "superlu_dist"}, "lu by superlu_dist"),
         ({"pc_type": "hypre"}, "gmres with hypre"),
         ({"pc_type": "gamg"}, "gmres with gamg"),
@@ -144,7 +144,7 @@ def test_a_solve_in_a_callback_inherits_no_solver_and_no_option(told):
     )  # fmt: skip
     assert seen == [before | {"pdse_a_pc_type": "cholesky"}]
     assert "A: linear solves use cholesky by mumps" in told()
-    assert "A: linear solves use lu by mumps" in told()
+    assert "A: linear solves use lu by pdse" in told()
     assert_matches(inner[0], small.exact)
     assert_matches(outer, lambda t: reference.dense(L, L, np.outer(RAMP, RAMP), t))
     assert (outer.stats.factorizations, outer.warnings) == (1, [])

@@ -48,7 +48,7 @@ def test_a_block_too_wide_for_32_bits_is_solved_in_parts(monkeypatch):
     small = Small()
     solution = pdse.solve(small.problem(), (0, 1), krylov="extended", petsc_options=solver_options)
     assert_matches(solution, small.exact)
-    assert 1 in widths  # the rest of three columns
+    assert 1 in WORLD.bcast(widths)  # the rest of three columns
 
 
 def test_an_hdf5_without_flags_for_locking(monkeypatch):

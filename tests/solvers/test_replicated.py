@@ -16,6 +16,7 @@ from pdse.parallel.petsc import has_package
 from pdse.solvers.context import Accuracy, Singular, SolverContext
 from pdse.solvers.factorization import System
 from pdse.solvers.factory import linear_solver
+from pdse.solvers.frontal import factors
 from pdse.solvers.replicated import ReplicatedShiftedSolver, team_solver
 from pdse.spectrum.log_norm import Mass, Prefixes, log_norm
 
@@ -23,15 +24,13 @@ pytestmark = pytest.mark.layout
 
 
 @pytest.fixture(autouse=True)
-def for_any_size(monkeypatch, policy):
-    if not (has_package("cholmod") and has_package("mumps")):
-        pytest.skip("needs CHOLMOD and MUMPS")
+def for_any_size(policy):
+    if not (factors.library() and has_package("mumps")):
+        pytest.skip("needs the compiled kernels and MUMPS")
     policy(fewest_rows_to_copy=1)
     policy(most_ranks_for_one_copy=3)
-    policy(cholmod_rows=range(1000))
     policy(most_copies=2)
-    monkeypatch.setattr("pdse.linalg.operator._BLOCK_ROWS", 1)
-    monkeypatch.setattr("pdse.linalg.operator._BLOCK_COLUMNS", 2)
+    policy(fewest_rows_for_blocks=1)
 
 
 @contextmanager
@@ -48,7 +47,7 @@ def side_by_side(block):
     return np.hstack([block.real, block.imag]) if np.iscomplexobj(block) else block
 
 
-@pytest.mark.parametrize("width", [1, 5])
+@pytest.mark.parametrize("width", [1, 11])
 @pytest.mark.parametrize(
     ("speed", "shift", "above"),
     [(0, 3, 0), (0, -50, 2), (0, 2 + 30j, None), (8, 3, None), (8, 2 + 30j, None)],
@@ -71,8 +70,8 @@ def test_a_singular_shift_fails_on_every_rank():
         solver.solve(3 + 0j, np.ones((10, 1))[rows])
 
 
-def test_every_rank_learns_that_the_holder_has_to_iterate(monkeypatch):
-    monkeypatch.setattr("pdse.solvers.fill._SMALL", 1)
+def test_every_rank_learns_that_the_holder_has_to_iterate(policy):
+    policy(fewest_rows_to_predict=1)
     A, block = reference.example1(20, 1)[0], np.ones((400, 1))
     exact = side_by_side(np.linalg.solve((5 + 1j) * np.eye(400) - A, block))
     # The factors of a real shift take 0.2 MB, and those of a complex one 0.7.
@@ -84,9 +83,10 @@ def test_every_rank_learns_that_the_holder_has_to_iterate(monkeypatch):
         assert (context.counts.are_exact, context.accuracy.is_in_use) == (False, True)
 
 
-def test_no_rank_takes_the_memory_of_another_node(monkeypatch):
+def test_no_rank_takes_the_memory_of_another_node(monkeypatch, policy):
+    policy(fewest_rows_to_predict=1)
     monkeypatch.setattr("pdse.parallel.team.Team.is_on_one_node", False)
-    with solver_of(convection(31, 8)) as (solver, _, _):
+    with solver_of(reference.example1(20, 1)[0], memory=3e5 / WORLD.size) as (solver, _, _):
         assert not isinstance(solver, ReplicatedShiftedSolver)
 
 
@@ -134,7 +134,7 @@ def test_a_solve_with_a_mass_matrix(sign, caplog):
     small = Small((M, None), A, convection(4, 0))
     assert_matches(pdse.solve(small.problem(), (0, 1), [1e-3, 1]), small.exact)
     log = WORLD.bcast(caplog.text)
-    assert "A: linear solves use cholesky by cholmod" in log or sign < 0
+    assert "A: linear solves use ldl by pdse" in log
     assert ("orthogonal in M" in log) == (sign > 0)
 
 

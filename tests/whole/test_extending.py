@@ -127,4 +127,4 @@ def test_a_sparse_solver_is_used_and_checked(spoil, policy, caplog):
     assert_matches(pdse.solve(small.problem(), (0, 1)), small.exact)
     log = WORLD.bcast(caplog.text)
     assert "A: linear solves use SciPy's SuperLU" in log
-    assert ("in a safer way" in log) == ("mumps" in log) == (spoil < 0)
+    assert ("in a safer way" in log) == ("by pdse" in log or "by mumps" in log) == (spoil < 0)

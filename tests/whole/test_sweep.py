@@ -112,8 +112,18 @@ def test_rounding_that_links_or_units_magnify_is_in_the_estimate(module, seed):
 @pytest.mark.trust
 @pytest.mark.parametrize(
     ("module", "seed"),
-    [*((hidden_sweep, seed) for seed in (800004, 800152, 800253, 800363, 900701)), (control_sweep, 840324)],
-    ids=["in other units", "channel", "cascade", "decay after a pulse", "decay along a chain", "sharp resonances"],
+    [
+        *((hidden_sweep, seed) for seed in (800004, 800152, 800253, 800363, 900701)),
+        (control_sweep, 840324),
+    ],
+    ids=[
+        "in other units",
+        "channel",
+        "cascade",
+        "decay after a pulse",
+        "decay along a chain",
+        "sharp resonances",
+    ],
 )
 def test_errors_that_are_small_beside_the_peak_or_the_residual(module, seed):
     result = module.run(seed)

@@ -71,13 +71,10 @@ class ConstrainedPencil(Pencil):
             out[:] = image
         return image if out is None else out
 
-    def apply_form(self, block: Array, out: Array | None = None) -> Array:
+    def apply_form(self, block: Array) -> Array:
         # With C = G^T, the basis is orthogonal to the part in the range of G.
         image = self._constraints.eliminate(self.A.apply(block))
-        image = image if self.is_weighted else self.solve_mass(image)
-        if out is not None:
-            out[:] = image
-        return image if out is None else out
+        return image if self.is_weighted else self.solve_mass(image)
 
     def solve_mass(self, block: Array) -> Array:
         return self.zero_algebraic(super().solve_mass(self._differential * block))

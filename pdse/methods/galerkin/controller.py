@@ -17,6 +17,7 @@ from ...accuracy.criterion import WORTHLESS, Criterion, Residuals, tolerance_les
 from ...accuracy.verdict import Remedy, Verdict
 from ...base.arrays import Array, norms, ratio, sample_indices
 from ...base.policy import PILOT
+from ...base.side import Side
 from ...dense.modes import MARGIN
 from ...dense.projection import Survey
 from ...equations.sylvester import Breakdown, ProjectedSylvester, Signs
@@ -29,6 +30,7 @@ _STALL_STEPS = 8  # a residual stagnates if it has not halved in so many steps
 _SETBACK = 10.0  # a larger space is preferred unless its residual is so many times the last one's
 _TIGHTENING, _MOST_TIGHTENING = 4.0, 1e4  # of the aim, after a candidate has failed
 _MOST_REFITS = 4
+_AHEAD = 0.5  # of the other side's term
 _SETTLED = 1e-6  # the relative change between tests of a breakdown that is the equation's own
 # A test in the eigenbases needs G to so few digits, but its residual only down to so many floors.
 _STEERING_ERROR, _MODAL_FLOORS = 1e-3, 30.0
@@ -44,6 +46,7 @@ class Test:
     residual: float  # by the formula, over the scale
     is_promising: bool
     next_step: int
+    ahead: Side | None  # the side whose term of the formula is much the smaller
     signs: Signs
 
 
@@ -72,6 +75,14 @@ class State:
     floor: float = 0.0
     breakdown: Breakdown | None = None
     findings: Findings = field(default_factory=Findings)
+
+
+def _ahead(trajectory: Trajectory) -> Side | None:
+    equation, cores = trajectory.equation, trajectory.cores
+    if equation.is_lyapunov:
+        return None
+    terms = [norms(equation.left.H @ cores), norms(cores @ equation.right.H.T)]
+    return next((side for side in Side if np.all(terms[side] < _AHEAD * terms[1 - side])), None)
 
 
 class Controller:
@@ -187,7 +198,9 @@ class Controller:
             is_promising and bool(np.any(trajectory.largest(sizes) > PILOT.decay * sizes)),
             breakdown if is_certain else None,
         )
-        return Test(step, equation.sizes, relative, is_promising, step + gap, signs)
+        return Test(
+            step, equation.sizes, relative, is_promising, step + gap, _ahead(trajectory), signs
+        )
 
     def _has_settled(self, now: Breakdown, equation: ProjectedSylvester) -> bool:
         before = self.state.breakdown

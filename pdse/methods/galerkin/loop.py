@@ -34,13 +34,14 @@ def iterate(spaces: Spaces, controller: Controller, observer: Observer) -> Appro
         with timed(Phase.SMALL):
             return spaces.world.broadcast(with_assistance(spaces.world, function, *arguments))
 
-    target = max(spaces.steps, 1)
+    target, ahead = max(spaces.steps, 1), None
     while True:
         # Extend the Arnoldi bases, solve the projected equation, and take its residual's norm.
-        limit = spaces.extend(target, observer)
+        limit = spaces.extend(target, ahead, observer)
         test = on_root(controller.test, spaces.project(), spaces.steps, spaces.solves)
         observer.record(test.step, test.sizes, test.residual)
-        limit, target = limit if test.is_promising or limit else observer.pause(), test.next_step
+        target, ahead = test.next_step, test.ahead
+        limit = limit if test.is_promising or limit else observer.pause()
         if not (test.is_promising or test.signs.suggests_growth or limit):
             continue
 

@@ -11,6 +11,7 @@ from ...api.options import Options
 from ...api.time_functions import kinks_of
 from ...base.choices import Krylov, Stop
 from ...equations.terms import Terms
+from ...krylov import polynomials
 from ...krylov.pencil import Pencil
 from ...krylov.poles import poles_for
 from ...krylov.reach import reachable_rows, uncoupled_rates
@@ -126,6 +127,8 @@ def _space(
     # Chosen: each side may use a third of the tolerance, and truncation the rest.
     settings = tolerance / 3, plan.rates, terms.weights()[side], budget.steps
     poles, why = poles_for(Krylov(plan.options.krylov), pencil.can_shift, *settings)
+    if plan.options.krylov == Krylov.AUTO and polynomials.suit(pencil):
+        poles = polynomials.PolynomialPoles(poles, *settings)
     weighted = f", orthogonal in {side.mass}" if pencil.is_weighted else ""
     pencil.solvers.context.note(f"{side.operator}: {poles.kind} Krylov space{weighted}, {why}")
     reachable = reachable_rows(pencil, one.source.any(axis=1) | one.initial.any(axis=1))

@@ -77,13 +77,14 @@ class Spaces:
             sides, self.axis, preparation.resources, terms.weights()[0]
         )
 
-    def extend(self, target: int, observer: Observer) -> Cause | None:
+    def extend(self, target: int, ahead: Side | None, observer: Observer) -> Cause | None:
         """Take steps up to the target. Returns what forbids further ones, if anything does.
 
-        It ends sooner if both spaces seem large enough, or if the run must stop.
+        It ends sooner if both spaces seem large enough, or if the run must stop. A side that is
+        `ahead` waits if its steps are dear.
         """
         while True:
-            has_arrived = self._extend_until_pause(min(target, self._max_steps), observer)
+            has_arrived = self._extend_until_pause(min(target, self._max_steps), ahead, observer)
             statuses = self.sides.collect(self._status)
             self.preparation.notes.log([status.notes for status in statuses])
             # If a test is due anyway it comes first, for it may pass.
@@ -104,13 +105,19 @@ class Spaces:
         self.sides.each(self.examiner.anticipate)
         return self._limit(statuses)
 
-    def _extend_until_pause(self, target: int, observer: Observer) -> bool:
+    def _extend_until_pause(self, target: int, ahead: Side | None, observer: Observer) -> bool:
         """The teams work with no word between them. Returns whether both have finished."""
         spaces = self.sides.own.values()
         with self.sides.team.together():
             active = [space for space in spaces if space.steps < target and space.can_extend]
+            active = [one for one in active if not (one.side == ahead and one.poles.is_polynomial)]
             while active:
-                active = [space for space in active if space.extend() and space.steps < target]
+                active = [
+                    space
+                    for space in active
+                    if space.extend(target - space.steps, observer.after_step)
+                    and space.steps < target
+                ]
                 if self.sides.team.any(observer.after_step()):
                     break
         own_steps = max((space.steps for space in spaces), default=0)
@@ -195,8 +202,8 @@ class Spaces:
             pencil, side, given = space.pencil, space.side, self.given[space.side]
             space.lend()
             own, loop = growths[side], parts[side].loop_rates
-            other = loop[0].rate if loop else growths[-1 - side].abscissa
-            pilot, abscissa = self.examiner.pilots.get(side), own.abscissa
+            other = loop[0].rate if loop else growths[-1 - side].rate
+            pilot, abscissa = self.examiner.pilots.get(side), own.rate
             # A probe without a solve presumes that nothing is amplified, not even by the units.
             is_unsolved = space.poles.pole is None
             harmless = 1.0 if is_unsolved else PILOT.of_one_side
@@ -217,7 +224,7 @@ class Spaces:
                 factors[side], defects = form_and_verify(
                     space.arnoldi, given.frame, projection, *truncation.rotation(side)
                 )
-            abscissa = other if loop else own.abscissa
+            abscissa = other if loop else own.rate
             return Evidence(defects, probes, abscissa, given.caveats.error, piloted)
 
         evidence = self.sides.collect_on_root(examine)

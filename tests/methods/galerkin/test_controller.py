@@ -46,6 +46,7 @@ def evidence(residual, gain=1.0):
         np.array([size]),
         nothing,
         nothing,
+        nothing,
         *nothing,
         nothing[:1, :0],
     )

@@ -6,7 +6,7 @@ Other tests would pass with worse poles or a worse schedule of tests, only more 
 that moves these figures on purpose says why, and updates them.
 """
 
-from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,7 +16,9 @@ import scipy.sparse as sp
 import pdse
 import reference
 from helpers import Small, mass_matrix
-from pdse.parallel.petsc import PETSc
+from pdse.solvers.frontal.factors import Factors, library
+
+pytestmark = pytest.mark.skipif(not library(), reason="the compiled kernels are not built")
 
 
 def example(grid=40, other=30):
@@ -35,25 +37,12 @@ def oscillatory():
     return pdse.Lyapunov(A, source=np.r_[np.full(6, 10), np.ones(1000)])
 
 
-@contextmanager
-def counting_factorizations():
-    """PETSc's own count of numeric factorizations."""
-
-    def total():
-        names = "MatLUFactorNum", "MatCholFctrNum"
-        return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in names)
-
-    PETSc.Log.begin()
-    before = total()
-    yield lambda: total() - before
-
-
 def costs(problem, t, **options):
-    with counting_factorizations() as factorizations:
+    with mock.patch.object(Factors, "factor", autospec=True, side_effect=Factors.factor) as factor:
         solution = pdse.solve(problem, (0, t), **options)
     last = solution.history[-1]
-    assert solution.stats.factorizations == factorizations()
-    return solution.iterations, last.left_size, last.right_size, factorizations()
+    assert solution.stats.factorizations == factor.call_count
+    return solution.iterations, last.left_size, last.right_size, factor.call_count
 
 
 @pytest.mark.parametrize(

@@ -225,7 +225,7 @@ def test_an_exception_on_one_rank_is_raised_on_all(kind):
 def test_the_log_says_what_was_chosen_and_why(caplog):
     with caplog.at_level(logging.INFO, "pdse"):
         pdse.solve(pdse.Lyapunov(convection(200, 0), source=np.arange(200)), (0, 1))
-    wanted = ["PETSc", "teams", "rational Krylov space, because", "pole", "cholesky by mumps"]
+    wanted = ["PETSc", "teams", "rational Krylov space, because", "pole", "ldl by pdse"]
     assert [word in caplog.text for word in wanted] == [WORLD.rank == 0] * len(wanted)
 
 

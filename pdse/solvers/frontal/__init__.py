@@ -1,0 +1,1 @@
+"""pdse's own sparse factorization, whose solves take a thin block in one pass over the factors."""

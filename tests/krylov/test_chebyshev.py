@@ -1,0 +1,84 @@
+"""Polynomials in place of solves, on problems that are small enough to check."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import pdse
+import reference
+from helpers import WORLD, assert_matches, convection
+from pdse.krylov.chebyshev import Interval
+
+pytestmark = pytest.mark.layout
+
+
+@pytest.fixture(autouse=True)
+def told(policy, caplog):
+    policy(fewest_rows_for_polynomials=1, fewest_rows_for_blocks=1, fewest_rows_to_predict=1)
+    policy(most_surface_work=0)
+    caplog.set_level("INFO", "pdse")
+    return lambda: WORLD.bcast(caplog.text)
+
+
+def plane(points, wind=5):
+    return sp.csr_array(sp.kronsum(convection(points, wind), convection(points - 1, 0)))
+
+
+def test_the_coefficients_are_those_of_the_resolvent():
+    interval, poles, x = Interval(3.0, 500.0), np.array([2.0, 70.0]), np.linspace(-500, -3, 301)
+    W = interval.coefficients(poles, interval.degree(5.0, 1e-9))
+    values = np.polynomial.chebyshev.chebval((x + interval.centre) / interval.radius, W).T
+    exact = 1 / (poles - x[:, None])
+    assert np.allclose(values @ np.linalg.lstsq(values, exact, rcond=None)[0], exact, 0, 1e-9)
+
+
+@pytest.mark.parametrize("times", [[np.inf], [1.0], [1e-3, 0.02, 1.0]], ids=str)
+@pytest.mark.parametrize("form", ["entries", "products", "mass", "updated"])
+def test_a_sylvester_equation(form, times, told):
+    A, B, rng = plane(19), plane(9, -3), np.random.default_rng(0)
+    E, F, mass = rng.random((342, 2)), rng.random((72, 2)), rng.uniform(1, 3, 342)
+    U, M = rng.random((342, 1)), sp.diags_array(mass) if form == "mass" else None
+    given = {"products": aslinearoperator(A), "updated": pdse.Updated(A, -U, U)}.get(form, A)
+    A, masses = A - U @ U.T if form == "updated" else A, np.eye(342) if M is None else M
+    solution = pdse.solve(pdse.Sylvester(given, B, (E, F), mass=(M, None)), (0, times[-1]), times)
+    assert_matches(
+        solution, lambda t: reference.dense(A, B, E @ F.T, min(t, 50), None, (masses, np.eye(72)))
+    )
+    assert "A: polynomials" in told()
+    assert "A: linear solves" not in told()
+    assert solution.history[-1].left_size < 150
+
+
+def test_an_operator_without_a_transpose_from_an_initial_value(told):
+    A, Z = plane(17), np.random.default_rng(1).random((272, 5))
+    problem = pdse.Lyapunov(LinearOperator(A.shape, A.dot, dtype=float), Z[:, 0], Z[:, 1:])
+    assert_matches(
+        pdse.solve(problem, (0, 0.1)),
+        lambda t: reference.dense(A, A.T, Z[:, :1] @ Z[:, :1].T, t, Z[:, 1:] @ Z[:, 1:].T),
+    )
+    assert "A: polynomials" in told()
+
+
+@pytest.mark.parametrize("kind", ["wind", "growth", "waves"])
+def test_a_spectrum_that_is_no_interval_on_the_left(kind):
+    A, E = plane(17, 150 if kind == "wind" else 0), np.random.default_rng(2).random((272, 1))
+    turning = sp.kron(sp.diags_array(2e3 * E[:136, 0]), [[0, 1], [-1, 0]])
+    A = A + {"wind": 0 * A, "growth": 25 * sp.eye_array(272), "waves": turning}[kind]
+    solution = pdse.solve(pdse.Lyapunov(A, E), (0, 1))
+    assert_matches(solution, lambda t: reference.dense(A, A.T, E @ E.T, t))
+
+
+@pytest.mark.parametrize("polls", [2, 5, 9])
+def test_a_run_that_is_stopped_inside_a_polynomial_resumes(polls, folder):
+    A, E, calls = plane(19), np.ones((342, 1)), iter(range(10**6))
+    problem, options = pdse.Lyapunov(aslinearoperator(A), E), {"checkpoint": folder / "run"}
+    with pytest.raises(pdse.Stopped):
+        pdse.solve(problem, (0, 1), stop_requested=lambda: next(calls) >= polls, **options)
+    solution = pdse.solve(problem, (0, 1), **options)
+    assert_matches(solution, lambda t: reference.dense(A, A.T, E @ E.T, t))
+
+
+def test_a_solver_of_the_users_choice_is_used(told):
+    pdse.solve(pdse.Lyapunov(plane(19), np.ones(342)), (0, 1), petsc_options={"a_pc_type": "lu"})
+    assert "polynomials" not in told()
