@@ -31,8 +31,8 @@ from .shifted_residuals import ShiftedResiduals
 # Without solves the other way is a basis of that many blocks, so the limit is only for patience.
 _DEGREE_OF_SOLVES, _HIGHEST_DEGREE = 4000, 50_000
 # Chosen: the share of the estimated slowest rate that is relied on. Too low a one costs little.
-_SURE = 0.7
-_MARGIN = 3.0  # tuned on those cubes: by which a pass aims below the target
+_SURE = 0.85
+_MARGIN = 2.0  # tuned on those cubes: by which a pass aims below the target
 _LEAST_REDUCTION, _MOST_PASSES = 1e-2, 5  # chosen
 
 
@@ -52,17 +52,19 @@ def suit(pencil: Pencil) -> bool:
 def _poles(interval: Interval, gap: float, rates: Rates, reduction: float) -> Array:
     """Leja points, until ADI's bound on the residual is this small.
 
-    Seen from the middle of the gap, the spectrum is the mirror image of the z. X(t) also takes z
-    off the real axis, as far as a mode has not decayed by the first output time.
+    Seen from the middle of the gap, the spectrum is the mirror image of the z. At a time u, X also
+    takes z near 1 / u from off the real axis: in full at an output time, and else for the mean.
     """
     real = np.geomspace(gap / 2, 2 * interval.radius + gap, 400)
-    transient = real[real < TRANSIENT_BAND * rates.earliest / 2] * np.exp(1j * np.pi / 3)
-    z = np.concatenate([real, transient])
-    poles, factors = [math.sqrt(real[0] * real[-1])], np.ones(len(z))
-    while (factors := factors * np.abs((z - poles[-1]) / (z + poles[-1]))).max() * factors[
-        : len(real)
-    ].max() > reduction:
-        poles.append(float(np.abs(z[np.argmax(factors)])))
+    of_transients = np.where(real < TRANSIENT_BAND * rates.earliest / 2, 1, rates.slowest / real)
+    z = np.array([real, real * np.exp(1j * np.pi / 4)])
+    weights, factors = np.array([np.ones(len(real)), of_transients]), np.ones(z.shape)
+    poles = [math.sqrt(real[0] * real[-1])]
+    while True:
+        factors *= np.abs((z - poles[-1]) / (z + poles[-1]))
+        if factors[0].max() * (factors * weights).max() <= reduction:
+            break
+        poles.append(float(np.abs(z.flat[np.argmax(factors * weights)])))
     return np.array(poles) + gap / 2 - interval.low
 
 
@@ -126,7 +128,7 @@ class PolynomialPoles(Poles):
             )
             directions = team.on_root(dominant_directions, residuals, reduction * worst, reduction)
             block = arnoldi.tail if directions is None else combine(arnoldi.tail, directions)
-            columns = (len(poles) + 3) * block.shape[1]
+            columns = (len(poles) + 1) * block.shape[1]
             self._most_steps -= len(poles)
             if (
                 degree < 2 * len(poles)

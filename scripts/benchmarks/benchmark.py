@@ -26,6 +26,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from contenders import Job
+from limits import limits
 from references import reference
 
 TIME_OUT = 3600
@@ -85,6 +86,8 @@ def workload_tables(data: str) -> Iterator[Table]:
         entry("200 outputs", "rail", outputs=200),
     ]
     yield Table("The rail with 1,357 unknowns", [entry("plain", "rail"), *varied], None)
+    weights = [entry(x, "regulator", varies=at) for at, x in enumerate(["Q = 1", "Q(t)"])]
+    yield Table("Its regulator, with 101 gains", weights, None)
     for name in ("transport", "chains"):
         yield Table(name.title(), [entry(k, name, k) for k in ("block", "auto")], 1e-6)
     dense = Entry("SciPy, dense", Job("dense", path=data))
@@ -124,6 +127,11 @@ def operator_tables(data: str) -> Iterator[Table]:
         jobs = [job("ginzburg_landau", grid=grid, is_complex=at) for at in (0, 1)]
         entries = list(map(Entry, ["real", "complex"], jobs))
         yield Table(f"Convection-diffusion, n = {grid**2:,}", entries, None)
+    forms = [
+        Entry(x, job("without_entries", has_entries=1 - at))
+        for at, x in enumerate(["entries", "products"])
+    ]
+    yield Table("Example 1's A, n = 22,500", forms, 1e-6)
     yield Table("Stokes flow, n = 119,600", on_both(job("flow")), 1e-6)
 
 
@@ -168,7 +176,7 @@ def varying_tables(case: str) -> Iterator[Table]:
 def scaling_tables(case: str, options: argparse.Namespace) -> Iterator[Table]:
     job = {
         "rail": Job("pdse", path=options.rail, t=4500),
-        "square": Job("pdse", 1000),
+        "square": Job("pdse", 710),
         "cube": Job("pdse", 64, 3),  # a simulation takes all ranks' time, and their waiting
     }[case]
     job = replace(job, rtol=1e-8, is_simulated=True)
@@ -177,7 +185,7 @@ def scaling_tables(case: str, options: argparse.Namespace) -> Iterator[Table]:
 
 
 def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Table]:
-    job = Job("pdse", options.grid)
+    job = Job("pdse", options.grid, rtol=1e-9)
     size = f"n = p = {options.grid**2:,}"
     with_pymor = not options.no_pymor and importlib.util.find_spec("pymor") is not None
     if case == "speed":
@@ -231,6 +239,10 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
         yield Table(
             "The cube of 10^6, rtol 1e-8", [Entry("2 ranks", Job("pdse", 100, 3, rtol=1e-8), 2)]
         )
+    elif case == "wind":
+        winds = [Job("workload", workload="cube", arguments={"wind": w}) for w in (10, 60, 200)]
+        entries = [Entry(f"wind {one.arguments['wind']}", one, 2) for one in winds]
+        yield Table("A Lyapunov equation on 85^3, rtol 1e-8, 2 ranks", entries, None)
     elif case == "rail" and options.rail:
         steady = Job("pdse", path=options.rail, t=math.inf, options={"norm": 2})  # pyMOR's norm
         yield Table("The rail's Gramian", rivals(steady, with_pymor) + on_both(steady), 1e-5)
@@ -308,10 +320,16 @@ def report(table: Table, rounds: list[list[Measurement]]) -> bool:
             name: statistics.median(r["phases"][name] for r in runs)
             for name in last.get("phases", {})
         }
-        if phases:
-            print(
-                "    " + ", ".join(f"{name} {spent:.2f}" for name, spent in phases.items() if spent)
-            )
+        job, least = entry.job, {}
+        if "stats" in last and job.grid and job.equation == Job.equation:
+            least = limits(job.grid, job.dimension, entry.ranks, last)
+        parts = [
+            f"{name} {spent:.2f}" + (f" (limit {least[name]:.2f})" if name in least else "")
+            for name, spent in phases.items()
+            if spent
+        ]
+        if parts:
+            print("    " + ", ".join(parts))
     return agrees
 
 
@@ -332,6 +350,7 @@ def main() -> None:
         "spaces",
         "million",
         "cube",
+        "wind",
         "rail",
         "riccati",
         "read",

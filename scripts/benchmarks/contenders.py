@@ -9,7 +9,7 @@ import json
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -105,6 +105,7 @@ def pdse_solver(job: Job) -> Run:
             return probes(X.shape[0]).T @ (X @ probes(X.shape[1])), {
                 "columns": max(record.left_size for record in solution.history),
                 "residual": solution.residual,
+                "stats": asdict(solution.stats),
                 "phases": dict(zip(phases, spent.tolist(), strict=True)),
             }
 
@@ -143,7 +144,7 @@ def workload(job: Job) -> Run:
     solves = WORKLOADS[job.workload](Path(job.path), **job.arguments)
 
     def run() -> Callable[[], Outcome]:
-        solutions = [pdse.solve(**solve, **job.options) for solve in solves]
+        solutions = [one() if callable(one) else pdse.solve(**one, **job.options) for one in solves]
         details = {"columns": solutions[0].history[-1].left_size, "residual": solutions[0].residual}
         return lambda: (sum(sketch(*one[-1].gather().factors()) for one in solutions), details)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from pdse.export.plot import legend, new_figure, save
 
-PHASES = ("factor", "solve", "orthogonalize", "verify")
+PHASES = ("factor", "solve", "recur", "orthogonalize", "verify")
 ON_ROOTS = ("small", "poles")
 
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 import pdse
 from references import descriptor_reference, reference
 
 Matrix = Any
-Solve = dict[str, Any]
+Solve = dict[str, Any] | Callable[[], pdse.Solution]  # the arguments of `solve`, or a call
 
 
 def _second_difference(size: int) -> Matrix:
@@ -101,6 +102,41 @@ def ginzburg_landau(_: Path, grid: int = 300, is_complex: int = 1) -> list[Solve
     return [{"problem": pdse.Lyapunov(A, E), "t_span": (0, 1)}]
 
 
+def without_entries(_: Path, has_entries: int = 0) -> list[Solve]:
+    """Example 1's A on 150 x 150, perhaps as a LinearOperator."""
+    A, _, E, _ = reference.example1(150, 1)
+    problem = pdse.Lyapunov(A if has_entries else aslinearoperator(A), E)
+    return [{"problem": problem, "t_span": (0, 2)}]
+
+
+def cube(_: Path, wind: int = 10, grid: int = 85) -> list[Solve]:
+    """Example 1's A on a cube, whose wind is 10."""
+    plane = reference.operator(
+        grid,
+        lambda x, y: x + wind * y**2,
+        lambda x, y: np.sqrt(2 * x**2 + y**2),
+        lambda x, y: x**2 - y**2,
+    )
+    A = sp.csr_array(sp.kronsum(plane, _second_difference(grid)))
+    A.eliminate_zeros()
+    E = np.random.default_rng(0).random((grid**3, 2))
+    return [{"problem": pdse.Lyapunov(A, E), "t_span": (0, 2)}]
+
+
+def regulator(data: Path, varies: int = 0) -> list[Solve]:
+    """That of the small rail with its gains at 101 times, for Q = 1 or Q = 1 + t / 4500."""
+    model, times = scipy.io.loadmat(data / "rail/rail_1357.mat", spmatrix=False), range(0, 4501, 45)
+
+    def design() -> pdse.Solution:
+        Q = (lambda t: 1 + t / 4500) if varies else 1.0
+        found = pdse.control.lqr(*map(model.get, "ABC"), (0, 4500), Q=Q, mass=model["E"])
+        for t in times:
+            found.gain(t)
+        return found.solution
+
+    return [design]
+
+
 def flow(_: Path, cells: int = 200) -> list[Solve]:
     """Stokes flow in a closed square."""
     A, M, E = descriptor_reference.stokes(cells)
@@ -125,6 +161,9 @@ WORKLOADS: dict[str, Callable[..., list[Solve]]] = {
         growing,
         newton_step,
         ginzburg_landau,
+        without_entries,
+        cube,
+        regulator,
         flow,
     )
 }
