@@ -50,7 +50,9 @@ class Solves:
     worst_residual: float = 0.0  # relative
     are_exact: bool = True  # but for rounding, as with a factorization
     can_tighten: bool = False
-    can_separate: bool = False  # whether the bases could be built again without simultaneous poles
+    can_separate: bool = False  # whether the bases could be built again step by step
+    keep_relation: bool = True  # Arnoldi's, in all directions
+    restarts: int = 0
 
 
 @dataclass(frozen=True)

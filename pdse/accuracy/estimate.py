@@ -83,7 +83,7 @@ def _model(
     # Those products have rounding errors of their own, which may have cancelled T's.
     signs = np.sign(random(columns)) if draw else 1
     T[:rows, :columns] += defects.relation_inside * signs
-    source[:rows] += defects.source_inside
+    source[:rows] += defects.source_inside + draw * defects.source_rounding
     initial[:rows] += defects.initial_inside
     if is_diagonal and is_symmetric(inner.T):  # then its modes cost little
         T = symmetric_part(T)
@@ -123,11 +123,12 @@ def _model(
 def estimate_error(candidate: Candidate, evidence: Sequence[Evidence]) -> list[ErrorEstimate]:
     """Of X in the user's units, of each row of a gain, and of X in any balanced units."""
     estimates, grows = list[ErrorEstimate](), evidence[0].abscissa + evidence[-1].abscissa > 0
+    is_rounding = candidate.findings.clearance < 1
     for until in sorted({probe.until for side in evidence for probe in side.probes}, reverse=True):
         probes = [[probe for probe in side.probes if probe.until >= until][-1] for side in evidence]
         sharper = _estimate(candidate, evidence, probes, draw=0)
         # What one mode amplifies of rounding is a single random number, which may come out near 0.
-        if grows or any(side.piloted for side in evidence):
+        if grows or is_rounding or any(side.piloted for side in evidence):
             others = _estimate(candidate, evidence, probes, draw=1)
             sharper = [
                 replace(one, projection=np.maximum(one.projection, other.projection))

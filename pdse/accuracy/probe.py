@@ -96,7 +96,7 @@ def survey(space: Space, frame: Frame, unstable: UnstableModes | None) -> Survey
     # An error that oscillates is resonant, which no solve with a real shift shows.
     T = arnoldi.rough_relation[: arnoldi.size]
     ahead = _FEWEST_AHEAD if norm(T - T.T) > _SKEW * norm(T) else 0
-    if space.poles.pole is None and not space.poles.is_polynomial:
+    if space.poles.pole is None and not space.is_of_polynomials:
         ahead = max(_FEWEST_AHEAD, int(_SHARE_AHEAD * space.steps))
     with arnoldi.looking_ahead(ahead):
         factors = _r_factors(pencil, frame, arnoldi.basis.columns)
@@ -172,7 +172,7 @@ def probe(
             except SolveFailed:
                 pass
         if is_blind := response is None:
-            share = 1.0 if poles.is_polynomial else _SHARE_WITHOUT_SOLVES
+            share = 1.0 if space.is_of_polynomials else _SHARE_WITHOUT_SOLVES
             response = share * pencil.solve_mass(defects)
     if unstable:  # the survey has those
         response = unstable.removed_from(pencil, response)

@@ -32,7 +32,7 @@ class Remedy(Enum):
     EXACT_FLOW = auto()  # in place of that in the eigenbases
     GRADED_FLOW = auto()
     TIGHTER_SOLVES = auto()
-    SEPARATE_POLES = auto()  # in place of several at once
+    SEPARATE_POLES = auto()  # step by step, in place of several at once, chains or polynomials
 
 
 @dataclass(frozen=True)
@@ -216,6 +216,8 @@ def _remedy(
         return Remedy.TIGHTER_SOLVES
     if candidate.output.truncate is None and findings.can_truncate_less and facts.is_truncated:
         return Remedy.LESS_TRUNCATION
+    if findings.solves.can_separate and not findings.solves.keep_relation:
+        return Remedy.SEPARATE_POLES
     is_rounding = cause is not None and cause.reason in (Reason.ROUNDING, Reason.AMPLIFICATION)
     if not is_rounding or _is_excused(facts, cause):
         return None

@@ -48,6 +48,8 @@ def form_and_verify(
     of_noise[np.diag_indices_from(of_noise)] *= 1 + _DEFINITE
     R_factors = [gram_factor(np.block([[corner, cross], [cross.T, of_noise]]))]
     inside = side.from_basis(_inside(arnoldi, noise, cross))
+    rounded = pencil.rounding_of(arnoldi.source, combine(U, side.to_basis(source)))
+    rounded = _inside(arnoldi, rounded, inner(team, U, pencil.apply_mass(rounded, transpose=True)))
     initial = subtract(arnoldi.initial.copy("F"), U[:, :size], side.to_basis(side.initial))
     initial_inside = side.from_basis(inner(team, U, pencil.apply_inner_product(initial)))
     starts = hstack(initial, arnoldi.initial)
@@ -72,6 +74,7 @@ def form_and_verify(
             relation_inside=inside[:, :size] @ rotation.T,
             source_inside=inside[:, size:],
             initial_inside=initial_inside,
+            source_rounding=side.from_basis(rounded),
             initial=initial_defects,
             initial_sizes=initial_sizes,
             outputs=rotation @ observed - side.outputs,

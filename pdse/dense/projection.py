@@ -128,6 +128,7 @@ class Defects:
     relation_inside: Array
     source_inside: Array
     initial_inside: Array
+    source_rounding: Array  # the same of what rounding E and M anew would change
     # The norms, in M, of each column of:
     initial: Array  # Z - V Z_m
     initial_sizes: Array  # Z

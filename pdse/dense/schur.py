@@ -103,6 +103,8 @@ class Spectral:
     If eigenvectors would be too ill-conditioned, it is the real Schur form.
     """
 
+    is_plain = False  # whether U = I
+
     def __init__(self, F: Array) -> None:
         if is_symmetric(F):
             self.values, self.U = np.linalg.eigh(F)
@@ -119,6 +121,13 @@ class Spectral:
         if not self.is_diagonal:
             self._S, self.U = la.schur(F)
             self.inverse = self.U.T
+
+    @classmethod
+    def of_diagonal(cls, values: Array) -> Spectral:
+        own = cls(np.zeros((1, 1)))
+        own.values, own.is_plain = values, True
+        own.U = own.inverse = np.eye(len(values))
+        return own
 
     @property
     def abscissa(self) -> float:
@@ -160,9 +169,13 @@ class ShiftedSylvester:
         return self.left.abscissa + self.right.abscissa
 
     def to_modes(self, stack: Array) -> Array:
+        if self.left.is_plain and self.right.is_plain:
+            return stack
         return self.left.inverse @ stack @ self.right.inverse.T
 
     def from_modes(self, stack: Array) -> Array:
+        if self.left.is_plain and self.right.is_plain:
+            return np.ascontiguousarray(stack)
         return self.left.U @ np.ascontiguousarray(stack) @ self.right.U.T
 
     def decayed(self, matrix: Array, time: float) -> Array:

@@ -26,6 +26,7 @@ from .chain import Chain
 _OUTSIDE = 1e-13
 # Tuned: the least sine between simultaneous solutions. Its inverse amplifies their rounding errors.
 _APART = 1e-2
+_INDEPENDENT = 1e-7  # chosen: the same for a polynomial's, after which few digits are still wanted
 _GROUP = 24  # tuned: columns that are enough for arithmetic to outweigh a pass over the basis
 _INCLUDED = 1e-11  # chosen: the share of a vector that may lie outside V if V is to hold it
 
@@ -63,6 +64,7 @@ class Arnoldi:
         source, initial = self.source, self.initial
         self.basis.gram = np.zeros((0, 0))
         self.size = 0  # the columns of V
+        self.keeps_relation = True  # in all directions, as further steps need it
         self.mass_gram = np.zeros((0, 0))  # (M U)^T M U, if there is an M
         self._products = np.zeros((0, 0))  # U^T Omega M^-1 A U
         self._start = np.zeros((0, source.shape[1] + initial.shape[1]))  # [M^-1 E, Z] = U start
@@ -202,8 +204,10 @@ class Arnoldi:
         new = basis.reserve(size + len(rotation))[:, size:]
         new[:, basis.count - size :] = block
         block_vectors.combine(new, rotation, new)
-        # In directions that hardly count, such columns do not keep the relation.
-        self._restate(rotation, int(np.count_nonzero(values > _OUTSIDE)), since=0)
+        # Where the solutions nearly depend on each other, the relation holds only as X weighs them.
+        self.keeps_relation &= len(values) == count and bool(values[-1] > _INDEPENDENT)
+        held = int(np.count_nonzero(values > _OUTSIDE))
+        self._restate(rotation, min(held, len(rotation) - 1), since=0)
 
     def _restate(self, rotation: Array, promoted: int, since: int) -> None:
         """[Q, Y] rotation has taken Q's place in the storage, and so many of its columns join V.

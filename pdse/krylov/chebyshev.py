@@ -138,16 +138,18 @@ class Recurrence:
             before, vector = vector, image / masses - diagonal[-1] * vector - size * before
         return _BEYOND * float(np.abs(la.eigvalsh_tridiagonal(diagonal, below[1:])).max())
 
-    def slowest(self, vector: Array, top: float, least: float) -> Work[float]:
-        """About the slowest rate that a vector holds, or any below `least`.
+    def slowest(self, source: Array, top: float, least: float) -> Work[float]:
+        """About the slowest rate, or any below `least`.
 
-        Each round damps the rates above twice the last estimate, until that hardly falls.
+        Each round damps the rates above the last estimate, until that hardly falls. A constant
+        joins the source, since it has much of a diffusion's slowest mode.
         """
+        vector = source / column_norms(self._team, source) + 1 / math.sqrt(self._pencil.A.size)
         rate, before = self._rate(vector), math.inf
-        while least < rate < 0.6 * before:
-            interval = Interval(min(2 * rate, top / 4), top)
+        while least < rate < 0.7 * before:
+            interval = Interval(min(1.2 * rate, top / 4), top)
             for chunk in self._chunks(
-                vector, interval, interval.low, interval.degree(interval.low, 0.2), 8
+                vector, interval, interval.low, interval.degree(interval.low, 0.15), 8
             ):
                 vector = chunk[:, -1:]
                 yield

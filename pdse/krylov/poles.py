@@ -32,10 +32,13 @@ class Solutions:
 
     block: Array
     count: int  # of the former's columns
-    steps: int  # the poles
 
 
-Steps: TypeAlias = Sequence[Choice] | Simultaneous | Repeated | Solutions
+class Afresh:
+    """The basis is to be built again."""
+
+
+Steps: TypeAlias = Sequence[Choice] | Simultaneous | Repeated | Solutions | Afresh
 
 
 class Poles(Protocol):
@@ -81,7 +84,7 @@ class Poles(Protocol):
 
     @property
     def is_polynomial(self) -> bool:
-        """Whether whole polynomials extend the space: they are dear, and hold its slowest modes."""
+        """Whether whole polynomials extend the space, in place of steps."""
         return False
 
     def replan(self) -> None:

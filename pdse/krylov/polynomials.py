@@ -9,10 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.arrays import EPS, Array, norms
+from ..base.arrays import EPS, Array, eigenvalues, norms
 from ..dense.projection import FactorPair
 from ..io.checkpoint.schema import PoleState
 from ..linalg.block_vectors import combine
@@ -24,7 +25,7 @@ from .chebyshev import Diverges, Interval, Recurrence
 from .mirror_points import TRANSIENT_BAND, Rates
 from .pencil import Pencil
 from .pole_selection import Choice, dominant_directions
-from .poles import Poles, Solutions, Steps, weighted_start
+from .poles import Afresh, Poles, Solutions, Steps, weighted_start
 from .shifted_residuals import ShiftedResiduals
 
 # Tuned on Example 1's cubes: a space by multigrid or factorizations costs as much as this degree.
@@ -33,7 +34,8 @@ _DEGREE_OF_SOLVES, _HIGHEST_DEGREE = 4000, 50_000
 # Chosen: the share of the estimated slowest rate that is relied on. Too low a one costs little.
 _SURE = 0.85
 _MARGIN = 2.0  # tuned on those cubes: by which a pass aims below the target
-_LEAST_REDUCTION, _MOST_PASSES = 1e-2, 5  # chosen
+_DECAY = 2.0  # chosen: the exponent by which a side may decay if there is no source
+_LEAST_REDUCTION, _MOST_PASSES = 1e-2, 4  # chosen
 
 
 def suit(pencil: Pencil) -> bool:
@@ -68,111 +70,133 @@ def _poles(interval: Interval, gap: float, rates: Rates, reduction: float) -> Ar
     return np.array(poles) + gap / 2 - interval.low
 
 
+@dataclass(frozen=True)
+class _Pass:
+    interval: Interval
+    gap: float
+    poles: Array
+    degree: int
+    directions: Array | None  # of Q
+
+
 class PolynomialPoles(Poles):
     """It stands before the strategy `then`, and passes on to that one what it cannot do."""
 
-    def __init__(
-        self, then: Poles, target: float, rates: Rates, weights: FactorPair, most_steps: int
-    ) -> None:
-        self._then, self.kind, self._most_steps = then, then.kind, most_steps
+    def __init__(self, then: Poles, target: float, rates: Rates, weights: FactorPair) -> None:
+        self._then, self.kind = then, then.kind
+        if weights.initial.any():  # all of its transient stays in X
+            rates = replace(rates, earliest=math.inf)
         self._target, self._rates, self._weights = target, rates, weights
         self._work: Iterator[Steps | None] | None = None
         self._decay, self._passes, self._is_test_due, self._is_over = 0.0, 0, False, False
+        self._residual = math.inf  # before the last pass, if that was on the present basis
 
     def next(self, arnoldi: Arnoldi) -> Steps:
         if not self._is_over:
             self._work = self._work or self._all_passes(arnoldi)
             with suppress(StopIteration, Diverges):
                 steps = next(self._work) or ()
-                self._is_test_due = bool(steps)
+                self._is_test_due = bool(steps) and not isinstance(steps, Afresh)
                 return steps
             self._is_over, self._work = True, None
         self._then.other_decay = self.other_decay
-        return self._then.next(arnoldi)
-
-    def _residuals(self, arnoldi: Arnoldi, z: Array) -> Array | None:
-        if (start := weighted_start(arnoldi, self._weights)) is None:
-            return None
-        T, H = np.vsplit(arnoldi.rough_relation, [arnoldi.size])
-        return ShiftedResiduals(T, H, start).at(z)
+        return self._then.next(arnoldi) if arnoldi.keeps_relation else Afresh()
 
     def _all_passes(self, arnoldi: Arnoldi) -> Iterator[Steps | None]:
-        pencil, team, recurrence = arnoldi.pencil, arnoldi.team, Recurrence(arnoldi.pencil)
-        highest = _DEGREE_OF_SOLVES if pencil.can_shift else _HIGHEST_DEGREE
-        digits, top = -math.log(self._target), recurrence.top()
-        # e^{t A} takes the degree sqrt(t top digits), as a gap of digits / 4 t would.
-        of_span, least = digits * self._rates.slowest / 4, top * (digits / highest / 2) ** 2
-        first = arnoldi.basis.columns[:, : len(self._weights.source) + len(self._weights.initial)]
-        vector = combine(first, np.ones((first.shape[1], 1)))
-        rate = yield from recurrence.slowest(vector, top, max(of_span, least) / 4)
-        if rate < -self._rates.slowest or not rate < top:
+        pencil, recurrence = arnoldi.pencil, Recurrence(arnoldi.pencil)
+        affordable, top = (
+            _DEGREE_OF_SOLVES if pencil.can_shift else _HIGHEST_DEGREE,
+            recurrence.top(),
+        )
+        if not 0 < top < math.inf:
             return
-        self._decay = rate = rate if rate > max(of_span, least) / 4 else 0.0
-        if arnoldi.size == 0:  # then comes a test, which tells the other side's decay
-            yield [Choice(None)]
-        interval, worst = Interval(_SURE * rate, top), math.inf
+        least = max(self._gap_of_span, top * (math.log(self._target) / affordable / 2) ** 2) / 4
+        self._decay = yield from recurrence.slowest(arnoldi.basis.columns[:, :1], top, least)
+        self._decay *= not 0 < self._decay < least  # then it may be any slower one
         while self._passes < _MOST_PASSES:
-            gap = max(interval.low + _SURE * min(self.other_decay, rate), of_span)
-            if not least < gap < top:
+            if arnoldi.size > 0:
+                T = arnoldi.rough_relation[: arnoldi.size]
+                self._decay = min(self._decay, -arnoldi.team.on_root(eigenvalues, T).real.max())
+            if not self._is_steady or (self._passes > 1 and not arnoldi.keeps_relation):
                 return
-            z = np.geomspace(gap, top, 16) - interval.low
-            if (residuals := team.on_root(self._residuals, arnoldi, z)) is None:
+            if not arnoldi.keeps_relation:
+                self._target *= _LEAST_REDUCTION
+                yield Afresh()
+            if arnoldi.size == 0:  # then comes a test, which tells the other side's decay
+                yield [Choice(None)]
+            plan, self._residual = arnoldi.team.on_root(self._plan, arnoldi, top)
+            if plan is None or not 2 * len(plan.poles) <= plan.degree <= affordable:
                 return
-            before, worst = worst, float(norms(residuals).max())
-            if not 100 * EPS < worst < _LEAST_REDUCTION * 10 * before:
-                return
-            reduction = min(self._target / _MARGIN / worst, _LEAST_REDUCTION)
-            poles, degree = (
-                _poles(interval, gap, self._rates, reduction),
-                interval.degree(gap, reduction),
+            block = (
+                arnoldi.tail if plan.directions is None else combine(arnoldi.tail, plan.directions)
             )
-            directions = team.on_root(dominant_directions, residuals, reduction * worst, reduction)
-            block = arnoldi.tail if directions is None else combine(arnoldi.tail, directions)
-            columns = (len(poles) + 1) * block.shape[1]
-            self._most_steps -= len(poles)
-            if (
-                degree < 2 * len(poles)
-                or self._most_steps < 2
-                or not arnoldi.basis.can_hold(columns)
-            ):
+            count = len(plan.poles)
+            if not arnoldi.basis.can_hold((count + 1) * block.shape[1]):
                 return
-            pencil.solvers.context.note(
-                f"{pencil.side.operator}: polynomials of degree {degree} in place of solves with "
-                f"{len(poles)} poles"
-            )
-            solved = [(yield from recurrence.solutions(block, interval, gap, poles, degree))]
-            self._passes += 1
-            yield Solutions(solved.pop(), len(poles) * block.shape[1], len(poles))
+            what = f"polynomials of degree {plan.degree} in place of solves with {count} poles"
+            pencil.solvers.context.note(f"{pencil.side.operator}: {what}")
+            work = recurrence.solutions(block, plan.interval, plan.gap, plan.poles, plan.degree)
+            yield Solutions((yield from work), count * block.shape[1])
+            self._passes, affordable = self._passes + 1, affordable - plan.degree
+
+    @property
+    def _is_steady(self) -> bool:
+        """Whether X neither grows nor decays by much, so that an absolute accuracy will do."""
+        lasts = self._weights.source.any() or self._decay < _DECAY * self._rates.slowest
+        return lasts and self._decay >= -self._rates.slowest
+
+    @property
+    def _gap_of_span(self) -> float:
+        """To e^-L, e^{t A} takes the degree sqrt(t top L), as a gap of L / 4 t would."""
+        return -math.log(self._target) * self._rates.slowest / 4
+
+    def _plan(self, arnoldi: Arnoldi, top: float) -> tuple[_Pass | None, float]:
+        """The next pass if it promises something, and the largest residual before it."""
+        interval = Interval(_SURE * self.decay, top)
+        gap = max(interval.low + _SURE * min(self.other_decay, self.decay), self._gap_of_span)
+        start = weighted_start(arnoldi, self._weights)
+        if start is None or not EPS * top < gap < top / 2:
+            return None, math.inf
+        T, H = np.vsplit(arnoldi.rough_relation, [arnoldi.size])
+        residuals = ShiftedResiduals(T, H, start).at(np.geomspace(gap, top, 16) - interval.low)
+        if not 100 * EPS < (worst := float(norms(residuals).max())) < self._residual / 10:
+            return None, worst
+        reduction = min(self._target / _MARGIN / worst, _LEAST_REDUCTION)
+        poles, degree = (
+            _poles(interval, gap, self._rates, reduction),
+            interval.degree(gap, reduction),
+        )
+        directions = dominant_directions(residuals, reduction * worst, reduction)
+        return _Pass(interval, gap, poles, degree, directions), worst
 
     def after_step(self, arnoldi: Arnoldi) -> bool:
         return self._then.after_step(arnoldi) if self._is_over else self._is_test_due
 
     @property
     def is_polynomial(self) -> bool:
-        return self._passes > 0 and not self._is_over
+        return not self._is_over
 
     @property
     def decay(self) -> float:
-        return self._then.decay if self._is_over else self._decay
+        return self._then.decay if self._is_over else max(self._decay, 0.0)
 
     def replan(self) -> None:
         self._work = None
         self._then.replan()
 
     def restart(self) -> None:
-        self._is_over = True
+        self._residual = math.inf
         self._then.restart()
 
     def restore(self, state: PoleState | None) -> None:
         self._then.restore(state)
         self._is_over = self._then.pole is not None
 
-    # The rest is the other strategy's.
-
     def state(self) -> PoleState | None:
         return self._then.state()
 
     def separate(self) -> None:
+        self._is_over, self._work = True, None
         self._then.separate()
 
     def failed(self, choice: Choice, error: SolveFailed, name: str) -> Choice:

@@ -16,7 +16,7 @@ from .arnoldi import Arnoldi
 from .basis import Basis
 from .pencil import Pencil
 from .pole_selection import LONGEST_CHAIN, Choice, Repeated, Simultaneous
-from .poles import Poles, Solutions
+from .poles import Afresh, Poles, Solutions
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Space:
         self.pencil, self.team, self.side, self.poles = pencil, pencil.team, pencil.side, poles
         self.reachable, self.steps, self.restarts = reachable, 0, 0
         self._longest = LONGEST_CHAIN  # which falls where chains are cut
-        self.has_split = False  # whether simultaneous poles or chains have built the basis
+        self.has_split = False  # whether any columns were not made one step at a time
         self.follower: Space | None = None  # of another source, with the same solvers
         self.budget, self._note = budget, pencil.solvers.context.note
         self._name = f"{self.side.operator}'s {purpose}" if purpose else self.side.operator
@@ -61,6 +61,11 @@ class Space:
     @property
     def is_full(self) -> bool:
         return not self.arnoldi.basis.can_hold(2 * self.arnoldi.tail.shape[1])
+
+    @property
+    def is_of_polynomials(self) -> bool:
+        """Then it holds the slowest modes, and a further step would be dear."""
+        return self.has_split and self.poles.is_polynomial
 
     @property
     def can_extend(self) -> bool:
@@ -78,7 +83,10 @@ class Space:
             self._apply_in_chain(planned, most, is_due)
         elif isinstance(planned, Solutions):
             self.arnoldi.absorb_solutions(planned.block, planned.count)
-            self.steps += planned.steps
+            self.steps, self.has_split = self.steps + 1, True
+        elif isinstance(planned, Afresh):
+            self._note(f"{self._name}: starting again, since the polynomials fell short")
+            self._begin_again()
         elif planned:
             for choice in planned:
                 if choice.is_new:
@@ -161,7 +169,7 @@ class Space:
 
     def restart_with_separate_poles(self) -> None:
         if self.has_split:
-            self._note(f"{self._name}: starting again with one pole at a time, and no chains")
+            self._note(f"{self._name}: starting again with one pole at a time, step by step")
             self.poles.separate()
             self._begin_again()
 
@@ -182,3 +190,5 @@ class Space:
         self.steps = state.steps
         self.pencil.solvers.inherit(state.worst_solve)
         self.poles.restore(state.poles)
+        self.has_split = self.poles.is_polynomial
+        self.arnoldi.keeps_relation = not self.has_split  # which is not stored

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import pdse
 import reference
 from helpers import WORLD, assert_matches, convection
-from pdse.krylov.chebyshev import Interval
+from pdse.krylov.chebyshev import Interval, Recurrence
 
 pytestmark = pytest.mark.layout
 
@@ -82,3 +83,32 @@ def test_a_run_that_is_stopped_inside_a_polynomial_resumes(polls, folder):
 def test_a_solver_of_the_users_choice_is_used(told):
     pdse.solve(pdse.Lyapunov(plane(19), np.ones(342)), (0, 1), petsc_options={"a_pc_type": "lu"})
     assert "polynomials" not in told()
+
+
+@pytest.mark.parametrize("stiffness", [1e5, 1e7, 1e10])
+def test_a_point_source_far_from_a_stiff_row(stiffness):
+    A, E = plane(19, 0) - sp.diags_array(stiffness * np.eye(342)[3]), np.eye(342)[:, [200]]
+    solution = pdse.solve(pdse.Lyapunov(A, E), (0, np.inf))
+    assert_matches(solution, lambda _: la.solve_continuous_lyapunov(A.toarray(), -E @ E.T))
+    assert solution.iterations < 60
+
+
+def test_a_polynomial_that_falls_short_leaves_no_broken_basis(monkeypatch, told):
+    def too_high(*_):
+        yield
+        return 2000.0
+
+    monkeypatch.setattr(Recurrence, "slowest", too_high)
+    A, E = plane(19, 0) - sp.diags_array(1e6 * np.eye(342)[3]), np.eye(342)[:, [200]]
+    solution = pdse.solve(pdse.Lyapunov(A, E), (0, np.inf))
+    assert_matches(solution, lambda _: la.solve_continuous_lyapunov(A.toarray(), -E @ E.T))
+    assert "starting again" in told()
+    assert solution.iterations < 100
+
+
+@pytest.mark.parametrize("t", [0.05, 1.0])
+def test_an_initial_value_that_decays(t):
+    A, Z = plane(17, 0), np.eye(272)[:, [100]]
+    solution = pdse.solve(pdse.Lyapunov(A, initial=Z), (0, t))
+    assert_matches(solution, lambda t: reference.dense(A, A.T, 0 * A, t, Z @ Z.T))
+    assert solution.iterations < 100

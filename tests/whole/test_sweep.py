@@ -32,13 +32,14 @@ def test_many_random_problems(first):
 
 
 @pytest.mark.slow
-def test_rounding_that_one_growing_mode_amplifies_never_cancels_in_the_estimate():
-    case, rng = sweep.case(529), np.random.default_rng(0)
+@pytest.mark.parametrize("seed", [529, 1010226], ids=["a growing mode", "a strong link"])
+def test_rounding_that_one_mode_amplifies_never_cancels_in_the_estimate(seed):
+    case, rng = sweep.case(seed), np.random.default_rng(0)
     for _ in range(100):
         nearby = replace(case, sides=tuple(side.perturbed(rng) for side in case.sides))
         solution = sweep.best_answer(nearby.problem(), case.times, case.options)
-        error = relative_error(solution[0], nearby.exact(case.times)[0].astype(float))
-        assert error < 10 * solution.error_estimate[0]
+        error = relative_error(solution[-1], nearby.exact(case.times)[-1].astype(float))
+        assert error < 10 * solution.error_estimate[-1]
 
 
 @pytest.mark.slow

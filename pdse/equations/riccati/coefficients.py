@@ -36,8 +36,11 @@ class Coefficients:
         return symmetric_part(products @ self.W @ transposed(products))
 
     def rhs(self, cores: Array, Q: Array) -> Array:
-        half = self.T @ cores
-        return half + transposed(half) - self.quadratic(cores) + Q
+        products, half = cores @ self.P, self.T @ cores
+        half -= products @ (self.W / 2) @ transposed(products)
+        total = half + transposed(half)
+        total += Q
+        return total
 
     def closed_loop(self, core: Array) -> Array:
         """T - Y S, by which a small change of Y evolves."""

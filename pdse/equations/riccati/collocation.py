@@ -30,6 +30,7 @@ from .flow import ESCAPE_RESOLUTION, RiccatiSampling
 # and the steps would only crawl.
 _MOST_FAILURES = 40
 _SETTING_IN = 1e-6  # chosen: a share of what the source adds, below which errors count absolutely
+_WEAK = 0.02  # chosen: about the factor by which a sweep then lowers the iteration's error
 _ESCAPED = 1e6  # chosen: |Y| over its size an octave of steps before, if the steps collapse
 
 
@@ -46,7 +47,7 @@ class CollocationFlow(RiccatiSampling):
         rtol: float,
     ) -> None:
         """`rtol` is that of each step."""
-        super().__init__(side, source, coefficients, initial_core, horizon)
+        super().__init__(side, source, coefficients, initial_core, horizon, 10 * rtol)
         self._rtol, self._steps, self._ends = rtol, list[Step](), list[float]()
         self._failures = Counter[int]()  # by piece
         self._core, self._now, self._length = self._initial, 0.0, self._shortest
@@ -78,10 +79,19 @@ class CollocationFlow(RiccatiSampling):
         error = float(norms(radau.filtered(loop, length, defects)).max())
         return step, error / allowed() if error else 0.0
 
+    def _jacobian(self) -> ShiftedSylvester:
+        """While the feedback is weak over a step, T alone will do, and then a solve costs k^2."""
+        own = self._coefficients
+        feedback = np.abs(np.linalg.eigvals(own.P.T @ own.gain(self._core))).max(initial=0)
+        if self._is_diagonal and feedback * self._length < _WEAK and not self._failures.total():
+            side = Spectral.of_diagonal(np.diag(own.T))
+        else:
+            side = Spectral(own.closed_loop(self._core))
+        return ShiftedSylvester(side, side)
+
     def _step(self, piece: int, stop: float) -> None:
         """Take one, or make Y infinite."""
-        side = Spectral(self._coefficients.closed_loop(self._core))
-        loop = ShiftedSylvester(side, side)
+        loop = self._jacobian()
         # A longer step would damp a mode that grows, unnoticed while the mode is small.
         length = min(self._length, 2 / loop.abscissa if loop.abscissa > 0 else math.inf)
         while True:

@@ -38,6 +38,11 @@ def _staircase(T: Array, P: Array) -> Array:
     return U
 
 
+def _is_diagonal_within(T: Array, error: float) -> bool:
+    """Whether an orthogonal change of basis, with its rounding, makes it so."""
+    return EPS * norm_bound(T) < error and norm(T - T.T) < 1e-10 * norm(T)
+
+
 class RiccatiSampling(Sampling):
     """After an escape, the cores are infinite.
 
@@ -53,8 +58,10 @@ class RiccatiSampling(Sampling):
         given: Coefficients,
         initial_core: Array,
         horizon: float,
+        rounding: float = 0.0,
     ) -> None:
-        self._given, self._vectors = given, None
+        """If the eigenbasis of a symmetric T errs by less than `rounding`, it works in that."""
+        self._given, self._vectors, self._is_diagonal = given, None, False
         self._coefficients, E, Z = given, side.source, side.initial
         self._inner = side.size - side.outer  # the others may grow, but act on none of these
         inner = slice(self._inner)
@@ -75,6 +82,13 @@ class RiccatiSampling(Sampling):
             T[self._inner :] = T[self._inner :] @ U
             self._vectors, self._coefficients = U, Coefficients(T, U.T @ given.P, given.W)
             E, Z = U.T @ E, U.T @ Z
+        elif _is_diagonal_within(side.T[inner, inner], rounding / horizon):
+            U = la.block_diag(np.linalg.eigh(side.T[inner, inner])[1], np.eye(side.outer))
+            self._vectors, self._coefficients = (
+                U,
+                Coefficients(U.T @ side.T @ U, U.T @ given.P, given.W),
+            )
+            E, Z, self._is_diagonal = U.T @ E, U.T @ Z, True
         self._factors = Z, initial_core
         self._forcings, self._initial = E @ source.shapes @ E.T, Z @ initial_core @ Z.T
         self._sizes = norms(self._forcings)  # of the source on each piece

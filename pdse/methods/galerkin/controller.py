@@ -164,6 +164,8 @@ class Controller:
     @np.errstate(all="ignore")
     def test(self, equation: ProjectedSylvester, step: int, solves: Solves) -> Test:
         """Test the residual formula."""
+        if solves.restarts != self.state.findings.solves.restarts:
+            self.forget()
         trajectory, residuals, steering = self._cheapest_test(equation)
         overflows = not np.isfinite(trajectory.cores).all()
         excess = math.inf if overflows else self._excess(residuals)
@@ -210,7 +212,7 @@ class Controller:
         return is_same and now.is_resolved
 
     def forget(self) -> None:
-        """The spaces have gained modes without which the earlier tests were of another solution."""
+        """The spaces have been built again, or have gained modes that change the solution."""
         self.state = replace(self.state, tests=(), best=None, breakdown=None)
 
     def _trajectory(self, equation: ProjectedSylvester, tested: Trajectory | None) -> Trajectory:

@@ -128,7 +128,7 @@ def _space(
     settings = tolerance / 3, plan.rates, terms.weights()[side], budget.steps
     poles, why = poles_for(Krylov(plan.options.krylov), pencil.can_shift, *settings)
     if plan.options.krylov == Krylov.AUTO and polynomials.suit(pencil):
-        poles = polynomials.PolynomialPoles(poles, *settings)
+        poles = polynomials.PolynomialPoles(poles, *settings[:3])
     weighted = f", orthogonal in {side.mass}" if pencil.is_weighted else ""
     pencil.solvers.context.note(f"{side.operator}: {poles.kind} Krylov space{weighted}, {why}")
     reachable = reachable_rows(pencil, one.source.any(axis=1) | one.initial.any(axis=1))

@@ -99,6 +99,8 @@ class Spaces:
             are_exact=all(status.solves.are_exact for status in statuses),
             can_tighten=can_restart and any(status.solves.can_tighten for status in statuses),
             can_separate=can_restart and any(status.solves.can_separate for status in statuses),
+            keep_relation=all(status.solves.keep_relation for status in statuses),
+            restarts=sum(status.solves.restarts for status in statuses),
         )
         for side, space in self.sides.own.items():
             space.poles.other_decay = statuses[-1 - side].decay
@@ -110,7 +112,7 @@ class Spaces:
         spaces = self.sides.own.values()
         with self.sides.team.together():
             active = [space for space in spaces if space.steps < target and space.can_extend]
-            active = [one for one in active if not (one.side == ahead and one.poles.is_polynomial)]
+            active = [one for one in active if one.side != ahead or not one.is_of_polynomials]
             while active:
                 active = [
                     space
@@ -135,6 +137,8 @@ class Spaces:
             counts.are_exact,
             space.pencil.solvers.can_tighten,
             space.has_split,
+            space.arnoldi.keeps_relation,
+            space.restarts,
         )
         is_invariant = space.arnoldi.is_invariant
         return _Status(

@@ -47,6 +47,7 @@ def evidence(residual, gain=1.0):
         nothing,
         nothing,
         nothing,
+        nothing,
         *nothing,
         nothing[:1, :0],
     )
