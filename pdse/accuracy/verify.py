@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from ..base.arrays import Array, column_norms, gram_factor
@@ -27,14 +29,15 @@ def form_and_verify(
     """
     pencil, team, size, U = arnoldi.pencil, arnoldi.team, side.size, arnoldi.basis.columns
     mixing = side.to_basis(rotation)
-    factor = combine(U[:, :size], mixing[:, :rank])
+    # It is formed twice, by the same operations, so that it never takes memory beside the noise.
+    factor = functools.partial(combine, U[:, :size], mixing[:, :rank])
 
     # noise = [A V rotation, E] - M U [[T; H] rotation, [E_m; 0]], which would be 0 in theory.
     noise = np.empty((len(U), size + arnoldi.source.shape[1]), order="F")
-    pencil.apply(factor, out=noise[:, :rank])
-    rest = combine(U[:, :size], mixing[:, rank:], out=noise[:, rank:size])
-    observed = np.vstack(list(map(arnoldi.observed, (factor, rest))))
-    pencil.apply(rest, out=rest)
+    factor(out=noise[:, :rank])
+    combine(U[:, :size], mixing[:, rank:], out=noise[:, rank:size])
+    observed = arnoldi.observed(images := noise[:, :size])
+    pencil.apply(images, out=images)
     noise[:, size:] = arnoldi.source
     source = np.vstack([side.source, np.zeros((len(side.H), side.source.shape[1]))])
     cross = _less_claims(
@@ -58,6 +61,7 @@ def form_and_verify(
     if frame.changes_norms:
         R_factors.insert(0, r_factor(team, frame.weigh(hstack(pencil.apply_mass(U), noise))))
         products.insert(0, frame.restore(starts) * frame.weigh(loads))
+    del noise, images
 
     def defects(R: Array, products: Array) -> Defects:
         R = np.pad(R, [(0, R.shape[1] - len(R)), (0, 0)])
@@ -80,7 +84,7 @@ def form_and_verify(
             outputs=rotation @ observed - side.outputs,
         )
 
-    return factor, list(map(defects, R_factors, products))
+    return factor(), list(map(defects, R_factors, products))
 
 
 def _less_claims(pencil: Pencil, U: Array, claims: Array, noise: Array) -> Array:
