@@ -21,14 +21,15 @@ from .basis import Basis
 from .pencil import Pencil
 
 _APART = 1 / 100  # chosen: the least sine, whose inverse amplifies rounding errors
+_WIDEST = 4  # tuned on the rail: a wider block's arithmetic outweighs its passes over the basis
 
 
-def suits(pencil: Pencil) -> bool:
+def suits(pencil: Pencil, width: int) -> bool:
     """A chain may overshoot, so its solves must be cheap; and its passes must be worth saving."""
     solvers = pencil.solvers
-    is_long = pencil.A.size >= solvers.context.policy.fewest_rows_for_chains
+    is_thin = pencil.A.size >= solvers.context.policy.fewest_rows_for_chains and width <= _WIDEST
     return (
-        is_long and solvers.counts.are_exact and pencil.is_assembled and not pencil.is_constrained
+        is_thin and solvers.counts.are_exact and pencil.is_assembled and not pencil.is_constrained
     )
 
 

@@ -225,7 +225,7 @@ class AdaptivePoles(Poles):
         may_split &= self._may_split
         subteams, may_repeat = (
             pencil.solvers.subteams if may_split else 1,
-            may_split and suits(pencil),
+            may_split and suits(pencil, arnoldi.tail.shape[1]),
         )
         side = products.PencilTraits(
             pencil.A.size, arnoldi.tail.shape[1], bool(pencil.M), pencil.is_self_adjoint

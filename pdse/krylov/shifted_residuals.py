@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 import scipy.linalg as la
 from scipy.linalg.lapack import dgtsv, dormqr, dsytrd, dtrsyl, zgtsv
 
 from ..base.arrays import Array, is_symmetric, symmetric_part, triangular_factor
+
+_MANY, _PANEL = 10_000, 32  # tuned: points times rows from which they are solved together; rows
 
 
 def _tridiagonal(T: Array, block: Array) -> tuple[Array, Array, Array]:
@@ -38,11 +42,29 @@ class ShiftedResiduals:
         *_, solution, info = solve(-below, shift - diagonal, -below, self._start)
         return self._H @ (solution if info == 0 else np.full_like(solution, np.inf))
 
+    def _all_at_once(self, points: Array) -> Array:
+        """Back substitution in the complex Schur form, whose rows serve all points by products."""
+        (R, Q), (size, width) = self._triangular, self._start.shape
+        Y, z = np.tile(Q.conj().T @ self._start, len(points)), np.repeat(points, width)
+        for last in range(size, 0, -_PANEL):
+            first = max(last - _PANEL, 0)
+            Y[first:last] += R[first:last, last:] @ Y[last:]
+            for row in reversed(range(first, last)):
+                Y[row] = (Y[row] + R[row, row + 1 : last] @ Y[row + 1 : last]) / (z - R[row, row])
+        both = (self._H @ Q @ Y).reshape(len(self._H), len(points), width).swapaxes(0, 1)
+        return np.concatenate([both.real, both.imag], axis=2)
+
+    @functools.cached_property
+    def _triangular(self) -> tuple[Array, Array]:
+        return la.rsf2csf(self._schur, np.eye(len(self._schur)))
+
     def at(self, points: Array) -> Array:
         """The stack of H (z - T)^-1 start, up to sign, with any imaginary parts as more columns."""
         if self._is_symmetric:
             both = np.array(list(map(self._by_tridiagonal, points.tolist())))
             return np.concatenate([both.real, both.imag], axis=2) if points.imag.any() else both
+        if len(points) * len(self._schur) > _MANY and points.imag.any():
+            return self._all_at_once(points)
         width = self._start.shape[1]
         result = np.zeros((len(points), len(self._H), 2 * width))
         identity, padded = np.eye(width), np.zeros((len(self._start), 2 * width))

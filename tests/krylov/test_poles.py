@@ -143,3 +143,13 @@ def test_a_failing_pole_moves_right_twice_before_solves_are_given_up(krylov):
     else:
         assert poles.failed(choice, error, "A").pole is None
         assert "products alone" in poles.warnings[0]
+
+
+@pytest.mark.parametrize("count", [3, 200], ids=["one by one", "at once"])
+def test_the_residuals_of_shifted_systems(count):
+    rng = np.random.default_rng(0)
+    T, H, start = (rng.standard_normal(shape) for shape in ((70, 70), (3, 70), (70, 2)))
+    points = 3 + 1j * np.linspace(0, 20, count)
+    exact = np.array([H @ np.linalg.solve(z * np.eye(70) - T, start) for z in points])
+    found = ShiftedResiduals(T, H, start).at(points)
+    assert np.allclose(found @ found.swapaxes(1, 2), (exact @ exact.conj().swapaxes(1, 2)).real)
