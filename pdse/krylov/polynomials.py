@@ -120,6 +120,9 @@ class PolynomialPoles(Poles):
             if not self._is_steady or (self._passes > 1 and not arnoldi.keeps_relation):
                 return
             if not arnoldi.keeps_relation:
+                residual = arnoldi.team.on_root(self._plan, arnoldi, top)[1]
+                if pencil.can_shift and not residual * _LEAST_REDUCTION < self._target:
+                    return
                 self._target *= _LEAST_REDUCTION
                 yield Afresh()
             if arnoldi.size == 0:  # then comes a test, which tells the other side's decay
