@@ -366,7 +366,7 @@ def main() -> None:
     parser.add_argument("--rail", help="the path of rail_79841.mat")
     parser.add_argument("--data", help="the folder of the public models, for the workloads")
     parser.add_argument(
-        "--ranks", type=int, nargs="+", default=[1, 2, 4, 8, 16, 32, 64], help="to simulate"
+        "--ranks", type=int, nargs="+", default=[1, 2, 4, 8, 16], help="to simulate"
     )
     parser.add_argument("--against", help="another checkout of pdse, which takes each turn too")
     parser.add_argument("--record", help="a file to which each run is added as a line of JSON")
