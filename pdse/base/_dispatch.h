@@ -1,8 +1,8 @@
 /* One binary serves all of a cluster's nodes: each kernel picks its instructions when it is called.
  *
  * KERNEL(name, body, (int a, int b), a, b) exports `int name(int a, int b)`. That runs
- * `body(lanes, a, b)` as compiled for the processor at hand, whose vectors hold so many doubles. The
- * body and all that it calls must be INLINE.
+ * `body(lanes, a, b)` as compiled for the processor at hand, whose vectors hold so many doubles.
+ * The body and all that it calls must be INLINE.
  */
 #ifndef PDSE_DISPATCH_H
 #define PDSE_DISPATCH_H

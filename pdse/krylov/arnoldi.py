@@ -368,6 +368,19 @@ class Arnoldi:
         self._image = self.pencil.apply_form(self.tail) if image is None else image
         self._outputs = self.observed(self.basis.columns)
 
+    @property
+    def start_width(self) -> int:
+        return self._start.shape[1]
+
+    def test_relation(self) -> None:
+        """Find `keeps_relation` from one random combination of V."""
+        pencil, U = self.pencil, self.basis.columns
+        y = np.random.default_rng(0).standard_normal((self.size, 1))
+        claimed = pencil.apply_mass(block_vectors.combine(U, self.rough_relation @ y))
+        image = pencil.apply(block_vectors.combine(U[:, : self.size], y))
+        defect, size = block_vectors.column_norms(self.team, np.hstack([image - claimed, image]))
+        self.keeps_relation = bool(defect < _INDEPENDENT * size)
+
     def restate_start(self) -> None:
         """For a restored basis that began with other combinations of the same columns."""
         weighted = self.pencil.apply_inner_product(self._first_block())

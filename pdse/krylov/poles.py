@@ -87,6 +87,9 @@ class Poles(Protocol):
         """Whether whole polynomials extend the space, in place of steps."""
         return False
 
+    def give_up_polynomials(self) -> None:
+        return
+
     def replan(self) -> None:
         """The block Q has changed by other steps than these."""
         return

@@ -98,7 +98,7 @@ class PolynomialPoles(Poles):
                 steps = next(self._work) or ()
                 self._is_test_due = bool(steps) and not isinstance(steps, Afresh)
                 return steps
-            self._is_over, self._work = True, None
+            self.give_up_polynomials()
         self._then.other_decay = self.other_decay
         return self._then.next(arnoldi) if arnoldi.keeps_relation else Afresh()
 
@@ -112,7 +112,8 @@ class PolynomialPoles(Poles):
             return
         least = max(self._gap_of_span, top * (math.log(self._target) / affordable / 2) ** 2) / 4
         self._decay = yield from recurrence.slowest(arnoldi.basis.columns[:, :1], top, least)
-        self._decay *= not 0 < self._decay < least  # then it may be any slower one
+        if 0 < self._decay < least:  # then it may be any slower one
+            self._decay = 0.0
         while self._passes < _MOST_PASSES:
             if arnoldi.size > 0:
                 T = arnoldi.rough_relation[: arnoldi.size]
@@ -198,8 +199,11 @@ class PolynomialPoles(Poles):
     def state(self) -> PoleState | None:
         return self._then.state()
 
-    def separate(self) -> None:
+    def give_up_polynomials(self) -> None:
         self._is_over, self._work = True, None
+
+    def separate(self) -> None:
+        self.give_up_polynomials()
         self._then.separate()
 
     def failed(self, choice: Choice, error: SolveFailed, name: str) -> Choice:
@@ -208,7 +212,7 @@ class PolynomialPoles(Poles):
         return choice
 
     def with_pole(self, arnoldi: Arnoldi, pole: complex) -> Iterator[Choice]:
-        self._is_over = True
+        self.give_up_polynomials()
         return self._then.with_pole(arnoldi, pole)
 
     @property

@@ -190,5 +190,10 @@ class Space:
         self.steps = state.steps
         self.pencil.solvers.inherit(state.worst_solve)
         self.poles.restore(state.poles)
-        self.has_split = self.poles.is_polynomial
-        self.arnoldi.keeps_relation = not self.has_split  # which is not stored
+        if self.poles.is_polynomial and self.arnoldi.size > self.arnoldi.start_width:
+            # How the basis was built is not stored. A polynomial widens Q, or breaks the relation.
+            self.arnoldi.test_relation()
+            is_wide = self.arnoldi.tail.shape[1] > self.arnoldi.start_width
+            self.has_split = is_wide or not self.arnoldi.keeps_relation
+            if not self.has_split:
+                self.poles.give_up_polynomials()

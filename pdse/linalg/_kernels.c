@@ -1,4 +1,4 @@
-/* Products of tall blocks, in one pass over each. All matrices are Fortran-ordered, with no padding.
+/* Products of tall blocks, in one pass over each. All are Fortran-ordered, with no padding.
  *
  * BLAS's dgemm is built for square matrices. With few columns, packing both operands costs it more
  * than the arithmetic, and it cannot work in place. kernels.py falls back on it.

@@ -73,7 +73,7 @@ INLINE int NAMED(inner)(ptrdiff_t rows, int count, int width, const double *basi
   return 0;
 }
 
-/* block[:SHORT LANES, :some] = or += basis weights, for `count` columns at the distance `stride`. */
+/* block[:SHORT LANES, :some] = or += basis weights, for `count` columns `stride` apart. */
 INLINE void NAMED(patch)(const int some, ptrdiff_t rows, int count, const double *basis,
                          ptrdiff_t stride, const double *weights, int all, int adds,
                          double *block) {

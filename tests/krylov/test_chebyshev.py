@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import pdse
 import reference
-from helpers import WORLD, assert_matches, convection
+from helpers import WORLD, assert_matches, best_answer, convection
 from pdse.krylov.chebyshev import Interval, Recurrence
 
 pytestmark = pytest.mark.layout
@@ -112,3 +112,15 @@ def test_an_initial_value_that_decays(t):
     solution = pdse.solve(pdse.Lyapunov(A, initial=Z), (0, t))
     assert_matches(solution, lambda t: reference.dense(A, A.T, 0 * A, t, Z @ Z.T))
     assert solution.iterations < 100
+
+
+def test_a_resumed_run_keeps_the_columns_that_products_have_made(folder, told):
+    A = sp.csr_array(convection(600, 0) / 1e6 + 100 * (sp.eye_array(600, k=-1) - sp.eye_array(600)))
+    E, options = np.eye(600, 1), {"checkpoint": folder / "run", "resume": True}
+    problem = pdse.Lyapunov(aslinearoperator(A), E)
+    assert best_answer(problem, (0, 1), max_iterations=40, **options).iterations == 40
+    before = told()
+    assert_matches(
+        pdse.solve(problem, (0, 1), **options), lambda t: reference.dense(A, A.T, E @ E.T, t)
+    )
+    assert not any(word in told()[len(before) :] for word in ("polynomials", "starting again"))

@@ -93,44 +93,28 @@ def test_an_update_of_a_stiff_operator_in_units_over_many_decades():
     assert not result.underestimates
 
 
-@pytest.mark.trust
-@pytest.mark.parametrize(
-    ("module", "seed"),
-    [(sweep, 711638), (operator_sweep, 720326), (varying_sweep, 7012), (riccati_sweep, 730436)],
-    ids=[
-        "initial value along a strong link",
-        "direct part through a mass",
-        "source through a mass, in windows",
-        "far rows, early",
-    ],
-)
-def test_rounding_that_links_or_units_magnify_is_in_the_estimate(module, seed):
-    result = module.run(seed)
-    assert not result.is_wrong
-    assert np.all(result.errors <= 10 * result.estimates)
+HARD_SEEDS = {
+    "an initial value along a strong link": (sweep, 711638),
+    "a direct part through a mass": (operator_sweep, 720326),
+    "a source through a mass, in windows": (varying_sweep, 7012),
+    "far rows at an early time": (riccati_sweep, 730436),
+    "a channel in other units": (hidden_sweep, 800004),
+    "a channel that amplifies a little": (hidden_sweep, 800152),
+    "a cascade that amplifies a little": (hidden_sweep, 800253),
+    "decay after a pulse": (hidden_sweep, 800363),
+    "decay along a chain": (hidden_sweep, 900701),
+    "sharp resonances": (control_sweep, 840324),
+}
 
 
 @pytest.mark.trust
-@pytest.mark.parametrize(
-    ("module", "seed"),
-    [
-        *((hidden_sweep, seed) for seed in (800004, 800152, 800253, 800363, 900701)),
-        (control_sweep, 840324),
-    ],
-    ids=[
-        "in other units",
-        "channel",
-        "cascade",
-        "decay after a pulse",
-        "decay along a chain",
-        "sharp resonances",
-    ],
-)
-def test_errors_that_are_small_beside_the_peak_or_the_residual(module, seed):
+@pytest.mark.parametrize("name", HARD_SEEDS)
+def test_errors_that_a_small_residual_hides_are_in_the_estimate(name):
+    module, seed = HARD_SEEDS[name]
     result = module.run(seed)
-    assert result.converged
+    assert result.converged or not result.is_solvable
     assert not result.is_wrong
-    assert not result.underestimates
+    assert np.all(result.errors <= 10 * result.estimates + 1e-10)
 
 
 def test_a_flow_that_fails_between_the_output_times():

@@ -13,8 +13,8 @@ INLINE void NAMED(update)(Gemm *gemm, int ld, int m, int n, int k, const Scalar 
       for (int i = 0; i < m; i++) C[i + j * ld] -= TIMES(A[i + p * ld], B[j + p * ld]);
 }
 
-/* Eliminates k unknowns of the m x m front F. Its first columns become those of L, those of W become
- * U D, and its last block the Schur complement. Of a symmetric front only the lower half counts.
+/* Eliminates k unknowns of the m x m front F. Its first columns become those of L, those of W U D,
+ * and its last block the Schur complement. Of a symmetric front only the lower half counts.
  */
 INLINE void NAMED(eliminate)(Gemm *gemm, int is_symmetric, int m, int k, Scalar *restrict F,
                              Scalar *restrict W, Scalar *restrict D) {

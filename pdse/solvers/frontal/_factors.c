@@ -39,7 +39,8 @@ INLINE int smaller(int a, int b) { return a < b ? a : b; }
 
 /* C's own product tests for NaN, which keeps a loop from being vectorized. */
 INLINE double complex product(double complex a, double complex b) {
-  return CMPLX(creal(a) * creal(b) - cimag(a) * cimag(b), creal(a) * cimag(b) + cimag(a) * creal(b));
+  return CMPLX(creal(a) * creal(b) - cimag(a) * cimag(b),
+               creal(a) * cimag(b) + cimag(a) * creal(b));
 }
 #define Scalar double complex
 #define NAMED(name) name##_complex
@@ -78,8 +79,9 @@ INLINE int solve(const int lanes, int parts, const Fronts *fronts, const double 
     const int some = smaller(most, width - first);
     const double *b = block + first * parts * fronts->size;
     double *x = result + first * parts * fronts->size;
-#define SOLVE(name) \
-  (parts == 1 ? name(1, fronts, L, U, D, some, b, x, work) : name(2, fronts, L, U, D, some, b, x, work))
+#define SOLVE(name)                                      \
+  (parts == 1 ? name(1, fronts, L, U, D, some, b, x, work) \
+              : name(2, fronts, L, U, D, some, b, x, work))
     if (lanes == 2 || parts * some <= 2) SOLVE(solve_2);
     else if (lanes == 4 || parts * some <= 4) SOLVE(solve_4);
     else SOLVE(solve_8);

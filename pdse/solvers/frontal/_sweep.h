@@ -1,7 +1,7 @@
 /* The two sweeps, for the LANES with which _factors.c includes this file.
  *
- * A row of the block is one vector. A complex row holds pairs, and (a + i b) x = a x + b (i x), so a
- * complex panel acts like a real one on the rows x and i x.
+ * A row of the block is one vector. A complex row holds pairs, and (a + i b) x = a x + b (i x), so
+ * a complex panel acts like a real one on the rows x and i x.
  */
 #define Row NAMED(Row)
 typedef double Row __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
