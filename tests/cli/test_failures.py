@@ -36,7 +36,7 @@ def sabotage(target, rank, call, action, *arguments, ranks=3):
     [
         ("pdse.io.formats.stored:Stored.rows", 1, "OSError", 2),
         pytest.param(
-            "pdse.solvers.checked:CheckedSolver._factored", 1, "MemoryError", 1, marks=SLOW
+            "pdse.solvers.checked:CheckedSolver._factored", 0, "MemoryError", 1, marks=SLOW
         ),
         pytest.param(
             "pdse.solvers.checked:CheckedSolver._factored", 2, "SystemExit", 1, marks=SLOW

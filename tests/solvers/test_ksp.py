@@ -86,11 +86,11 @@ def test_a_petsc_without_mumps(missing, monkeypatch, told):
 @pytest.mark.parametrize("multigrid", ["hypre", "gamg"])
 def test_a_volume_turns_to_multigrid(multigrid, monkeypatch, policy, told):
     problem = gallery.example(Team(), 28, 5, dimension=3)
-    direct = pdse.solve(problem, (0, 2), rtol=1e-5)
+    direct = pdse.solve(problem, (0, 2), rtol=1e-5, krylov="rational")
     assert "iterative" not in told()
     policy(most_fill_work=500)  # as for a cube of twice the width
     monkeypatch.setattr(ksp_presets, "has_package", lambda name: name in ("mumps", multigrid))
-    iterative = pdse.solve(problem, (0, 2), rtol=1e-5)
+    iterative = pdse.solve(problem, (0, 2), rtol=1e-5, krylov="rational")
     assert "A: a factorization would not pay" in told()
     assert f"A: linear solves use gmres with {multigrid}" in told()
     assert iterative[-1].norm() == pytest.approx(direct[-1].norm(), rel=1e-6)
