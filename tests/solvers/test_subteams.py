@@ -22,6 +22,7 @@ from helpers import (
     solve_quietly,
     stopped_and_resumed,
 )
+from pdse.accuracy import verdict
 from pdse.base.limits import resident_memory
 from pdse.base.policy import current
 from pdse.control.reduction import balanced_truncation
@@ -184,8 +185,14 @@ def test_after_a_failure_the_poles_are_taken_one_at_a_time(monkeypatch, caplog):
 
 
 @pytest.mark.slow
-def test_a_run_that_would_fail_on_rounding_starts_again_with_one_pole_at_a_time(caplog):
-    n, t = 2**15, 300
+def test_a_run_that_would_fail_on_rounding_starts_again_with_one_pole_at_a_time(
+    caplog, monkeypatch
+):
+    def is_excused(facts, cause, original=verdict._is_excused):  # or it would be a matter of luck
+        return original(facts, cause) and not facts.candidate.findings.solves.can_separate
+
+    monkeypatch.setattr(verdict, "_is_excused", is_excused)
+    n, t = 2**15, 100
     turn = sp.eye_array(n, k=1) + sp.eye_array(n, k=1 - n)
     ring = pdse.Lyapunov(n**2 * (turn + turn.T - 2 * sp.eye_array(n)), np.eye(n, 1))
     X = solve_quietly(ring, (0, t), [1, t])[-1]
