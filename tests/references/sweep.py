@@ -272,6 +272,8 @@ def run(seed: int, make: Callable[[int], Case] = case) -> Result:
         solution = best_answer(given.problem(), given.times, given.options)
     except pdse.PdseError as error:
         return replace(result, reason=f"refused: {error}")
+    if len(solution) != len(exact):  # a run through windows has ended early
+        return replace(result, reason=str(solution.reason))
     return replace(
         result,
         reason=str(solution.reason),
