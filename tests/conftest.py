@@ -1,4 +1,5 @@
 import itertools
+import math
 import os
 import shutil
 import sys
@@ -11,7 +12,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from mpi4py import MPI
 
-from pdse.base.policy import current, in_force
+from pdse.base.policy import Policy, ResourcePolicy, current, in_force
 
 pytest.register_assert_rewrite("helpers")
 
@@ -94,6 +95,13 @@ def petsc_on_all_ranks():
     start_petsc()
 
 
+@pytest.fixture(autouse=True, scope="session")
+def stops_by_steps():
+    """Tests count the calls of stop_requested, which must then not depend on the clock."""
+    with in_force(Policy(resources=ResourcePolicy(silence=math.inf))):
+        yield
+
+
 @pytest.fixture
 def folder():
     """A temporary folder that is the same on every rank."""
@@ -115,7 +123,8 @@ def policy():
             )
 
         now = changed(current())
-        now = replace(now, solvers=changed(now.solvers), resources=changed(now.resources))
+        parts = ("solvers", "resources", "files")
+        now = replace(now, **{name: changed(getattr(now, name)) for name in parts})
         assert not changes
         stack.enter_context(in_force(now))
 

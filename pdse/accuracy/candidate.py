@@ -50,7 +50,7 @@ class Solves:
     worst_residual: float = 0.0  # relative
     are_exact: bool = True  # but for rounding, as with a factorization
     can_tighten: bool = False
-    can_separate: bool = False  # whether the bases could be built again step by step
+    can_step_singly: bool = False  # whether the bases could be built again step by step
     keep_relation: bool = True  # Arnoldi's, in all directions
     restarts: int = 0
 

@@ -27,6 +27,7 @@ from ..base.arrays import (
     sketched,
     symmetric_part,
 )
+from ..base.interruption import interruption_point
 from ..base.policy import GALERKIN
 from ..base.stacks import chunks
 from ..dense.completion import Border, direct_error, sizes_with_direct_part
@@ -166,6 +167,7 @@ def _estimate(
     probes: Sequence[Probe],
     draw: int,
 ) -> list[ErrorEstimate]:
+    interruption_point()
     trajectory = candidate.trajectory
     is_diagonal = trajectory.equation.is_diagonal
     sides = zip(candidate.surveys, evidence, probes, strict=True)

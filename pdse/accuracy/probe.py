@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import EPS, Array, gram_factor, norm
+from ..base.interruption import interruption_point
 from ..base.policy import PILOT
 from ..dense.projection import LoopRate, Outer, Probe, Projection, Survey
 from ..krylov.pencil import Pencil
@@ -160,6 +161,7 @@ def probe(
     of_source = arnoldi.source - of_source + rounding * of_source + dE
     defects = hstack(of_tail, noise, of_source, of_initial)
 
+    interruption_point()
     with pencil.solvers.unrecorded():
         response = None
         if arnoldi.is_complete:  # then the model inside is A itself
@@ -174,6 +176,7 @@ def probe(
         if is_blind := response is None:
             share = 1.0 if space.is_of_polynomials else _SHARE_WITHOUT_SOLVES
             response = share * pencil.solve_mass(defects)
+    interruption_point()
     if unstable:  # the survey has those
         response = unstable.removed_from(pencil, response)
     # The defect of Z is an error at once, as well as a cause of one later.

@@ -32,7 +32,7 @@ class Remedy(Enum):
     EXACT_FLOW = auto()  # in place of that in the eigenbases
     GRADED_FLOW = auto()
     TIGHTER_SOLVES = auto()
-    SEPARATE_POLES = auto()  # step by step, in place of several at once, chains or polynomials
+    SINGLE_STEPS = auto()  # in place of several poles at once, chains or polynomials
 
 
 @dataclass(frozen=True)
@@ -216,15 +216,15 @@ def _remedy(
         return Remedy.TIGHTER_SOLVES
     if candidate.output.truncate is None and findings.can_truncate_less and facts.is_truncated:
         return Remedy.LESS_TRUNCATION
-    if findings.solves.can_separate and not findings.solves.keep_relation:
-        return Remedy.SEPARATE_POLES
+    if findings.solves.can_step_singly and not findings.solves.keep_relation:
+        return Remedy.SINGLE_STEPS
     is_rounding = cause is not None and cause.reason in (Reason.ROUNDING, Reason.AMPLIFICATION)
     if not is_rounding or _is_excused(facts, cause):
         return None
     if findings.coordinates < Coordinates.GRADED:
         return Remedy.GRADED_FLOW
     # Poles taken from the top down keep slow modes in smooth columns, on which A rounds less.
-    return Remedy.SEPARATE_POLES if findings.solves.can_separate else None
+    return Remedy.SINGLE_STEPS if findings.solves.can_step_singly else None
 
 
 def _is_excused(facts: _Facts, cause: Cause | None) -> bool:

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..base.arrays import Array, column_norms, gram_factor
+from ..base.interruption import interruption_point
 from ..dense.projection import Defects, Projection
 from ..errors import InputError
 from ..krylov.arnoldi import Arnoldi
 from ..krylov.pencil import Pencil
-from ..linalg.block_vectors import combine, hstack, inner, r_factor, subtract
+from ..linalg.block_vectors import combine, groups, hstack, inner, r_factor, subtract
 from ..prepare.frame import Frame
 
 _WORST_GRAM = 1e8  # chosen: the condition number up to which the normal equations serve
-_GROUP = 48  # tuned: columns that are enough for arithmetic to outweigh a pass over the basis
 _DEFINITE = 1e-10  # chosen: enough for Cholesky, where the noise has dependent columns
 
 
@@ -36,6 +37,7 @@ def form_and_verify(
     noise = np.empty((len(U), size + arnoldi.source.shape[1]), order="F")
     factor(out=noise[:, :rank])
     combine(U[:, :size], mixing[:, rank:], out=noise[:, rank:size])
+    interruption_point()
     observed = arnoldi.observed(images := noise[:, :size])
     pencil.apply(images, out=images)
     noise[:, size:] = arnoldi.source
@@ -47,12 +49,15 @@ def form_and_verify(
     # The R factor of [M U, noise]. Since the large parts have been subtracted, a Gram matrix is
     # accurate enough, and far cheaper than a QR factorization; but not under the user's weights.
     corner = arnoldi.mass_gram if pencil.M else arnoldi.basis.gram
+    interruption_point()
     of_noise = inner(team, noise, noise)
+    interruption_point()
     of_noise[np.diag_indices_from(of_noise)] *= 1 + _DEFINITE
     R_factors = [gram_factor(np.block([[corner, cross], [cross.T, of_noise]]))]
-    inside = side.from_basis(_inside(arnoldi, noise, cross))
     rounded = pencil.rounding_of(arnoldi.source, combine(U, side.to_basis(source)))
-    rounded = _inside(arnoldi, rounded, inner(team, U, pencil.apply_mass(rounded, transpose=True)))
+    of_rounded = inner(team, U, pencil.apply_mass(rounded, transpose=True))
+    inside = side.from_basis(_inside(arnoldi, (noise, rounded), np.hstack([cross, of_rounded])))
+    relation_inside, *sources = np.hsplit(inside, [size, noise.shape[1]])
     initial = subtract(arnoldi.initial.copy("F"), U[:, :size], side.to_basis(side.initial))
     initial_inside = side.from_basis(inner(team, U, pencil.apply_inner_product(initial)))
     starts = hstack(initial, arnoldi.initial)
@@ -62,6 +67,7 @@ def form_and_verify(
         R_factors.insert(0, r_factor(team, frame.weigh(hstack(pencil.apply_mass(U), noise))))
         products.insert(0, frame.restore(starts) * frame.weigh(loads))
     del noise, images
+    interruption_point()
 
     def defects(R: Array, products: Array) -> Defects:
         R = np.pad(R, [(0, R.shape[1] - len(R)), (0, 0)])
@@ -75,10 +81,10 @@ def form_and_verify(
             relation=of_tail @ side.H + of_noise,
             source=of_source,
             noise=column_norms(of_noise),
-            relation_inside=inside[:, :size] @ rotation.T,
-            source_inside=inside[:, size:],
+            relation_inside=relation_inside @ rotation.T,
+            source_inside=sources[0],
             initial_inside=initial_inside,
-            source_rounding=side.from_basis(rounded),
+            source_rounding=sources[1],
             initial=initial_defects,
             initial_sizes=initial_sizes,
             outputs=rotation @ observed - side.outputs,
@@ -92,16 +98,16 @@ def _less_claims(pencil: Pencil, U: Array, claims: Array, noise: Array) -> Array
     if not pencil.M:
         return inner(pencil.team, U, subtract(noise, U, claims))
     cross = np.empty_like(claims)
-    for first in range(0, noise.shape[1], _GROUP):
-        own = slice(first, first + _GROUP)
+    for own in groups(noise.shape[1]):
+        interruption_point()
         block = combine(U, claims[:, own])
         noise[:, own] -= pencil.M.apply(block, out=block)
         cross[:, own] = inner(pencil.team, U, pencil.M.apply(noise[:, own], True, out=block))
     return cross
 
 
-def _inside(arnoldi: Arnoldi, noise: Array, cross: Array) -> Array:
-    """The coefficients in U of M^-1 noise, by least squares from (M U)^T noise if that will do."""
+def _inside(arnoldi: Arnoldi, blocks: Sequence[Array], cross: Array) -> Array:
+    """The coefficients in U of M^-1 blocks, by least squares from (M U)^T of them if that does."""
     pencil, gram = arnoldi.pencil, arnoldi.mass_gram
     if not pencil.M or gram.size == 0:
         return cross
@@ -109,7 +115,7 @@ def _inside(arnoldi: Arnoldi, noise: Array, cross: Array) -> Array:
         return np.linalg.solve(gram, cross)
     try:
         with pencil.solvers.unrecorded(), pencil.team.together():
-            weighted = noise if pencil.is_weighted else pencil.solve_mass(noise)
+            weighted = [one if pencil.is_weighted else pencil.solve_mass(one) for one in blocks]
     except InputError:  # M is singular to working precision in these directions
         return np.full_like(cross, np.inf)
-    return inner(arnoldi.team, arnoldi.basis.columns, weighted)
+    return np.hstack([inner(arnoldi.team, arnoldi.basis.columns, one) for one in weighted])

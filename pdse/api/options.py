@@ -343,7 +343,8 @@ class Options:
     stop_requested: Callable[[], bool] | None = field(
         default=None,
         metadata=_spec(
-            "called after every step; the run stops once it has returned True on any rank",
+            "called after every step and during other long work; the run stops once it has "
+            "returned True on any rank",
             _optional(_function),
             is_recorded=False,
         ),

@@ -162,6 +162,11 @@ def symmetric_part(stack: Array) -> Array:
     return half + adjoint(half)
 
 
+def mirrored(matrix: Array) -> Array:
+    """The symmetric matrix with this upper triangle."""
+    return np.triu(matrix) + np.triu(matrix, 1).T
+
+
 def equilibrated(core: Array) -> tuple[Array, Array, Array]:
     """l, C and r, with core = diag(l) C diag(r) and an entry of about 1 in each row and column."""
     left, right = np.ones(len(core)), np.ones(core.shape[1])

@@ -66,8 +66,8 @@ class SolverPolicy:
     # Tuned on Example 1: AMF orders a surface faster than METIS, but its tree suits few ranks.
     most_ranks_for_amf: int = 4
     fewest_rows_for_parmetis: int = 100_000  # chosen
-    fewest_rows_for_blocks: int = 300  # tuned: on each rank, for pdse's own sparse products
-    fewest_rows_for_chains: int = 10_000  # tuned: for steps that are orthogonalized together
+    fewest_rows_for_blocks: int = 300  # chosen: on each rank, for pdse's own sparse products
+    fewest_rows_for_chains: int = 10_000  # chosen: for steps that are orthogonalized together
     fewest_rows_for_polynomials: int = 4000  # chosen: with fewer, a whole Krylov basis costs little
     fewest_rows_to_partition: int = 1000  # chosen: on each rank
     fewest_rows_to_copy: int = 20_000  # chosen: smaller systems cost too little to be worth copies
@@ -77,6 +77,7 @@ class SolverPolicy:
     # one, for a tenth off the factorization. Three ranks are mostly faster than one.
     most_ranks_for_one_copy: int = 2
     most_subteams: int = 8  # chosen: a pole for each decade or so, which more would hardly improve
+    most_entries: int = 2**31 - 1  # of a block: PETSc's interface to MUMPS counts them in 32 bits
     # Chosen: iterative solves start at this share of rtol, but no looser than that.
     share_of_rtol: float = 1e-2
     loosest_tolerance: float = 1e-6
@@ -94,12 +95,38 @@ class ResourcePolicy:
     # little in any case.
     rows_per_rank: int = 5000
     few_ranks: int = 4
+    many_ranks: int = 4  # from which a team's waiting for its root outweighs a few more columns
+    least_share: float = 5e7  # of rank 0's work, in units of k^3: several times a part's messages
+    silence: float = (
+        0.02  # the seconds between calls of stop_requested inside other work than steps
+    )
+    children: int = 8  # of each rank in a tree
+    large_message: int = 2**30  # bytes: MPI counts in 32 bits, and pkl5 is slow for small objects
+    many_modes: int = 300  # columns, from which eigenvectors serve any S(t) better than a ladder
+    huge_ladder: int = 2**30  # bytes, beyond which it is streamed
+    # The steps that a streamed ladder joins in one climb may take so many bytes, or be so many.
+    joined_bytes: int = 2**29
+    fewest_joined: int = 8
+
+
+@dataclass(frozen=True)
+class FilePolicy:
+    """All chosen."""
+
+    chunk: int = 2**19  # characters of a text that are read at once
+    checked_entries: int = 2**17  # under one checksum: 1 MiB, which HDF5's cache of chunks holds
+    # In seconds: between touches of a lock; for its holder to show life, or to finish dying; and
+    # for a network file system to show one node the files of another.
+    pulse: float = 1.0
+    patience: float = 5.0
+    lag: float = 10.0
 
 
 @dataclass(frozen=True)
 class Policy:
     solvers: SolverPolicy = SolverPolicy()
     resources: ResourcePolicy = ResourcePolicy()
+    files: FilePolicy = FilePolicy()
     transforms: tuple[Callable[[Any], Any], ...] = ()  # which go before pdse's own
 
 

@@ -14,14 +14,14 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from .arrays import Array
+from .interruption import interruption_point
+from .policy import current
 
 # Maps stacks of one length to stacks of that length. It must be picklable, and is sent with its
 # arguments: so a partial of a module's function, which holds no more than it needs.
 StackFunction: TypeAlias = Callable[..., Sequence[Array]]
 
 _ENTRIES = 2**17  # chosen, of a chunk: enough to hide Python's overhead, and it stays in the cache
-# Chosen: a rank's share, in units of k^3, that takes several times as long as its messages.
-_LEAST_SHARE = 5e7
 
 
 class Assistants(Protocol):
@@ -48,9 +48,15 @@ def chunk_length(entries: int) -> int:
     return min(max(_ENTRIES // max(entries, 1), 1), 1024)
 
 
-def chunks(stack: Array) -> list[slice]:
-    length = chunk_length(stack[0].size)
-    return [slice(start, start + length) for start in range(0, len(stack), length)]
+def _slices(count: int, entries: int) -> Iterator[slice]:
+    length = chunk_length(entries)
+    for start in range(0, count, length):
+        interruption_point()
+        yield slice(start, start + length)
+
+
+def chunks(stack: Array) -> Iterator[slice]:
+    return _slices(len(stack), stack[0].size)
 
 
 def shared(function: StackFunction, entries: int, *stacks: Array) -> Sequence[Array]:
@@ -59,9 +65,8 @@ def shared(function: StackFunction, entries: int, *stacks: Array) -> Sequence[Ar
     Each item must cost a few products of matrices with so many entries.
     """
     assistants, count = _assistants.get(), len(stacks[0])
-    ranks = (
-        int(min(assistants.size, count, count * entries**1.5 / _LEAST_SHARE)) if assistants else 1
-    )
+    shares = count * entries**1.5 / current().resources.least_share
+    ranks = int(min(assistants.size, count, shares)) if assistants else 1
     if not assistants or ranks < 2:
         return function(*stacks)
     parts = zip(*(np.array_split(stack, ranks) for stack in stacks), strict=True)
@@ -71,9 +76,8 @@ def shared(function: StackFunction, entries: int, *stacks: Array) -> Sequence[Ar
 
 
 def _by_chunks(function: StackFunction, entries: int, *stacks: Array) -> list[Array]:
-    count, length, results = len(stacks[0]), chunk_length(entries), list[Array]()
-    for start in range(0, count, length):
-        at = slice(start, start + length)
+    count, results = len(stacks[0]), list[Array]()
+    for at in _slices(count, entries):
         values = function(*(stack[at] for stack in stacks))
         results = results or [np.empty((count, *one.shape[1:]), one.dtype) for one in values]
         for result, value in zip(results, values, strict=True):

@@ -16,10 +16,12 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..base.arrays import EPS, Array, norm, norm_bound
+from ..base.interruption import interruption_point
 from ..base.stacks import chunk_length
 from .projection import Projection
 from .source import NODES, ORDER, TO_LEGENDRE, WEIGHTS, Source
 
+_BLOCK = 4  # derived: 4^2 terms of Taylor's series are exact to rounding for a norm of 1/2
 SHORT = -1  # the level of a step that is shorter than the lowest rung
 
 _AT_NODES = legendre.legvander(2 * NODES - 1, ORDER - 1).T
@@ -40,6 +42,7 @@ class Step:
     share: Array  # of the source
 
     def __call__(self, core: Array) -> Array:
+        interruption_point()
         return self.left @ core @ self.right.T + self.share
 
     def then(self, later: Step) -> Step:
@@ -116,6 +119,21 @@ def digits(
         yield max(level, SHORT), digit
 
 
+def expm1(matrix: Array) -> Array:
+    """e^matrix - I for a norm up to 1/2, by the scheme of Paterson and Stockmeyer."""
+    powers = [matrix]
+    for _ in range(_BLOCK - 1):
+        powers.append(powers[-1] @ matrix)
+    total = None
+    for first in reversed(range(1, _BLOCK**2, _BLOCK)):
+        part = np.zeros_like(matrix) if total is None else powers[-1] @ total
+        for offset, power in enumerate(powers):
+            part += power / math.factorial(first + offset)
+        total = part
+    assert total is not None
+    return total
+
+
 def _taylor_terms(matrix: Array) -> Array:
     """matrix^j / j! for j = 1, 2, ..., until the next is below eps / 4 of the first."""
     count, size = 1, norm_bound(matrix)
@@ -188,6 +206,7 @@ def _doublings(rung: Rung, changes: list[Array], counts: Sequence[int]) -> Itera
     """The rung, and one of twice the length for each count. `changes` are its maps less I."""
     yield rung
     for count in counts:
+        interruption_point()
         maps = [rung.left] if rung.right is rung.left else [rung.left, rung.right]
         sizes = [norm(matrix) for matrix in maps]
         # Squaring e^{tau T} would double the rounding error of its slow modes at every level. So we

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from numpy.polynomial import legendre
 
 from ..base.arrays import EPS, Array, Sparse, norm, rough_norms
+from ..base.interruption import interruption_point
 from .flow import Sampling
 from .modes import Modes
 from .projection import Projection
@@ -104,6 +105,7 @@ class ModalFlow(Sampling):
         return self._E @ cores @ self._F.T
 
     def _restored(self, core: Array) -> Array:
+        interruption_point()
         if not self._modes:
             return core
         left, right = self._modes

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..base.arrays import Array, mixed, norms
+from ..base.interruption import interruption_point
 from .schur import ShiftedSylvester
 
 STAGES = 7  # chosen: odd, for one real eigenvalue; more would lose digits in `_TO_STAGES`
@@ -96,6 +97,7 @@ def collocate(
     """
     changes, last, size = step.changes, math.inf, math.inf
     for sweep in range(_MOST_SWEEPS):
+        interruption_point()
         defects = rhs(step.core + changes)
         defects -= mixed(_DERIVATIVE / step.length, changes)
         update = clean(_correction(jacobian, step.length, defects))

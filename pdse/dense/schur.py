@@ -11,6 +11,7 @@ import scipy.linalg as la
 from scipy.linalg.lapack import dgees, dtrsen, dtrsyl, ztrsyl
 
 from ..base.arrays import Array, is_symmetric, norm
+from ..base.interruption import interruption_point
 
 _LEAF = 48  # chosen: a size at which LAPACK's unblocked dtrsyl still works in cache
 _WORST_CONDITION = 1e6  # chosen: of eigenvectors, whose square times eps must be well below 1
@@ -55,6 +56,7 @@ class SchurForm:
 
     def solve(self, shift: float, target: Array) -> Array:
         """Y with shift Y - S_A Y - Y S_B^T = target."""
+        interruption_point()
         if target.size == 0:
             return target
         return _substitute(self.left - shift * np.eye(len(self.left)), self.right, -target)
@@ -103,9 +105,12 @@ class Spectral:
     If eigenvectors would be too ill-conditioned, it is the real Schur form.
     """
 
-    is_plain = False  # whether U = I
-
     def __init__(self, F: Array) -> None:
+        self.is_plain = np.count_nonzero(F) == np.count_nonzero(np.diag(F))  # then U = I
+        if self.is_plain:
+            self.values, self.is_diagonal = np.diag(F), True
+            self.U = self.inverse = np.eye(len(F))
+            return
         if is_symmetric(F):
             self.values, self.U = np.linalg.eigh(F)
             self.inverse, self.is_diagonal = self.U.T, True
@@ -121,13 +126,6 @@ class Spectral:
         if not self.is_diagonal:
             self._S, self.U = la.schur(F)
             self.inverse = self.U.T
-
-    @classmethod
-    def of_diagonal(cls, values: Array) -> Spectral:
-        own = cls(np.zeros((1, 1)))
-        own.values, own.is_plain = values, True
-        own.U = own.inverse = np.eye(len(values))
-        return own
 
     @property
     def abscissa(self) -> float:

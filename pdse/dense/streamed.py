@@ -11,13 +11,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..base.arrays import EPS, Array
+from ..base.policy import current
 from .flow import Sampling, ladder_bytes, ladder_responses, require_ladder
 from .ladder import SHORT, ShortSteps, Step, digits, moment_counts
 from .projection import Projection
 from .source import Source
-
-# Chosen: the joined steps of one climb may take so many bytes, or be so many in any case.
-_JOINED_BYTES, _FEWEST_JOINED = 2**29, 8
 
 
 @dataclass
@@ -56,7 +54,8 @@ class StreamedFlow(Sampling):
         require_ladder(left, right, ladder_bytes(left, right, source, levels=3))
         self._initial, self._counts = initial, moment_counts(source, self._lengths)
         entries = left.size * (left.size + right.size) + (right is not left) * right.size**2
-        self._most_joined = max(_FEWEST_JOINED, _JOINED_BYTES // (8 * entries))
+        policy = current().resources
+        self._most_joined = max(policy.fewest_joined, policy.joined_bytes // (8 * entries))
 
     def _moves(self, now: float, time: float) -> Iterator[_Move]:
         for piece, start, stop in self.source.pieces_between(now, time):

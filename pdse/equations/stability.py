@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -41,7 +42,7 @@ class Watch(Protocol):
 class Stability:
     sides: list[Growth]
     doubt: Cause | None = None  # why X cannot be had, or be trusted
-    has_grown: bool = False  # whether modes have just been added to the spaces
+    has_changed: bool = False  # whether modes have just joined the spaces, or left them
     warnings: tuple[str, ...] = ()
     suspicions: tuple[Cause, ...] = ()  # further causes, if the run fails
 
@@ -116,10 +117,9 @@ class Examiner:
             self._is_deep |= grows and left is not right
             is_lost = is_too_fast(left, right, self._last)
             self._run_pilots(set(self._spaces.all) if is_lost else hidden)
-        if self._is_certain and math.isinf(self._last):
-            self._excuse_missed_modes()
+        is_afresh = self._is_certain and math.isinf(self._last) and self._excuse_missed_modes()
         if not self._is_certain:
-            return Stability(self._sides)
+            return Stability(self._sides, has_changed=is_afresh)
         sides = self._sides[0], self._sides[-1]
         return Stability(self._sides, refutation(*sides, self._last, self._axis.sign < 0))
 
@@ -261,8 +261,11 @@ class Examiner:
 
         return {side: one for side, one in self._spaces.each(modes).items() if one}
 
-    def _excuse_missed_modes(self) -> None:
-        """The algebraic equation ignores modes that the source misses, as by symmetry."""
+    def _excuse_missed_modes(self) -> bool:
+        """The algebraic equation ignores modes that the source misses, as by symmetry.
+
+        Returns whether a space starts again without them.
+        """
         spaces, ceiling, before = self._spaces, self._harmless / 2, self._sides
 
         def may_be_missed(space: Space) -> bool:
@@ -284,13 +287,20 @@ class Examiner:
             self._run_pilots(set())
 
         if not (sides := {Side(at) for at, may in enumerate(spaces.collect(may_be_missed)) if may}):
-            return
+            return False
         set_apart(sides, ceiling)
         left = self._left_modes(sides)
         are_missed = spaces.collect(
             lambda one: one.side in left and left[one.side].cancels(one.pencil, _sources(one))
         )
         set_apart({side for side in sides if not are_missed[side]}, math.inf)
+
+        def leave_out(space: Space) -> None:
+            if are_missed[side := space.side]:
+                modes = UnstableModes(self.pilots[side].modes().vectors, left[side].vectors)
+                space.restart_without(functools.partial(modes.removed_from, space.pencil))
+
+        spaces.each(leave_out)
         self._warnings += [
             f"{side.operator} has a mode that grows at the rate {before[side].abscissa:.3g}, which "
             "the source and the initial value miss to within rounding. X is that for missing it "
@@ -298,3 +308,4 @@ class Examiner:
             for side in sorted(sides)
             if are_missed[side] and before[side].abscissa > -ceiling
         ]
+        return any(are_missed)

@@ -21,6 +21,7 @@ from ..base.arrays import (
     rough_norms,
     transposed,
 )
+from ..base.policy import current
 from ..dense.flow import Flow, Sampling, ladder_bytes
 from ..dense.modal import ModalFlow
 from ..dense.modes import MARGIN, Modes, serve_flow
@@ -33,9 +34,8 @@ from ..dense.truncation import svd
 # Chosen: refinement ends after so many steps, or after a correction that is so small beside G.
 _MOST_REFINEMENTS, _REFINED = 40, 1e-11
 _FEWEST_MODES = 32  # chosen: the columns from which diagonalizing pays
-# Chosen: the pieces of S(t), or with any S(t) the columns, from which it pays without symmetry too.
-_FEWEST_PIECES, _MANY_MODES = 8, 300
-_USUAL_LEVELS, _HUGE_LADDER = 20, 2**30  # chosen: of the doubling, and its bytes
+_FEWEST_PIECES = 8  # chosen: of S(t), from which it pays without symmetry too
+_USUAL_LEVELS = 20  # chosen: of the doubling
 
 
 @dataclass(frozen=True)
@@ -155,10 +155,10 @@ class ProjectedSylvester:
         parts = self.left, self.right, self.source, self.initial, horizon
         if self.is_diagonal:
             return ModalFlow(*parts)
-        pieces = len(self.source.values)
-        pays = span or pieces >= _FEWEST_PIECES or (pieces and max(self.sizes) >= _MANY_MODES)
+        pieces, policy = len(self.source.values), current().resources
+        pays = span or pieces >= _FEWEST_PIECES or (pieces and max(self.sizes) >= policy.many_modes)
         needed = ladder_bytes(self.left, self.right, self.source, _USUAL_LEVELS)
-        if is_huge := pieces and needed > _HUGE_LADDER:
+        if is_huge := pieces and needed > policy.huge_ladder:
             rtol *= MARGIN**2  # the error estimate, with modes of its own, shows what that costs
         if pays and (modes := self._modes(span or horizon, rtol)):
             return ModalFlow(*parts, modes)

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..base.arrays import Array, Norm, norm, norms, symmetric_part
+from ..base.interruption import interruption_point
 from ..base.stacks import chunk_length, chunks, shared
 from ..dense.flow import Sampling
 from ..dense.modal import ModalFlow
@@ -23,6 +24,7 @@ Functional: TypeAlias = Callable[[Array, Array], Array]
 def evaluate(functional: Functional, times: Array, cores: Iterable[Array]) -> Array:
     remaining, values, done = iter(cores), [], 0
     for first in remaining:
+        interruption_point()
         stack = np.array([first, *itertools.islice(remaining, chunk_length(first.size) - 1)])
         values.append(functional(times[done : done + len(stack)], stack))
         done += len(stack)

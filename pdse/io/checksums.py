@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.policy import current
 
 GROUP = "crc32"
-_BLOCK_ENTRIES = 2**17  # chosen: 1 MiB, which HDF5's cache of chunks holds
 _BLOCKS_AT_ONCE = 16  # chosen: for few collectives and little memory
 
 
 def block_rows(shape: tuple[int, ...]) -> int:
-    return max(min(_BLOCK_ENTRIES // max(math.prod(shape[1:]), 1), shape[0]), 1)
+    return max(min(current().files.checked_entries // max(math.prod(shape[1:]), 1), shape[0]), 1)
 
 
 def stretches(shape: tuple[int, ...]) -> list[slice]:

@@ -14,20 +14,17 @@ from contextlib import contextmanager, suppress
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import Array, column_norms, gram_factor
+from ..base.arrays import Array, column_norms, gram_factor, mirrored
 from ..dense.projection import Projection
 from ..io.checkpoint.schema import ArnoldiArrays
 from ..linalg import block_vectors
 from ..parallel.timing import Phase, timed
-from .basis import Basis, bordered, rotated
+from .basis import APART, Basis, bordered, rotated
 from .chain import Chain
 
 # Chosen, at 500 eps: a solve has left V if more than this share of it lies outside.
 _OUTSIDE = 1e-13
-# Tuned: the least sine between simultaneous solutions. Its inverse amplifies their rounding errors.
-_APART = 1e-2
-_INDEPENDENT = 1e-7  # chosen: the same for a polynomial's, after which few digits are still wanted
-_GROUP = 24  # tuned: columns that are enough for arithmetic to outweigh a pass over the basis
+_INDEPENDENT = 1e-7  # chosen: APART for a polynomial's solutions, which few further digits follow
 _INCLUDED = 1e-11  # chosen: the share of a vector that may lie outside V if V is to hold it
 
 
@@ -45,7 +42,7 @@ def _independent_columns(coefficients: Array, size: int) -> Array:
     outside = coefficients[size:]
     sizes = column_norms(outside)
     triangle, order = la.qr(outside / np.where(sizes > 0, sizes, 1), mode="r", pivoting=True)
-    count = int(np.count_nonzero(np.abs(np.diag(triangle)) > _APART))
+    count = int(np.count_nonzero(np.abs(np.diag(triangle)) > APART))
     return np.sort(order[: max(count, 1)])
 
 
@@ -221,13 +218,12 @@ class Arnoldi:
         for matrix, old in zip(new[: 2 + bool(pencil.M)], olds, strict=False):
             matrix[:, :size] = np.vstack([old[:size, :size], of_tail @ old[size:, :size]])
         with timed(Phase.ORTHOGONALIZE):
-            for first in range(since, count, _GROUP):
-                own = slice(first, first + _GROUP)
+            for own in block_vectors.groups(count, since):
                 found = block_vectors.inners(self.team, U, self._images(U[:, own]))
                 for matrix, columns in zip(new, found, strict=False):
                     matrix[:, own] = columns
         for matrix in (gram, masses, *[products] * pencil.is_self_adjoint):
-            matrix[:] = np.triu(matrix) + np.triu(matrix, 1).T
+            matrix[:] = mirrored(matrix)
         self.basis.gram, self._products = gram, products
         self.mass_gram = masses if pencil.M else self.mass_gram
         self._start = np.vstack([self._start[:size], of_tail @ self._start[size:]])
@@ -372,7 +368,7 @@ class Arnoldi:
     def start_width(self) -> int:
         return self._start.shape[1]
 
-    def test_relation(self) -> None:
+    def measure_relation(self) -> None:
         """Find `keeps_relation` from one random combination of V."""
         pencil, U = self.pencil, self.basis.columns
         y = np.random.default_rng(0).standard_normal((self.size, 1))

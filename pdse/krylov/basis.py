@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,10 @@ _SECOND_DEFLATION = 0.1
 # Derived: smaller entries of a unit column, as far from a point source, have subnormal products,
 # which take ten times as long.
 _NEGLIGIBLE = 2.0**-500
-_WIDE, _TALL = 16, 200  # tuned: the columns, and the rows for each, from which reflections are slow
+# Chosen: the least sine between columns that are orthogonalized together. Its inverse amplifies
+# their rounding errors.
+APART = 1e-2
+_WIDE, _TALL = 16, 200  # chosen: the columns, and rows for each, from which reflections are slow
 
 
 def bordered(matrix: Array, columns: Array, rows: Array) -> Array:
@@ -76,6 +80,8 @@ class Basis:
         self.capacity = capacity if granted == wanted else granted
         self.dimension = pencil.dimension(zero_rows)
         self.gram = np.zeros((0, 0))
+        # Removes the modes that the source misses, which rounding must not bring in either.
+        self.without_missed: Callable[[Array], Array] = np.asarray
 
     @property
     def count(self) -> int:
@@ -173,7 +179,7 @@ class Basis:
             for is_second in (False, True):
                 block[self._zero_rows] = 0
                 if products is None:
-                    block = self.pencil.confine(block)
+                    block = self.without_missed(self.pencil.confine(block))
                     weighted = self.pencil.apply_inner_product(block)
                     products = block_vectors.inner(self.team, self.columns, weighted)
                 known = self.coefficients(products)
@@ -189,7 +195,8 @@ class Basis:
             return self.cleaned(block), np.vstack([old, new])
 
     def cleaned(self, block: Array) -> Array:
-        """The block itself, with zeros where there must be none but those, or nothing but noise."""
+        """Zero in unreachable and algebraic rows, and where an entry is negligible."""
+        block = self.without_missed(block)
         block[self._zero_rows] = 0
         for part in np.array_split(block, 1 + block.size // 2**18, axis=1):  # that fit the cache
             np.copyto(part, 0, where=np.abs(part) < _NEGLIGIBLE)

@@ -17,10 +17,9 @@ from scipy.linalg.lapack import dpotrf
 from ..base.arrays import Array, column_norms
 from ..linalg.block_vectors import combine, inner, subtract
 from ..parallel.timing import Phase, timed
-from .basis import Basis
+from .basis import APART, Basis
 from .pencil import Pencil
 
-_APART = 1 / 100  # chosen: the least sine, whose inverse amplifies rounding errors
 _WIDEST = 4  # tuned on the rail: a wider block's arithmetic outweighs its passes over the basis
 
 
@@ -92,7 +91,7 @@ class Chain:
     def _if_regular(gram: Array) -> Array | None:
         triangle = _cholesky(gram)
         is_regular = (
-            len(triangle) == len(gram) and _least(triangle / column_norms(triangle)) > _APART
+            len(triangle) == len(gram) and _least(triangle / column_norms(triangle)) > APART
         )
         return triangle if is_regular else None
 
@@ -120,7 +119,7 @@ class Chain:
             if self._pole is not None:  # or the solutions
                 held = blocks @ self._images[: length + width, :length]
             rotation, outside = np.linalg.qr(held[size:] / column_norms(held), mode="complete")
-            if min(_least(R), _least(outside)) > _APART:
+            if min(_least(R), _least(outside)) > APART:
                 of_chain = la.solve_triangular(R, rotation[count - size :])
                 of_basis = np.pad(rotation[: count - size], [(size, 0), (0, 0)]) - C @ of_chain
                 unused = np.zeros((width, len(rotation)))

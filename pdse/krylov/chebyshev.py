@@ -25,7 +25,7 @@ from .pencil import Pencil
 T = TypeVar("T")
 Work: TypeAlias = Generator[None, None, T]  # which pauses now and then, and returns its result
 
-_CHUNK = 16  # tuned: the terms that are summed at once, or as many as there are sums
+_CHUNK = 16  # chosen: the terms that are summed at once, or as many as there are sums
 # Chosen: terms grow where the field of values leaves the interval. They may outgrow their weights'
 # decay by the first factor, and their start by the second.
 _MOST_RESIDUAL, _MOST_GROWTH = 1e3, 1e11

@@ -30,10 +30,8 @@ from .shifted_residuals import ShiftedResiduals
 _POLYNOMIAL_RANGE = 30.0  # a spectrum no wider than this needs no solves, nor twice so many steps
 _LOWER_REACH = 0.9  # in place of REACH below a pole, if that spares a further one
 _FIRST_DROP, _DROP = 60.0, 22.0  # from the largest unresolved z down to a new pole
-_LAST_HEIGHT = 4.0  # of the last pole over the smallest z
 # X(t) takes z near 1 / t from off the real axis, where real poles achieve far less than on it.
 _TRANSIENT_WEIGHT, _TRANSIENT_DROP = 30.0, 5.0
-_FEWEST_STEPS = 5  # that a factorization must serve, being worth about as many solves
 _FEWEST_ROUNDS = 4  # of simultaneous poles: it takes so many until the lowest Ritz values show
 _PATIENCE = 8  # steps without progress after which a pole is given up
 _BEST_GAIN = 5.0  # the factor by which one step can be expected to lower a residual, at most
@@ -215,10 +213,8 @@ def _keep_or_move(sweep: Sweep, points: Points, rates: Rates) -> tuple[Sweep, Ar
     served = _served(sweep.pole, points) if sweep.pole else np.zeros_like(unresolved)
     if served.any():
         sweep = sweep.after(float(points.excess[served].max()))
-    elif sweep.pole and not sweep.pole.imag and sweep.steps_on_pole < _FEWEST_STEPS:
-        served = unresolved
-    if served.any() and sweep.steps_without_progress <= _PATIENCE:
-        return sweep, served
+        if sweep.steps_without_progress <= _PATIENCE:
+            return sweep, served
 
     pole = _new_pole(sweep, points, rates)
     distance = points.distance(pole)
@@ -237,7 +233,7 @@ def _new_pole(sweep: Sweep, points: Points, rates: Rates) -> complex:
         return complex(worst)
     low, high = smooth.min(), smooth.max()
     drop = _TRANSIENT_DROP if is_transient(high, rates) else _DROP
-    return complex(max(high / drop, min(math.sqrt(low) * math.sqrt(high), _LAST_HEIGHT * low)))
+    return complex(max(high / drop, math.sqrt(low) * math.sqrt(high)))
 
 
 def _steps(

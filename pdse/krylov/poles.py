@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.arrays import Array, norm
 from ..base.choices import Krylov
+from ..base.policy import current
 from ..dense.projection import FactorPair
 from ..errors import InputError, PdseError
 from ..io.checkpoint.schema import PoleState
@@ -23,7 +24,6 @@ from .mirror_points import Rates
 from .pole_selection import Choice, Plan, Repeated, Selection, Simultaneous, Sweep, select
 
 _MOST_FAILURES = 3  # chosen: of solves in a row, each with a pole farther to the right
-_MANY_RANKS = 4  # chosen: from so many, a team's waiting for its root outweighs a few more columns
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Poles(Protocol):
     def next(self, arnoldi: Arnoldi) -> Steps:
         """The poles of the next step, or several steps; or none, if it is still preparing some."""
 
-    def separate(self) -> None:
-        """Take one pole at a time from now on."""
+    def step_singly(self) -> None:
+        """Take one step at a time from now on."""
         return
 
     def failed(self, choice: Choice, error: SolveFailed, name: str) -> Choice:
@@ -156,7 +156,7 @@ class AdaptivePoles(Poles):
         Unless it is None, any number take the place of solves that keep failing.
         """
         self._rates, self._weights, self._most_products = rates, weights, most_products
-        self._target, self._may_split = target, True
+        self._target, self._may_batch = target, True
         self.restart()
 
     def restart(self) -> None:
@@ -182,8 +182,8 @@ class AdaptivePoles(Poles):
         planned = self._planned.pop(0)
         return [planned] if isinstance(planned, Choice) else planned
 
-    def separate(self) -> None:
-        self._may_split, self._sweep = False, self._sweep.at(0j)
+    def step_singly(self) -> None:
+        self._may_batch, self._sweep = False, self._sweep.at(0j)
         self.replan()
 
     def failed(self, choice: Choice, error: SolveFailed, name: str) -> Choice:
@@ -214,7 +214,7 @@ class AdaptivePoles(Poles):
             yield Choice(None)
         self._sweep = self._sweep.at(pole)
         while True:
-            before, selection = self._sweep, self._plan(arnoldi, may_split=False)
+            before, selection = self._sweep, self._plan(arnoldi, may_batch=False)
             self.replan()
             if selection.is_resolved or selection.is_dense or selection.sweep.pole != pole:
                 self._sweep = before
@@ -223,12 +223,12 @@ class AdaptivePoles(Poles):
                 if isinstance(one, Choice) and one.pole in (None, pole):
                     yield one
 
-    def _plan(self, arnoldi: Arnoldi, may_split: bool = True) -> Selection:
+    def _plan(self, arnoldi: Arnoldi, may_batch: bool = True) -> Selection:
         pencil = arnoldi.pencil
-        may_split &= self._may_split
+        may_batch &= self._may_batch
         subteams, may_repeat = (
-            pencil.solvers.subteams if may_split else 1,
-            may_split and suits(pencil, arnoldi.tail.shape[1]),
+            pencil.solvers.subteams if may_batch else 1,
+            may_batch and suits(pencil, arnoldi.tail.shape[1]),
         )
         side = products.PencilTraits(
             pencil.A.size, arnoldi.tail.shape[1], bool(pencil.M), pencil.is_self_adjoint
@@ -248,11 +248,12 @@ class AdaptivePoles(Poles):
         if self._most_products and (selection := self._by_products(arnoldi.basis, side, T, H)):
             return selection
         # A choice costs size^3, and a step rows x size x width: on few rows, choose less often.
-        ranks = arnoldi.team.size if arnoldi.team.size >= _MANY_RANKS else 1
+        many = current().resources.many_ranks
+        ranks = arnoldi.team.size if arnoldi.team.size >= many else 1
         most = 1 + 16 * len(T) ** 2 * ranks // (side.rows * side.width)
         most = min(most, max(4, len(T) // (16 * side.width)))
         # With a rank for each column, a step costs about the same whatever its width.
-        keeps_width = ranks >= max(side.width, _MANY_RANKS)
+        keeps_width = ranks >= max(side.width, many)
         ways = most, keeps_width, subteams, may_repeat
         return select(self._sweep, T, H, start, self._rates, self.other_decay, *ways)
 

@@ -202,9 +202,9 @@ class PolynomialPoles(Poles):
     def give_up_polynomials(self) -> None:
         self._is_over, self._work = True, None
 
-    def separate(self) -> None:
+    def step_singly(self) -> None:
         self.give_up_polynomials()
-        self._then.separate()
+        self._then.step_singly()
 
     def failed(self, choice: Choice, error: SolveFailed, name: str) -> Choice:
         choice = self._then.failed(choice, error, name)

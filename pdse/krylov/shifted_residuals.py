@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dgtsv, dormqr, dsytrd, dtrsyl, zgtsv
 
 from ..base.arrays import Array, is_symmetric, symmetric_part, triangular_factor
 
-_MANY, _PANEL = 10_000, 32  # tuned: points times rows from which they are solved together; rows
+_PANEL = 32  # chosen: the rows that are substituted between two products of matrices
 
 
 def _tridiagonal(T: Array, block: Array) -> tuple[Array, Array, Array]:
@@ -42,6 +42,11 @@ class ShiftedResiduals:
         *_, solution, info = solve(-below, shift - diagonal, -below, self._start)
         return self._H @ (solution if info == 0 else np.full_like(solution, np.inf))
 
+    def _by_real_schur(self, z: float) -> Array:
+        shift = z * np.eye(self._start.shape[1])
+        solution, scale, _ = dtrsyl(self._schur, shift, self._start, isgn=-1)
+        return self._H @ solution / scale
+
     def _all_at_once(self, points: Array) -> Array:
         """Back substitution in the complex Schur form, whose rows serve all points by products."""
         (R, Q), (size, width) = self._triangular, self._start.shape
@@ -63,16 +68,6 @@ class ShiftedResiduals:
         if self._is_symmetric:
             both = np.array(list(map(self._by_tridiagonal, points.tolist())))
             return np.concatenate([both.real, both.imag], axis=2) if points.imag.any() else both
-        if len(points) * len(self._schur) > _MANY and points.imag.any():
+        if points.imag.any():
             return self._all_at_once(points)
-        width = self._start.shape[1]
-        result = np.zeros((len(points), len(self._H), 2 * width))
-        identity, padded = np.eye(width), np.zeros((len(self._start), 2 * width))
-        padded[:, ::2] = self._start
-        for index, z in enumerate(points.tolist()):
-            shift, target = z.real * identity, self._start
-            if z.imag:  # in real arithmetic, with z as a 2 x 2 block
-                shift, target = np.kron(identity, [[z.real, z.imag], [-z.imag, z.real]]), padded
-            solution, scale, _ = dtrsyl(self._schur, shift, target, isgn=-1)
-            result[index, :, : target.shape[1]] = self._H @ solution / scale
-        return result
+        return np.array(list(map(self._by_real_schur, points.real.tolist())))

@@ -49,7 +49,7 @@ class Space:
         self.pencil, self.team, self.side, self.poles = pencil, pencil.team, pencil.side, poles
         self.reachable, self.steps, self.restarts = reachable, 0, 0
         self._longest = LONGEST_CHAIN  # which falls where chains are cut
-        self.has_split = False  # whether any columns were not made one step at a time
+        self.has_batches = False  # whether any columns were not made one step at a time
         self.follower: Space | None = None  # of another source, with the same solvers
         self.budget, self._note = budget, pencil.solvers.context.note
         self._name = f"{self.side.operator}'s {purpose}" if purpose else self.side.operator
@@ -65,7 +65,7 @@ class Space:
     @property
     def is_of_polynomials(self) -> bool:
         """Then it holds the slowest modes, and a further step would be dear."""
-        return self.has_split and self.poles.is_polynomial
+        return self.has_batches and self.poles.is_polynomial
 
     @property
     def can_extend(self) -> bool:
@@ -83,7 +83,7 @@ class Space:
             self._apply_in_chain(planned, most, is_due)
         elif isinstance(planned, Solutions):
             self.arnoldi.absorb_solutions(planned.block, planned.count)
-            self.steps, self.has_split = self.steps + 1, True
+            self.steps, self.has_batches = self.steps + 1, True
         elif isinstance(planned, Afresh):
             self._note(f"{self._name}: starting again, since the polynomials fell short")
             self._begin_again()
@@ -127,11 +127,11 @@ class Space:
         try:
             with self.team.together():
                 self.arnoldi.invert_at_once(directions)
-            self.steps, self.has_split = self.steps + count, True
+            self.steps, self.has_batches = self.steps + count, True
         except SolveFailed as error:
             self._note(f"{self._name}: {error}, so it takes one pole at a time")
             self.pencil.release()
-            self.poles.separate()
+            self.poles.step_singly()
 
     def _apply_in_chain(self, planned: Repeated, most: int, is_due: Callable[[], bool]) -> None:
         arnoldi, choice, basis = self.arnoldi, planned.choice, self.arnoldi.basis
@@ -147,7 +147,7 @@ class Space:
         if not kept:
             self._apply(choice)
         self.steps += kept or 1
-        self.has_split |= kept > 0
+        self.has_batches |= kept > 0
 
     def _apply(self, choice: Choice) -> None:
         while (pole := choice.pole) is not None:
@@ -167,16 +167,21 @@ class Space:
             self._note(f"{self._name}: starting again, with solves to {tolerance:.0e}")
             self._begin_again()
 
-    def restart_with_separate_poles(self) -> None:
-        if self.has_split:
+    def restart_with_single_steps(self) -> None:
+        if self.has_batches:
             self._note(f"{self._name}: starting again with one pole at a time, step by step")
-            self.poles.separate()
+            self.poles.step_singly()
             self._begin_again()
+
+    def restart_without(self, removal: Callable[[Array], Array]) -> None:
+        self._note(f"{self._name}: starting again, without the modes that the source misses")
+        self.arnoldi.basis.without_missed = removal
+        self._begin_again()
 
     def _begin_again(self) -> None:
         self.poles.restart()
         self.arnoldi.begin()
-        self.restarts, self.has_split = self.restarts + 1, False
+        self.restarts, self.has_batches = self.restarts + 1, False
 
     def free(self) -> None:
         """Give the basis's memory back. The space is of no more use."""
@@ -192,8 +197,8 @@ class Space:
         self.poles.restore(state.poles)
         if self.poles.is_polynomial and self.arnoldi.size > self.arnoldi.start_width:
             # How the basis was built is not stored. A polynomial widens Q, or breaks the relation.
-            self.arnoldi.test_relation()
+            self.arnoldi.measure_relation()
             is_wide = self.arnoldi.tail.shape[1] > self.arnoldi.start_width
-            self.has_split = is_wide or not self.arnoldi.keeps_relation
-            if not self.has_split:
+            self.has_batches = is_wide or not self.arnoldi.keeps_relation
+            if not self.has_batches:
                 self.poles.give_up_polynomials()

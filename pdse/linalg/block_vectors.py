@@ -15,10 +15,14 @@ from ..base.arrays import Array, triangular_factor
 from ..parallel.team import Team
 from . import kernels
 
-_NARROW = 7  # tuned: with more columns, arithmetic takes longer than reading
-_LONG = (
-    10_000  # tuned: the rows from which one column at a time is faster, as it stays in the cache
-)
+_NARROW = 7  # chosen: with more columns, arithmetic takes longer than reading
+_LONG = 10_000  # chosen: rows, from which only one column at a time stays in the cache
+_GROUP = 32  # chosen: columns that are enough for arithmetic to outweigh a pass over a basis
+
+
+def groups(stop: int, start: int = 0) -> list[slice]:
+    """Of columns, for work whose images would take too much memory all at once."""
+    return [slice(first, min(first + _GROUP, stop)) for first in range(start, stop, _GROUP)]
 
 
 def hstack(*blocks: Array) -> Array:

@@ -7,10 +7,10 @@ import ctypes
 import numpy as np
 
 from ..base import compiled
-from ..base.arrays import Array
+from ..base.arrays import Array, mirrored
 
 _BUFFER = 49152  # as in _kernels.c
-_FEWEST_ROWS = 2000  # tuned: below, a call through ctypes costs more than it saves
+_FEWEST_ROWS = 2000  # chosen: below, a call through ctypes costs more than it saves
 _MOST_COLUMNS = 1000  # chosen: the buffer must hold some dozens of rows
 _NARROW = 10  # tuned: with more columns, only vectors of 8 doubles beat a BLAS that may lack them
 
@@ -35,7 +35,7 @@ def inner(basis: Array, block: Array) -> Array | None:
     arguments = len(basis), *out.shape, basis, block, out, compiled.aligned(_BUFFER)
     compiled.call(library(), "pdse_inner", *arguments)
     is_gram = basis.ctypes.data == block.ctypes.data and basis.shape == block.shape
-    return np.triu(out) + np.triu(out, 1).T if is_gram else out
+    return mirrored(out) if is_gram else out
 
 
 def combine(basis: Array, weights: Array, block: Array, adds: bool) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.arrays import EPS, Array, Matrix, Sparse, canonical_csr
+from ..base.interruption import Interrupted
 from ..base.policy import current
 from ..errors import InputError
 from ..parallel.failure import Carrier
@@ -85,8 +86,8 @@ class _Shell:
         except BaseException as error:
             if self.failure is None:
                 cause = _without_frames(error)
-                is_ours = type(cause) in (Carrier, InputError, NotImplementedError, PETSc.Error)
-                self.failure = cause if is_ours else Carrier(cause)
+                ours = Carrier, Interrupted, InputError, NotImplementedError, PETSc.Error
+                self.failure = cause if type(cause) in ours else Carrier(cause)
             y.array_w[:] = np.nan
 
     def mult(self, _matrix: Mat, x: Vec, y: Vec) -> None:
@@ -183,7 +184,10 @@ class Operator:
         return None
 
     def multiply(self, block: Array, transpose: bool = False, out: Array | None = None) -> Array:
-        """`apply` for use inside a PETSc call, where ranks must neither meet nor raise."""
+        """`apply` for use inside a PETSc call, where ranks must neither meet nor raise.
+
+        There the block has one column. A wider one may set up `block_products`, with a meeting.
+        """
         out = np.empty(block.shape, order="F") if out is None else out
         self.products += block.shape[1]
         if block.shape[1] > 1 and out.flags.f_contiguous and (products := self.block_products):

@@ -37,23 +37,20 @@ class BlockProducts:
         self._halo = Halo(team, layout, wanted) if team.size > 1 else None
         # The rows with entries in other ranks' columns, which are few.
         self._border = np.flatnonzero(np.diff(others[0]))
-        self._values, self._columns = others[2], others[1]
-        self._starts, self._count = np.append(0, others[0][self._border + 1]), len(wanted)
+        cuts = np.append(others[0][:1], others[0][self._border + 1])
+        self._across = sp.csr_array((others[2], others[1], cuts), (len(self._border), len(wanted)))
+        self._across.data = others[2]  # PETSc's own array, whose values may change
 
     @staticmethod
     def serve(team: Team, matrix: Mat) -> bool:
         is_plain = matrix.getType() in ("seqaij", "mpiaij") and PETSc.IntType is np.int32
         return not team.any(not (is_plain and library()))
 
-    def _across(self) -> sp.csr_array:
-        arrays = self._values, self._columns, self._starts
-        return sp.csr_array(arrays, shape=(len(self._border), self._count))
-
     def multiply(self, block: Array, transpose: bool, out: Array) -> Array:
         """Both are Fortran-ordered, and may be the same."""
         halo, width = self._halo, block.shape[1]
         if halo:
-            across = self._across()
+            across = self._across
             extra = across.T @ block[self._border] if transpose else across @ halo.fetch(block)
         work = compiled.aligned(min(2 * width, 8) * min(len(block) + _TILE, self._ring))
         compiled.call(library(), "pdse_multiply", self._struct, transpose, width, block, out, work)
@@ -69,4 +66,4 @@ class BlockProducts:
         arguments = scales, ctypes.c_double(shift), now.shape[1], now, before, out
         compiled.call(library(), "pdse_recur", self._struct, *arguments)
         if fetched is not None:
-            out[self._border] += scales[self._border, None] * (self._across() @ fetched)
+            out[self._border] += scales[self._border, None] * (self._across @ fetched)

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import ParamSpec, TypeVar
 
+from ..base.interruption import Interrupted
 from ..errors import PdseError
 
 P = ParamSpec("P")
@@ -34,7 +35,7 @@ def describe(error: BaseException) -> str:
 def call_user(function: Callable[P, T], *arguments: P.args, **keywords: P.kwargs) -> T:
     try:
         return function(*arguments, **keywords)
-    except Carrier:  # from a function that pdse has wrapped
+    except (Carrier, Interrupted):  # from a part of pdse that the function has called
         raise
     except BaseException as error:
         raise Carrier(error) from None

@@ -27,6 +27,7 @@ import numpy as np
 
 from ..base.arrays import Array, by_parts
 from ..base.limits import node_memory, usable_cores
+from ..base.policy import current
 from ..errors import InputError
 from .failure import Carrier, Report
 from .launch import check_launch, launched_on_node, require_other_ranks
@@ -37,10 +38,7 @@ T = TypeVar("T")
 # Ranks that wait inside PETSc for a rank that has left it never come to a meeting, so that rank
 # aborts the job after this long. Chosen to outlast the usual imbalance of one PETSc call.
 _ABORT_SECONDS = 20.0
-# MPI counts in 32 bits. Beyond half of that, objects go through pkl5, which is slow for small ones.
-_LARGE_BYTES = 2**30
 _SLOTS = 254  # chosen: with the two flags 2 KiB, for which latency still outweighs bandwidth
-_CHILDREN = 8  # chosen: of each rank in a tree
 _NOTHING = np.zeros(0)
 
 _lasting_comms: dict[tuple[int, ...], Comm] = {}
@@ -175,7 +173,7 @@ class Team:
         length, words = self._meeting(vote=len(message), values=words)
         if length <= 4 * _SLOTS:
             return pickle.loads(words.astype(np.uint32).tobytes())
-        if length > _LARGE_BYTES:
+        if length > current().resources.large_message:
             return pickle.loads(pkl5.Intracomm(self.comm).bcast(message, root))
         buffer = message or bytearray(int(length))
         self.comm.Bcast(buffer, root)
@@ -183,7 +181,7 @@ class Team:
 
     def _sized_for(self, message: bytes) -> Any:
         """Meet, and return the communicator that can carry all ranks' messages together."""
-        is_large = self.meet(vote=len(message) * self.size > _LARGE_BYTES)
+        is_large = self.meet(vote=len(message) * self.size > current().resources.large_message)
         return pkl5.Intracomm(self.comm) if is_large else self.comm
 
     def allgather(self, value: T) -> list[T]:
@@ -289,9 +287,10 @@ class Team:
     def tree(self) -> Node:
         """This rank's place in a tree. No rank can report a failure until its messages are over."""
         self.meet()
-        first = _CHILDREN * self.rank + 1
-        parent = (self.rank - 1) // _CHILDREN if self.rank else None
-        return Node(self.private_comm(), parent, range(first, min(first + _CHILDREN, self.size)))
+        children = current().resources.children
+        first = children * self.rank + 1
+        parent = (self.rank - 1) // children if self.rank else None
+        return Node(self.private_comm(), parent, range(first, min(first + children, self.size)))
 
     def shuffle(self, block: Array, sent: Array, received: Array) -> Array:
         """Send rows sent[r] to sent[r + 1] to each rank r, and place those from r likewise."""

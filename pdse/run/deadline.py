@@ -20,7 +20,7 @@ class Deadline:
     ) -> None:
         self._limit = math.inf if time_limit is None else time_limit
         self._stop_requested, self._clock = stop_requested, clock
-        self._began = self._step_began = clock()
+        self._began = self._step_began = self._polled = clock()
         self._longest_step = self._longest_checkpoint = 0.0
         self._was_requested = False
 
@@ -35,9 +35,11 @@ class Deadline:
         margin = 2 * (self._longest_step + self._longest_checkpoint) + min(self._limit / 20, 60)
         return self._was_requested or self.seconds + margin >= self._limit
 
-    def poll(self) -> None:
-        """Ask the user's function, whose first True stands."""
-        if self._stop_requested and not self._was_requested:
+    def poll(self, unless_within: float = 0.0) -> None:
+        """Ask the user's function, unless that was done within so many seconds. True stands."""
+        is_time = self._clock() - self._polled >= unless_within
+        if self._stop_requested and is_time and not self._was_requested:
+            self._polled = self._clock()
             self._was_requested = call_user(bool, call_user(self._stop_requested))
 
     def begin_step(self) -> None:

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import TypeVar
 
 from ..api.solution import Record
+from ..base.interruption import Interrupted, interruptible
+from ..base.policy import current
 from ..base.reason import Cause, Reason
 from ..errors import Stopped
 from ..parallel.team import Team
 from .checkpointer import Checkpointer, Resumable
 from .deadline import Deadline
+
+T = TypeVar("T")
 
 
 class Observer:
@@ -95,6 +100,22 @@ class Observer:
             else "with no checkpoint to resume from"
         )
         return Cause(Reason.STOPPED, f"the run was stopped {where}, {why}")
+
+    def unless_stopped(self, work: Callable[..., T], *arguments: object) -> T:
+        """Work that leaves nothing to save, and that a stop which can be resumed cuts short.
+
+        Any other stop needs the work for its answer.
+        """
+        if self.checkpointer and self._method.progress() != self._first:
+            with suppress(Interrupted), self._world.together(), interruptible(self._is_stop_due):
+                return work(*arguments)
+            self._must_stop = True
+            self.pause()
+        return work(*arguments)
+
+    def _is_stop_due(self) -> bool:
+        self._deadline.poll(unless_within=current().resources.silence)
+        return self._deadline.is_due
 
     def saving(self) -> AbstractContextManager[None]:
         """Write a checkpoint while the block runs, in which the method must not advance."""

@@ -15,7 +15,7 @@ from . import petsc_options
 from .context import TIGHTEST, SolveFailed
 from .factorization import Factorization, System
 from .ksp_presets import FACTORIZATIONS, MULTIGRIDS, Preset, Presets, UserChoice
-from .mumps import FIRST_WORKSPACE, MOST_ENTRIES, MumpsInfo
+from .mumps import FIRST_WORKSPACE, MumpsInfo
 from .partition import Partition, is_badly_numbered
 
 _LOOSEST = 1e-4  # chosen: the tolerance of an iteration that hardly counts
@@ -144,7 +144,7 @@ class _Ksp(Factorization):
         return tolerance, min(accuracy.tolerance / tolerance, 1.0)
 
     def _solve_block(self, block: Array, result: Array) -> list[int]:
-        reasons, width = [], max(MOST_ENTRIES // self._operator.size, 1)
+        reasons, width = [], max(self._context.policy.most_entries // self._operator.size, 1)
         for first in range(0, block.shape[1], width):
             parts = (whole[:, first : first + width] for whole in (block, result))
             with self._matrix.as_matrices(*parts) as wrappers, self._team.together():

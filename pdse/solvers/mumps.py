@@ -10,7 +10,6 @@ from .context import Singular, SolveFailed
 _OUT_OF_WORKSPACE, _OUT_OF_MEMORY = (-8, -9, -14, -15, -17, -20), (-5, -7, -13, -19)
 _SINGULAR = -6, -10
 FIRST_WORKSPACE, _MOST_WORKSPACE = 20, 2000  # ICNTL(14), in per cent
-MOST_ENTRIES = 2**31 - 1  # of a block: PETSc's interface counts them in 32 bits
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from contextlib import ExitStack, closing
 import numpy as np
 
 from ..base.arrays import EPS, Array
+from ..base.interruption import interruption_point
 from ..base.policy import PILOT
 from ..errors import InputError
 from ..krylov.pencil import Pencil
@@ -63,6 +64,7 @@ def _by_conjugate_gradients(pencil: Pencil, S: Operator, rows: Array, rate: floa
     residual = direction = random_vector(pencil, rows, is_weighted=False)
     size = float(team.sum(np.vdot(residual, residual)))
     for _ in range(min(_MOST_ITERATIONS, 4 * pencil.A.size)):
+        interruption_point()
         if size <= PILOT.miss**4:
             return True
         scaled = scale * direction

@@ -70,7 +70,8 @@ class UnstableModes:
         """The block's part in all other modes."""
         weights = pencil.apply_mass(self.left, transpose=True)
         gram, parts = (block_vectors.inner(pencil.team, weights, x) for x in (self.right, block))
-        return block - self.right @ np.linalg.lstsq(gram, parts, rcond=0)[0]
+        along = np.linalg.lstsq(gram, parts, rcond=0)[0]
+        return block_vectors.subtract(block.copy("F"), self.right, along)
 
 
 def _hautus(operator: Array, error: float, shares: Array) -> list[complex]:

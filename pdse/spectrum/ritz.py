@@ -71,6 +71,7 @@ class Ritz:
         graded = np.geomspace(low, high, 2 + int(2 * math.log(high / low)))
         return real + 1j * np.union1d(np.append(graded, 0), np.abs(self.values.imag))
 
+    @np.errstate(invalid="ignore")
     def excess(self, real: float, resolution: float, noise: float) -> float:
         """Of |r| on a vertical line over what would rule out unknown eigenvalues to its right."""
         r, x = self._sizes(self._line(real, resolution))

@@ -4,8 +4,9 @@
 
 The verdict's time is all that follows the first test whose residual meets rtol: certificates or
 pilots, further steps, the estimate, and forming the answer. The longest silence is the longest time
-in which the run does not ask whether it should stop. A pilot may start before that test, so where
-there is one, the time to the residual is that of a further run without it.
+in which a further run, with a checkpoint, does not ask whether it should stop. Beside it stands
+the longest factorization or solve. A pilot may start before that test, so where there is one, the
+time to the residual is that of a further run without it.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 from unittest.mock import patch
 
@@ -25,6 +27,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import pdse
+from pdse.krylov.pencil import Pencil
 from references import reference
 
 Run = Callable[..., Any]
@@ -116,18 +119,31 @@ def time_to_the_residual(run: Run) -> float:
     return time.perf_counter() - start
 
 
+def silence(run: Run) -> str:
+    polls, longest, solve = list[float](), [0.0], Pencil.solve_shifted
+
+    def timed(*arguments: Any) -> Any:
+        start = time.perf_counter()
+        solved = solve(*arguments)
+        longest.append(time.perf_counter() - start)
+        return solved
+
+    with TemporaryDirectory() as folder, patch.object(Pencil, "solve_shifted", timed):
+        run(rtol=RTOL, checkpoint=folder, stop_requested=lambda: polls.append(time.perf_counter()))
+    return f"{np.diff(polls).max():8.2f} {max(longest):6.2f}"
+
+
 def measure(run: Run, has_pilot: bool) -> str:
-    polls, met = [time.perf_counter()], list[float]()
+    start, met = time.perf_counter(), list[float]()
 
     def note(record: Any) -> None:
         if record.residual <= RTOL:
             met.append(time.perf_counter())
 
-    run(rtol=RTOL, callback=note, stop_requested=lambda: polls.append(time.perf_counter()))
-    polls.append(time.perf_counter())
-    total, after = polls[-1] - polls[0], polls[-1] - met[0]
+    run(rtol=RTOL, callback=note)
+    total, after = time.perf_counter() - start, time.perf_counter() - met[0]
     after = total - time_to_the_residual(run) if has_pilot else after
-    return f"{total:7.1f} {after:8.2f} {after / total:6.0%} {np.diff(polls[1:]).max():8.2f}"
+    return f"{total:7.1f} {after:8.2f} {after / total:6.0%} {silence(run)}"
 
 
 def main() -> None:
@@ -139,7 +155,7 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", pdse.PdseWarning)
     pdse.solve(pdse.Lyapunov([[-1]], [1]), (0, 1))  # starts PETSc
-    print(f"{'':24} seconds  verdict  share  silence")
+    print(f"{'':24} seconds  verdict  share  silence  solve")
     for name in options.cases or CASES:
         has_pilot = name.startswith(("reaction", "power"))
         print(f"{name:24} {measure(CASES[name](options.data), has_pilot)}", flush=True)

@@ -9,7 +9,6 @@ from numpy.polynomial import legendre
 
 from helpers import convection
 from pdse.base.arrays import EPS
-from pdse.dense import streamed
 from pdse.dense.fit import approximate
 from pdse.dense.flow import Flow, ladder_bytes
 from pdse.dense.ladder import moment_counts
@@ -66,9 +65,8 @@ def forced(request):
 @pytest.mark.parametrize(
     ("kind", "joined"), [(Flow, 0), (StreamedFlow, 0), (StreamedFlow, 3), (StreamedFlow, 1000)]
 )
-def test_a_source_that_turns_and_jumps(forced, kind, joined, horizon, monkeypatch):
-    monkeypatch.setattr(streamed, "_JOINED_BYTES", 0)
-    monkeypatch.setattr(streamed, "_FEWEST_JOINED", joined)
+def test_a_source_that_turns_and_jumps(forced, kind, joined, horizon, policy):
+    policy(joined_bytes=0, fewest_joined=joined)
     for t, core in zip(TIMES, forced.flow(kind, horizon).march(TIMES), strict=True):
         exact = forced.exact(t)
         assert la.norm(core - exact) < 1e-11 * la.norm(exact)
@@ -117,8 +115,8 @@ def test_only_moments_below_rounding_are_left_out():
             assert np.abs(on_last_step[count:]).sum() < EPS * np.abs(values).max()
 
 
-def test_a_streamed_flow_holds_a_few_rungs_whatever_the_levels(monkeypatch):
-    monkeypatch.setattr(streamed, "_JOINED_BYTES", 0)
+def test_a_streamed_flow_holds_a_few_rungs_whatever_the_levels(policy):
+    policy(joined_bytes=0)
     left, source = side(convection(400, 100).toarray(), 2, 0), smooth_source(np.cos)
     tracemalloc.start()
     try:

@@ -30,10 +30,8 @@ SMALL = Small((mass_matrix(64), None))
 
 
 @pytest.fixture(autouse=True)
-def little_patience(monkeypatch):
-    monkeypatch.setattr(claim, "_PATIENCE", 0.3)
-    monkeypatch.setattr(lock, "_PULSE", 0.02)
-    monkeypatch.setattr(lock, "_PATIENCE", 0.5)
+def little_patience(policy):
+    policy(lag=0.3, pulse=0.02, patience=0.5)
 
 
 def solve(path, **options):
@@ -207,7 +205,7 @@ def test_a_lock_that_is_a_dangling_link_is_refused(folder):
     assert_refused_at_the_start(folder, "symbolic link")
 
 
-def test_a_name_that_is_slow_to_appear_is_waited_for(folder, monkeypatch):
-    monkeypatch.setattr(claim, "_PATIENCE", 10)
+def test_a_name_that_is_slow_to_appear_is_waited_for(folder, policy):
+    policy(lag=10)
     threading.Timer(0.2, (folder / "late").touch).start()
     assert claim.appear(folder, ["late"])

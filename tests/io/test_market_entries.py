@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pdse import InputError
+from pdse.base.policy import FilePolicy
 from pdse.io import formats
-from pdse.io.formats import lines
 from pdse.io.formats.matrix_market import entries, grammar
 from samples import market
 
@@ -48,9 +48,9 @@ def load(tmp_path_factory):
     return load
 
 
-@pytest.fixture(params=[1, 40, lines.CHUNK])
-def any_chunk(request, monkeypatch):
-    monkeypatch.setattr(lines, "CHUNK", request.param)
+@pytest.fixture(params=[1, 40, FilePolicy.chunk])
+def any_chunk(request, policy):
+    policy(chunk=request.param)
 
 
 def general(rows, count=35):

@@ -51,8 +51,8 @@ FIELDS = (
     ],
     ids=["mass", "unconverged", "lyapunov", "rank 0"],
 )
-def test_a_result_comes_back_whole(problem, options, folder, monkeypatch):
-    monkeypatch.setattr("pdse.io.checksums._BLOCK_ENTRIES", 20)
+def test_a_result_comes_back_whole(problem, options, folder, policy):
+    policy(checked_entries=20)
     solution = best_answer(problem, (0, np.inf), [0, 0.01, np.inf], **options)
     solution.save(folder / "r.h5")
     for loaded in (pdse.load(folder / "r.h5"), pdse.load(folder / "r.h5", MPI.COMM_SELF)):

@@ -12,8 +12,8 @@ from pdse.parallel.team import Team
 @pytest.mark.parametrize("condition", [1, 1e8, 1e16, np.inf])
 @pytest.mark.parametrize("counts", [[100, 100, 100], [300, 0, 0], [0, 2, 298]], ids=str)
 @pytest.mark.parametrize("children", [1, 8])
-def test_qr_stays_orthogonal(condition, counts, children, monkeypatch):
-    monkeypatch.setattr("pdse.parallel.team._CHILDREN", children)
+def test_qr_stays_orthogonal(condition, counts, children, policy):
+    policy(children=children)
     rng = np.random.default_rng(0)
     values = np.geomspace(1, 1 / condition, 8) if condition < np.inf else np.r_[1, 1, np.zeros(6)]
     whole = la.qr(rng.random((300, 8)), mode="economic")[0] * values @ la.qr(rng.random((8, 8)))[0]

@@ -15,8 +15,8 @@ pytestmark = pytest.mark.layout
 
 
 @pytest.fixture(autouse=True)
-def everything_is_shared(monkeypatch):
-    monkeypatch.setattr("pdse.base.stacks._LEAST_SHARE", 1e-9)
+def everything_is_shared(policy):
+    policy(least_share=1e-9)
 
 
 def roots_and_process(stack):
@@ -37,8 +37,8 @@ def test_a_failure_in_another_ranks_part_is_raised_on_all():
         with_assistance(Team(), mapped, roots_and_process, 1, np.array([1.0, 1, 1, -1]))
 
 
-def test_a_solve_whose_times_are_shared(monkeypatch):
-    monkeypatch.setattr("pdse.equations.sylvester._MANY_MODES", 1)
+def test_a_solve_whose_times_are_shared(policy):
+    policy(many_modes=1)
     small = Small(A=convection(40, 2), B=convection(35, 0) / 100 + convection(35, 1, 0))
     problem = small.problem(source=(small.E, lambda t: 1.0, small.F))
     assert_matches(pdse.solve(problem, (0, 0.2), np.linspace(0, 0.2, 6)), small.exact)

@@ -77,8 +77,8 @@ def test_threads_follow_the_affinity_mask(monkeypatch):
 
 
 @pytest.mark.layout
-def test_large_messages_take_another_way(monkeypatch):
-    monkeypatch.setattr("pdse.parallel.team._LARGE_BYTES", 100)
+def test_large_messages_take_another_way(policy):
+    policy(large_message=100)
     team, values = Team(), [bytes(200 * rank) for rank in range(WORLD.size)]
     assert team.allgather(values[team.rank]) == values
     assert team.gather(values[team.rank]) == values * team.is_root

@@ -1,7 +1,9 @@
 """Stopping, and what a solve tells of its end and of its work."""
 
+import errno
 import functools
 import itertools
+import pkgutil
 
 import numpy as np
 import pytest
@@ -134,3 +136,45 @@ def test_the_extended_space_solves_for_one_block_a_step():
         2,
         4 * solution.iterations + probes,
     )
+
+
+def moving(t):
+    return (1 + t) * L
+
+
+@pytest.mark.layout
+@pytest.mark.parametrize(
+    ("problem", "inside"),
+    [
+        (pdse.Lyapunov(L, RAMP), "pdse.accuracy.estimate._model"),
+        (pdse.Sylvester(L, L[:30, :30], (RAMP, RAMP[:30])), "pdse.accuracy.verify._less_claims"),
+        (pdse.Riccati(L, RAMP, RAMP), "pdse.equations.riccati.maps.expm1"),
+        (pdse.Lyapunov(moving, RAMP), "pdse.methods.windows.controller.close"),
+    ],
+)
+@pytest.mark.parametrize("can_write", [True, False])
+def test_a_stop_is_heard_inside_the_small_equation_and_the_verdict(
+    problem, inside, can_write, folder, monkeypatch, policy
+):
+    policy(silence=0)
+    calls, function = [], pkgutil.resolve_name(inside)
+
+    def noting(*arguments):
+        calls.append(1)
+        return function(*arguments)
+
+    def full_disk(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    whole, options = pdse.solve(problem, (0, 1)), {"checkpoint": folder / "c", "resume": True}
+    monkeypatch.setattr(inside, noting)
+    if not can_write:
+        monkeypatch.setattr("pdse.io.checkpoint.folder.Checkpoint.begin", full_disk)
+        best = best_answer(problem, (0, 1), stop_requested=lambda: bool(calls), **options)
+        assert best.reason is Reason.STOPPED or (best[-1] - whole[-1]).norm() < 1e-12
+        return
+    with pytest.raises(pdse.Stopped):
+        pdse.solve(problem, (0, 1), stop_requested=lambda: bool(calls), **options)
+    assert len(calls) <= 2
+    resumed = pdse.solve(problem, (0, 1), **options)
+    assert (resumed[-1] - whole[-1]).norm() < 1e-6 * whole[-1].norm()

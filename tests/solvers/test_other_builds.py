@@ -14,7 +14,7 @@ from helpers import ROOT, WORLD, Small, assert_matches, assert_right, in_two_tie
 from pdse.linalg.operator import Operator
 from pdse.parallel.petsc import has_package
 from pdse.parallel.runtime import check_one_mpi_library
-from pdse.solvers import ksp, ksp_presets, replicated, subteams
+from pdse.solvers import ksp_presets, replicated, subteams
 
 
 @pytest.mark.layout
@@ -35,14 +35,14 @@ def test_a_saddle_point_without_mumps_and_suitesparse(missing, flow, monkeypatch
 
 
 @pytest.mark.layout
-def test_a_block_too_wide_for_32_bits_is_solved_in_parts(monkeypatch):
+def test_a_block_too_wide_for_32_bits_is_solved_in_parts(monkeypatch, policy):
     widths, as_matrices = set(), Operator.as_matrices
 
     def noting(self, *blocks):
         widths.add(blocks[0].shape[1])
         return as_matrices(self, *blocks)
 
-    monkeypatch.setattr(ksp, "MOST_ENTRIES", 2 * 64 + 63)
+    policy(most_entries=2 * 64 + 63)
     monkeypatch.setattr(Operator, "as_matrices", noting)
     solver_options = {"pdse_a_pc_factor_mat_solver_type": "mumps"}
     small = Small()

@@ -189,7 +189,7 @@ def test_a_run_that_would_fail_on_rounding_starts_again_with_one_pole_at_a_time(
     caplog, monkeypatch
 ):
     def is_excused(facts, cause, original=verdict._is_excused):  # or it would be a matter of luck
-        return original(facts, cause) and not facts.candidate.findings.solves.can_separate
+        return original(facts, cause) and not facts.candidate.findings.solves.can_step_singly
 
     monkeypatch.setattr(verdict, "_is_excused", is_excused)
     n, t = 2**15, 100

@@ -146,7 +146,7 @@ def test_a_mode_that_the_source_misses_by_symmetry_leaves_a_steady_state():
         pdse.solve(pdse.Lyapunov(A, E + 1e-10), (0, np.inf))
 
 
-@pytest.mark.parametrize("p", [50, 80])
+@pytest.mark.parametrize("p", [34, 40, 50, 64, 80])
 def test_two_insulated_rods_settle_if_one_source_has_no_mean(p):
     A, B = (convection(n, 0).toarray() for n in (120, p))
     A, B = (one - np.diag(one.sum(axis=1)) for one in (A, B))

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...base.arrays import EPS, Array, norm, norm_bound, symmetric_part
+from ...base.interruption import interruption_point
 from ...dense.schur import SchurForm, ordered_schur, real_schur
 from .coefficients import Coefficients
 
@@ -35,6 +36,7 @@ def _sign(matrix: Array) -> Array | None:
     """By Newton's iteration with determinantal scaling (Byers, Linear Algebra Appl. 85, 1987)."""
     workspace = 64 * len(matrix)
     for _ in range(_MOST_SIGN_STEPS):
+        interruption_point()
         factors, pivots, info = la.lapack.dgetrf(matrix)
         if info or not np.isfinite(factors).all():
             return None
@@ -63,6 +65,7 @@ def _by_schur(hamiltonian: Array) -> Array | None:
 def _refined(coefficients: Coefficients, Q: Array, core: Array) -> SteadyState | None:
     last, gain = math.inf, None
     for _ in range(_MOST_NEWTON_STEPS):
+        interruption_point()
         if not np.isfinite(residual := coefficients.rhs(core, Q)).all():
             return None
         present = coefficients.gain(core)

@@ -30,11 +30,6 @@ class Coefficients:
         """Y P W."""
         return cores @ self.P @ self.W
 
-    def quadratic(self, cores: Array) -> Array:
-        """Y S Y."""
-        products = cores @ self.P
-        return symmetric_part(products @ self.W @ transposed(products))
-
     def rhs(self, cores: Array, Q: Array) -> Array:
         products, half = cores @ self.P, self.T @ cores
         half -= products @ (self.W / 2) @ transposed(products)

@@ -84,7 +84,7 @@ class CollocationFlow(RiccatiSampling):
         own = self._coefficients
         feedback = np.abs(np.linalg.eigvals(own.P.T @ own.gain(self._core))).max(initial=0)
         if self._is_diagonal and feedback * self._length < _WEAK and not self._failures.total():
-            side = Spectral.of_diagonal(np.diag(own.T))
+            side = Spectral(np.diag(np.diag(own.T)))
         else:
             side = Spectral(own.closed_loop(self._core))
         return ShiftedSylvester(side, side)

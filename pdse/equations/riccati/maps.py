@@ -12,25 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.arrays import Array, norm, symmetric_part
+from ...base.interruption import interruption_point
+from ...dense.ladder import expm1
 from .coefficients import Coefficients
 
-_BLOCK = 4  # derived: 4^2 terms of Taylor's series are exact to rounding for a norm of 1/2
 _MOST_GROWTH = 10.0  # chosen: of one mode in a map that is doubled, whose G then grows by 1e4
-
-
-def _expm1(matrix: Array) -> Array:
-    """e^matrix - I for a norm up to 1/2, by the scheme of Paterson and Stockmeyer."""
-    powers = [matrix]
-    for _ in range(_BLOCK - 1):
-        powers.append(powers[-1] @ matrix)
-    total = None
-    for first in reversed(range(1, _BLOCK**2, _BLOCK)):
-        part = np.zeros_like(matrix) if total is None else powers[-1] @ total
-        for offset, power in enumerate(powers):
-            part += power / math.factorial(first + offset)
-        total = part
-    assert total is not None
-    return total
 
 
 def _plus_identity(matrix: Array) -> Array:
@@ -38,6 +24,7 @@ def _plus_identity(matrix: Array) -> Array:
 
 
 def _solve(matrix: Array, block: Array) -> Array:
+    interruption_point()
     try:
         return np.linalg.solve(matrix, block)
     except np.linalg.LinAlgError:
@@ -69,7 +56,7 @@ class Map:
     def short(cls, coefficients: Coefficients, Q: Array, length: float) -> Map:
         """For a length whose product with the Hamiltonian's norm is at most 1/2."""
         k, unit = len(Q), coefficients.balance(Q)
-        X = _expm1(length * coefficients.hamiltonian(Q))
+        X = expm1(length * coefficients.hamiltonian(Q))
         Phi = np.linalg.inv(_plus_identity(X[:k, :k]))
         G, H = symmetric_part(Phi @ X[:k, k:]), symmetric_part(X[k:, :k] @ Phi)
         return cls(length, -Phi @ X[:k, :k], G / unit, H * unit)

@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from ...base.policy import current
 from ...errors import InputError
 from ...parallel.team import Team
 from ..atomic import replacing
@@ -21,8 +22,6 @@ COLUMNS = re.compile(r"[0-9a-f]{8}-\d+-\d+\.columns")
 _TEMPORARY = re.compile(
     r"[0-9a-f]{8}-\d+\.probe|\.(state\.npz|[0-9a-f]{8}-\d+\.probe)\.[0-9a-f]{8}\.partial"
 )
-# Chosen: the seconds that a network file system gets to show one node the files of another.
-_PATIENCE = 10.0
 
 
 def new_token() -> str:
@@ -31,7 +30,7 @@ def new_token() -> str:
 
 def appear(folder: Path, names: Iterable[str]) -> bool:
     """NFS remembers that a name was absent, until it opens its folder and finds that changed."""
-    missing, deadline = set(names), time.monotonic() + _PATIENCE
+    missing, deadline = set(names), time.monotonic() + current().files.lag
     while True:
         with suppress(OSError):
             os.close(os.open(folder.parent, os.O_RDONLY))

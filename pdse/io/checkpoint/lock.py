@@ -17,12 +17,13 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from ...base.policy import current
+
 NAME = ".pdse-lock"
 
-# Chosen, in seconds: between touches; for a holder to show life, or to finish dying; and the
-# silence after which a lock from another node is void, well below the 7 minutes that Slurm takes
-# by default to notice a lost node and to start its job again.
-_PULSE, _PATIENCE, _SILENCE = 1.0, 5.0, 300.0
+# Chosen: the seconds of silence after which a lock from another node is void, well below the
+# 7 minutes that Slurm takes by default to notice a lost node and to start its job again.
+_SILENCE = 300.0
 
 
 class InUse(OSError):
@@ -53,7 +54,7 @@ def _holder(path: Path) -> dict[str, object]:
 
 def _is_abandoned(path: Path, descriptor: int) -> bool:
     is_local = _holder(path).get("host") == socket.gethostname()
-    touched, deadline = _status(path).st_mtime, time.monotonic() + _PATIENCE
+    touched, deadline = _status(path).st_mtime, time.monotonic() + current().files.patience
     while True:
         is_granted = _acquire(descriptor)
         if is_local and is_granted:
@@ -64,7 +65,7 @@ def _is_abandoned(path: Path, descriptor: int) -> bool:
             return False
         if time.monotonic() > deadline:
             return is_granted is not False
-        time.sleep(_PULSE / 10)
+        time.sleep(current().files.pulse / 10)
 
 
 class Lock:
@@ -83,7 +84,9 @@ class Lock:
                 with suppress(FileNotFoundError):  # its holder has just left
                     self._remove_if_abandoned()
         self._released = threading.Event()
-        self._pulse = threading.Thread(target=self._keep_touching, daemon=True)
+        self._pulse = threading.Thread(
+            target=self._keep_touching, args=[current().files.pulse], daemon=True
+        )
         self._pulse.start()
         try:
             _acquire(self._descriptor)
@@ -105,8 +108,8 @@ class Lock:
                 self._path.unlink()
                 self.follows_dead_run = True
 
-    def _keep_touching(self) -> None:
-        while not self._released.wait(_PULSE):
+    def _keep_touching(self, pulse: float) -> None:
+        while not self._released.wait(pulse):
             _acquire(self._descriptor)  # a second run may have held it briefly, to test it
             with suppress(OSError):
                 os.utime(self._descriptor)

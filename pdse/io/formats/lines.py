@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO, TextIO, TypeAlias
 
 from ...base.limits import MAX_BLANK_BYTES, MAX_LINE_BYTES, require_memory
+from ...base.policy import current
 from ...errors import InputError
 
 Line: TypeAlias = tuple[int, str]  # with its number
 
-CHUNK = 2**19
 _LINE_BYTES, WORD_BYTES = 200, 100  # what Python's objects for each take, beside the characters
 _CONTENT = re.compile(rb"\n[ \t,;]*+[^\s%#]")  # a line that is neither blank nor a comment
 
@@ -41,7 +41,7 @@ def utf8_chunks(stream: BinaryIO, head: bytes) -> Iterator[bytes]:
     """The text in whole lines, of which only the last may lack its end."""
     blank = 0
     with _text(stream, head) as text:
-        while piece := text.read(CHUNK):
+        while piece := text.read(current().files.chunk):
             rest = text.readline(MAX_LINE_BYTES)
             if len(rest) == MAX_LINE_BYTES:
                 raise InputError(f"it has a line that is longer than {MAX_LINE_BYTES >> 20} MiB")
@@ -83,7 +83,7 @@ def lines_of(chunks: Iterable[bytes]) -> Iterator[Line]:
     """Those that are not blank, each with its end. Long runs of comments are left out too."""
     first = 0
     for chunk in chunks:
-        if first == 0 or len(chunk) < CHUNK // 2 or has_content(chunk):
+        if first == 0 or len(chunk) < current().files.chunk // 2 or has_content(chunk):
             lines = enumerate(io.StringIO(chunk.decode()), first + 1)
             yield from (line for line in lines if not line[1].isspace())
         first += chunk.count(b"\n")

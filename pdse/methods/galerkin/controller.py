@@ -252,7 +252,7 @@ class Controller:
         state = replace(self.state, tests=())
         if verdict.remedy is Remedy.FINER_FIT:
             state = replace(state, refits=state.refits + 1, excesses=(), best=None)
-        elif verdict.remedy in (Remedy.TIGHTER_SOLVES, Remedy.SEPARATE_POLES):
+        elif verdict.remedy in (Remedy.TIGHTER_SOLVES, Remedy.SINGLE_STEPS):
             state = State(
                 state.steering,
                 state.strictness,

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from ...accuracy.candidate import Candidate
 from ...accuracy.verdict import Verdict, judge
-from ...base.reason import Reason
+from ...base.reason import Cause, Reason
 from ...equations.stability import Stability
 from ...parallel.assistance import with_assistance
 from ...parallel.timing import Phase, timed
@@ -34,11 +34,21 @@ def iterate(spaces: Spaces, controller: Controller, observer: Observer) -> Appro
         with timed(Phase.SMALL):
             return spaces.world.broadcast(with_assistance(spaces.world, function, *arguments))
 
+    def verify(stability: Stability, limit: Cause | None) -> Approximation:
+        with observer.saving():
+            surveys = spaces.survey()
+            with timed(Phase.SMALL):
+                candidate = with_assistance(spaces.world, controller.candidate, surveys)
+            lifted = spaces.lift(candidate, stability.sides)
+            facts = lifted.evidence, limit, stability.doubt, lifted.borders
+            return Approximation(lifted, stability, candidate, on_root(judge, candidate, *facts))
+
     target, ahead = max(spaces.steps, 1), None
     while True:
         # Extend the Arnoldi bases, solve the projected equation, and take its residual's norm.
         limit = spaces.extend(target, ahead, observer)
-        test = on_root(controller.test, spaces.project(), spaces.steps, spaces.solves)
+        equation = spaces.project(), spaces.steps, spaces.solves
+        test = observer.unless_stopped(on_root, controller.test, *equation)
         observer.record(test.step, test.sizes, test.residual)
         target, ahead = test.next_step, test.ahead
         limit = limit if test.is_promising or limit else observer.pause()
@@ -46,8 +56,8 @@ def iterate(spaces: Spaces, controller: Controller, observer: Observer) -> Appro
             continue
 
         # Prove that A and B amplify nothing that the bases have missed, or measure how much.
-        stability = spaces.examiner.examine(test.signs, observer)
-        if stability.has_grown:
+        stability = observer.unless_stopped(spaces.examiner.examine, test.signs, observer)
+        if stability.has_changed:
             on_root(controller.forget)
             target = spaces.steps
             continue
@@ -56,19 +66,12 @@ def iterate(spaces: Spaces, controller: Controller, observer: Observer) -> Appro
 
         # Truncate G, form the factors, and let A and B judge them.
         observer.tell("verifying the answer")
-        with observer.saving():
-            surveys = spaces.survey()
-            with timed(Phase.SMALL):
-                candidate = with_assistance(spaces.world, controller.candidate, surveys)
-            lifted = spaces.lift(candidate, stability.sides)
-            verdict = on_root(
-                judge, candidate, lifted.evidence, limit, stability.doubt, lifted.borders
-            )
-        if verdict.reason is Reason.ITERATING:
-            observer.agree_on_stop()
-            verdict = verdict.cut_short(stop) if (stop := observer.pause()) else verdict
-        if verdict.reason is not Reason.ITERATING:
-            return Approximation(lifted, stability, candidate, verdict)
-        del lifted, candidate, surveys  # the factors are as large as the bases
+        found = observer.unless_stopped(verify, stability, limit)
+        if (verdict := found.verdict).reason is not Reason.ITERATING:
+            return found
+        observer.agree_on_stop()
+        if stop := observer.pause():
+            return replace(found, verdict=verdict.cut_short(stop))
+        del found  # the factors are as large as the bases
         on_root(controller.tighten, verdict)
         spaces.apply(verdict)

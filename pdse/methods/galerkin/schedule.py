@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-_USUAL_GAP, _LONGEST_GAP = 8, 16
-_FAR = 1e7  # an excess that no usual gap removes
+_LONGEST_GAP = 16
+_FAR = 1e7  # an excess that no gap removes
 _DEAREST_TEST = 4  # in steps
 _EARLY_STEPS = 60  # during which convergence may yet speed up to a factor of 2 a step
 
@@ -32,7 +32,7 @@ class Cautious:
     """Aims to test the very first step that passes, as the paper's count of steps needs."""
 
     def gap(self, tests: Sequence[Progress], columns: int) -> int:
-        return _gap(tests, test_cost=1, usual=_USUAL_GAP)
+        return _gap(tests, test_cost=1)
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,13 @@ class Economical:
         cost = min(_DEAREST_TEST, 1 + int(3 * columns**2 / self.rows))
         if tests[-1].excess > _FAR:
             # A test makes the teams wait for each other, and adaptive poles stop by themselves.
-            return _longest(tests[-1].step, cost, _LONGEST_GAP)
-        return _gap(tests, cost, _USUAL_GAP)
+            return _longest(tests[-1].step, cost)
+        return _gap(tests, cost)
 
 
-def _longest(step: int, test_cost: int, usual: int) -> int:
+def _longest(step: int, test_cost: int) -> int:
     """Gaps grow with the step, and in a long run stay at an eighth of it."""
-    return max(2, min(min(step, usual) * test_cost, _LONGEST_GAP), step // 8)
+    return max(2, min(step * test_cost, _LONGEST_GAP), step // 8)
 
 
 def _fastest_rate(tests: Sequence[Progress]) -> float:
@@ -67,9 +67,9 @@ def _fastest_rate(tests: Sequence[Progress]) -> float:
     return max(rates, default=1.0)
 
 
-def _gap(tests: Sequence[Progress], test_cost: int, usual: int) -> int:
+def _gap(tests: Sequence[Progress], test_cost: int) -> int:
     step, excess = tests[-1]
-    longest = _longest(step, test_cost, usual)
+    longest = _longest(step, test_cost)
     if not math.isfinite(excess):
         return longest
     if excess <= 1:

@@ -98,7 +98,8 @@ class Spaces:
             worst_residual=max(status.solves.worst_residual for status in statuses),
             are_exact=all(status.solves.are_exact for status in statuses),
             can_tighten=can_restart and any(status.solves.can_tighten for status in statuses),
-            can_separate=can_restart and any(status.solves.can_separate for status in statuses),
+            can_step_singly=can_restart
+            and any(status.solves.can_step_singly for status in statuses),
             keep_relation=all(status.solves.keep_relation for status in statuses),
             restarts=sum(status.solves.restarts for status in statuses),
         )
@@ -136,7 +137,7 @@ class Spaces:
             counts.worst_residual,
             counts.are_exact,
             space.pencil.solvers.can_tighten,
-            space.has_split,
+            space.has_batches,
             space.arnoldi.keeps_relation,
             space.restarts,
         )
@@ -248,8 +249,8 @@ class Spaces:
             self.terms = self.terms.refitted(_margin(verdict.excess, 1e30), self.world.on_root)
         elif verdict.remedy is Remedy.TIGHTER_SOLVES:
             self.sides.each(lambda space: space.restart(_margin(verdict.excess, 1e8)))
-        elif verdict.remedy is Remedy.SEPARATE_POLES:
-            self.sides.each(Space.restart_with_separate_poles)
+        elif verdict.remedy is Remedy.SINGLE_STEPS:
+            self.sides.each(Space.restart_with_single_steps)
 
 
 def _margin(excess: float, most: float) -> float:

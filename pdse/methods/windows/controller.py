@@ -28,8 +28,8 @@ from .march import Goal, March
 from .steering import Directions, Steering, steer
 
 # Tuned on the rotating wind and the moving source: the first window as a share of the span, and
-# the columns at which windows keep their length. One with few steps has little to gain by halving.
-_FIRST, _COLUMNS, _FEW_STEPS = 1 / 8, 145, 3
+# the columns at which windows keep their length.
+_FIRST, _COLUMNS = 1 / 8, 145
 # Chosen: a window is solved again, shorter, beyond so many columns and so many times its first.
 _TOO_WIDE, _WIDENING = 400, 3
 _SHORT, _SHORTEST = 1 / 256, 1 / 4096  # of the span: for speed, and for memory
@@ -260,7 +260,7 @@ class WindowController:
         march, kept = close(last.equation, last.path, last.checks, last.local, self.goal, before)
         wanted = max(_COLUMNS, 2.5 * math.sqrt(math.prod(march.core.shape)))
         factor = min(max(wanted**2 / math.prod(last.equation.sizes), 0.6), 2.0)
-        if len(last.path) <= _FEW_STEPS or before.windows == 0:
+        if before.windows == 0:
             factor = max(factor, 1.0)
         length = factor * (march.time - before.time)
         if factor >= 1:  # a window that has ended early tells nothing against the planned length

@@ -16,7 +16,6 @@ from ...dense.schur import ShiftedSylvester, Spectral
 from .equation import WindowEquation
 
 _ROUGH = 1e-2  # chosen: the relative tolerance of the iteration where no other is known
-_SAME_COEFFICIENTS = 0.1  # chosen: up to this relative change, a decomposition serves again
 # Chosen: a window ends once a mode has grown by e^this, which any one step follows closely.
 _GROWTH = 3.0
 _DECAY = 1e-4  # chosen: or once X has decayed so far, so that errors count against what is left
@@ -100,30 +99,20 @@ class WindowStepper:
     ) -> None:
         """`allowed` takes a step's start and stop."""
         self._equation, self._allowed = equation, allowed
-        self._frozen: dict[int, tuple[Array, Spectral]] = {}  # by side, with the coefficients
+        self._latest: dict[int, tuple[Array, Spectral]] = {}  # by side; a constant one stays
 
-    def _jacobian(self, step: Step, is_fresh: bool) -> tuple[ShiftedSylvester, bool]:
-        """At the step's middle, or near it; and whether it is the former."""
-        equation, middle = self._equation, np.array([0.5])
-        is_fresh = is_fresh or equation.terms.equation.has_term
-        values, is_exact = equation.terms.on_step(step.start, step.length, middle), True
+    def _jacobian(self, step: Step) -> ShiftedSylvester:
+        """At the step's middle."""
+        equation, middle, latest = self._equation, np.array([0.5]), self._latest
+        values, core = (
+            equation.terms.on_step(step.start, step.length, middle),
+            step.at_shares(middle),
+        )
         for side, (now,) in enumerate(values.coefficients):
-            change = math.inf
-            if side in self._frozen and not equation.terms.equation.has_term:
-                weights = norms(equation.sides[side].T)
-                change = (
-                    weights
-                    @ np.abs(now - self._frozen[side][0])
-                    / (weights @ np.abs(now) or 1e-300)
-                )
-            if change > (0 if is_fresh else _SAME_COEFFICIENTS):
-                matrix = equation.linearized(side, now, step.at_shares(middle)[0])
-                self._frozen[side] = now, Spectral(matrix)
-            else:
-                is_exact &= change == 0
-        return ShiftedSylvester(
-            self._frozen[0][1], self._frozen[len(self._frozen) - 1][1]
-        ), is_exact
+            matrix = equation.linearized(side, now, core[0])
+            if side not in latest or not np.array_equal(matrix, latest[side][0]):
+                latest[side] = matrix, Spectral(matrix)
+        return ShiftedSylvester(latest[0][1], latest[len(latest) - 1][1])
 
     def _solve(
         self, guess: Guess, core: Array, allowed: Allowed
@@ -141,21 +130,16 @@ class WindowStepper:
                 return False
             return length * equation.residual_norms(defect)[0] <= 0.3 * allowed.defect
 
-        for is_fresh in (False, True):
-            step = Step(guess.start, length, core, padded(initial, equation.sizes))
-            jacobian, is_exact = self._jacobian(step, is_fresh)
-            if length * jacobian.abscissa > _GROWTH:
-                return None
-            is_met, last = collocate(stages.rhs, step, jacobian, equation.cleaned, is_enough)
-            size = max(norm(core), norm(step.last))
-            if is_met or last <= 100 * EPS * (1 + stiffness) * min(size, 1e300):
-                of_defect = (
-                    EPS * (100 + 10 * stiffness) * equation.residual_norms(step.last[None])[0]
-                )
-                return step, jacobian, max(50 * EPS * size, 0 if is_met else 10 * last), of_defect
-            if is_exact:
-                break
-        return None
+        step = Step(guess.start, length, core, padded(initial, equation.sizes))
+        jacobian = self._jacobian(step)
+        if length * jacobian.abscissa > _GROWTH:
+            return None
+        is_met, last = collocate(stages.rhs, step, jacobian, equation.cleaned, is_enough)
+        size = max(norm(core), norm(step.last))
+        if not (is_met or last <= 100 * EPS * (1 + stiffness) * min(size, 1e300)):
+            return None
+        of_defect = EPS * (100 + 10 * stiffness) * equation.residual_norms(step.last[None])[0]
+        return step, jacobian, max(50 * EPS * size, 0 if is_met else 10 * last), of_defect
 
     def _assess(self, step: Step, stop: float, jacobian: ShiftedSylvester) -> AcceptedStep:
         equation, length = self._equation, step.length

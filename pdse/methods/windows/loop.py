@@ -41,7 +41,8 @@ def march(
             observer.tell(str(news[0]))
         spaces.each(lambda space: space.open(window))
         while True:
-            decision = root(controller.test, spaces.collect_on_root(WindowSpace.projection))
+            projections = spaces.collect_on_root(WindowSpace.projection)
+            decision = observer.unless_stopped(root, controller.test, projections)
             notes.log(spaces.collect(lambda _: notes.pending[:]))
             observer.record(len(observer.history) + 1, decision.sizes, decision.residual)
             observer.after_step()

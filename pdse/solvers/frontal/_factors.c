@@ -14,8 +14,8 @@
 
 enum {
   PANEL = 4,
-  SMALL = 400, /* tuned: the products below which a call of BLAS costs more than they do */
-  AHEAD = 2048 /* tuned: the bytes by which a sweep prefetches */
+  SMALL = 400, /* chosen: the products below which a call of BLAS costs more than they do */
+  AHEAD = 2048 /* chosen: the bytes by which a sweep prefetches */
 };
 
 /* As in fronts.py. Front s eliminates the first pivots[s] of its rows. */

@@ -56,7 +56,7 @@ def costs(problem, t, **options):
         ),
         pytest.param(example, 1e-3, {"krylov": "block"}, (17, 34, 34, 0), id="block"),
         pytest.param(with_masses, 0.1, {}, (33, 93, 94, 8), id="masses"),
-        pytest.param(oscillatory, 1, {}, (52, 54, 54, 4), id="complex poles"),
+        pytest.param(oscillatory, 1, {}, (53, 54, 54, 2), id="complex poles"),
     ],
 )
 def test_steps_columns_and_factorizations(problem, t, options, expected):
@@ -66,4 +66,4 @@ def test_steps_columns_and_factorizations(problem, t, options, expected):
 def test_those_of_the_rail(data):
     rail = scipy.io.loadmat(data / "rail/rail_1357.mat", spmatrix=False)
     problem = pdse.Lyapunov(rail["A"], source=rail["B"], mass=rail["E"])
-    assert costs(problem, 4500) == (43, 221, 221, 4)
+    assert costs(problem, 4500) == (42, 220, 220, 4)

@@ -49,8 +49,8 @@ def test_a_few_wide_blocks_fill_the_space_without_poles():
     assert solution.iterations == 2
 
 
-def test_a_wide_changing_source_in_a_strong_wind_keeps_no_ladder(monkeypatch):
-    monkeypatch.setattr("pdse.equations.sylvester._HUGE_LADDER", 0)
+def test_a_wide_changing_source_in_a_strong_wind_keeps_no_ladder(monkeypatch, policy):
+    policy(huge_ladder=0)
     monkeypatch.delattr("pdse.equations.sylvester.Flow")
     (request,) = workloads.wide(Path(), rows=80, columns=20, wind=200)
     A, E = request["problem"].A.toarray(), data_of(request["problem"]).sides[0].source
@@ -95,10 +95,8 @@ def test_a_source_that_is_a_scalar_only_at_times():
 
 
 @pytest.mark.layout
-def test_what_a_large_team_does_differently(monkeypatch, policy):
-    policy(most_ranks_for_amf=1)
-    policy(fewest_rows_for_parmetis=1)
-    monkeypatch.setattr("pdse.krylov.poles._MANY_RANKS", 2)
+def test_what_a_large_team_does_differently(policy):
+    policy(most_ranks_for_amf=1, fewest_rows_for_parmetis=1, many_ranks=2)
     A, _, E, _ = reference.example1(14, 1)
     solution = pdse.solve(pdse.Lyapunov(A, source=E), (0, 1))
     assert_right(solution, reference.dense(A, A.T, E @ E.T, 1))

@@ -17,9 +17,10 @@ import numpy as np
 import scipy.io
 
 from ....base.arrays import Array
+from ....base.policy import FilePolicy
 from ....errors import InputError
 from ..file import File
-from ..lines import CHUNK, has_content
+from ..lines import has_content
 from ..numerals import check_last_number, integer, number
 from . import grammar
 from .header import Header, words_by_line
@@ -92,7 +93,7 @@ def _by_scipy(chunks: Iterable[bytes], count: int, header: Header) -> Entries | 
     start = f"%%MatrixMarket matrix {kind} general\n{sizes}\n".encode()
     pipe = _Pipe(itertools.chain([start], chunks))
     # SciPy reads a kilobyte at a time, and would try to seek back if it could.
-    stream = SimpleNamespace(read=io.BufferedReader(pipe, CHUNK).read)
+    stream = SimpleNamespace(read=io.BufferedReader(pipe, FilePolicy.chunk).read)
     try:
         found: Any = scipy.io.mmread(stream, spmatrix=False)
     except (ValueError, OverflowError, RuntimeError):
