@@ -31,13 +31,12 @@ def form_and_verify(
     pencil, team, size, U = arnoldi.pencil, arnoldi.team, side.size, arnoldi.basis.columns
     mixing = side.to_basis(rotation)
     # It is formed twice, by the same operations, so that it never takes memory beside the noise.
-    factor = functools.partial(combine, U[:, :size], mixing[:, :rank])
+    factor = functools.partial(_combined, U[:, :size], mixing[:, :rank])
 
     # noise = [A V rotation, E] - M U [[T; H] rotation, [E_m; 0]], which would be 0 in theory.
     noise = np.empty((len(U), size + arnoldi.source.shape[1]), order="F")
-    factor(out=noise[:, :rank])
-    combine(U[:, :size], mixing[:, rank:], out=noise[:, rank:size])
-    interruption_point()
+    factor(noise[:, :rank])
+    _combined(U[:, :size], mixing[:, rank:], noise[:, rank:size])
     observed = arnoldi.observed(images := noise[:, :size])
     pencil.apply(images, out=images)
     noise[:, size:] = arnoldi.source
@@ -90,7 +89,14 @@ def form_and_verify(
             outputs=rotation @ observed - side.outputs,
         )
 
-    return factor(), list(map(defects, R_factors, products))
+    return factor(np.empty((len(U), rank), order="F")), list(map(defects, R_factors, products))
+
+
+def _combined(V: Array, mixing: Array, out: Array) -> Array:
+    for own in groups(out.shape[1]):
+        interruption_point()
+        combine(V, mixing[:, own], out[:, own])
+    return out
 
 
 def _less_claims(pencil: Pencil, U: Array, claims: Array, noise: Array) -> Array:

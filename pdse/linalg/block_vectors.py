@@ -17,7 +17,7 @@ from . import kernels
 
 _NARROW = 7  # chosen: with more columns, arithmetic takes longer than reading
 _LONG = 10_000  # chosen: rows, from which only one column at a time stays in the cache
-_GROUP = 32  # chosen: columns that are enough for arithmetic to outweigh a pass over a basis
+_GROUP = 48  # chosen: columns that are enough for arithmetic to outweigh a pass over a basis
 
 
 def groups(stop: int, start: int = 0) -> list[slice]:

@@ -115,12 +115,9 @@ class Spaces:
             active = [space for space in spaces if space.steps < target and space.can_extend]
             active = [one for one in active if one.side != ahead or not one.is_of_polynomials]
             while active:
-                active = [
-                    space
-                    for space in active
-                    if space.extend(target - space.steps, observer.after_step)
-                    and space.steps < target
-                ]
+                space = active.pop(0)
+                if space.extend(target - space.steps, observer.after_step) and space.steps < target:
+                    active.append(space)
                 if self.sides.team.any(observer.after_step()):
                     break
         own_steps = max((space.steps for space in spaces), default=0)
