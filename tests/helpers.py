@@ -190,6 +190,13 @@ def operator_of(matrix):
     return Operator.of_rows(Rows.of_whole(Team(), sp.csr_array(matrix)))
 
 
+def uneven(size):
+    """Rows for each rank. The second has none, unless there are just two."""
+    return {1: [size], 2: [size - size // 5, size // 5]}.get(
+        WORLD.size, [size // 4, *[0] * (WORLD.size - 2), size - size // 4]
+    )
+
+
 def to_petsc(matrix, counts=None):
     """A distributed AIJ matrix, with the given number of rows on each rank."""
     matrix = sp.csr_array(matrix)

@@ -25,6 +25,7 @@ from ..base.arrays import (
     triangular_factor,
 )
 from ..dense.projection import Survey
+from ..dense.realization import needs_all
 from ..dense.truncation import Truncation, compress, cut, in_whole_bases, keep_semidefinite
 from ..equations.integrators import Integrator
 from ..equations.trajectory import Magnitudes, Trajectory, evaluate
@@ -79,6 +80,7 @@ class Output:
     truncate: float | None
     is_bounded: bool = False  # the error bound takes the flow to be exact but for rounding
     is_dense: bool = False  # whether the bases must serve all times
+    is_reduced: bool = False  # whether a model will be projected on them
     gains: Array | None = None  # W, if each column of X P W must be right by itself
 
 
@@ -199,7 +201,10 @@ def form_candidate(
     else:
         kept = np.array([cut(core, (R_left, R_right), output.truncate) for core in cores])
         allowed = min(output.truncate / 100, 8 * EPS) * norms(kept)
-    if output.is_dense:
+    is_exact = len(equation.left.H) == 0
+    if output.is_dense or (
+        output.is_reduced and (is_exact or needs_all(equation.left.T, criteria[-1].span))
+    ):
         truncation = in_whole_bases(kept, allowed, equation.is_lyapunov)
     else:
         truncation = compress(kept, allowed, equation.is_lyapunov, not equation.is_diagonal)

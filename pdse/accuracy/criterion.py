@@ -4,8 +4,8 @@
     scale = max(|E S F^T|, |M X_0 N| / u, |M X(u) N| / u).
 
 For S(t), |E S F^T| is the larger of its value and its mean. In a Riccati equation, the scale is
-also at least the equation's further term. The paper's test leaves out the mean of
-|R|, and takes the largest source so far.
+also at least the equation's further term, and for a second-order system |A X N|. The paper's test
+leaves out the mean of |R|, and takes the largest source so far.
 """
 
 from __future__ import annotations

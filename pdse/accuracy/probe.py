@@ -90,9 +90,7 @@ def survey(space: Space, frame: Frame, unstable: UnstableModes | None) -> Survey
         R = block_vectors.r_factor(
             pencil.team, frame.weigh(pencil.apply_mass(arnoldi.basis.columns))
         )
-        rounding = block_vectors.column_norms(
-            pencil.team, frame.weigh(pencil.row_sizes[:, None] * V)
-        )
+        rounding = block_vectors.column_norms(pencil.team, frame.weigh(pencil.gross(V)))
         user = replace(arnoldi.projection(), R=R, rounding=rounding)
     # An error that oscillates is resonant, which no solve with a real shift shows.
     T = arnoldi.rough_relation[: arnoldi.size]
@@ -177,6 +175,7 @@ def probe(
             share = 1.0 if space.is_of_polynomials else _SHARE_WITHOUT_SOLVES
             response = share * pencil.solve_mass(defects)
     interruption_point()
+    response = arnoldi.basis.without_missed(response)
     if unstable:  # the survey has those
         response = unstable.removed_from(pencil, response)
     # The defect of Z is an error at once, as well as a cause of one later.
@@ -218,9 +217,7 @@ def _piloted(
 ) -> Outer:
     """The pilot's states. The defects are `loads` times what V, E and Z put into `forcing`."""
     pencil, W = space.pencil, pilot.basis
-    parts = block_vectors.inner(
-        pencil.team, W, loads if pencil.is_weighted else pencil.solve_mass(loads)
-    )
+    parts = block_vectors.inner(pencil.team, W, pencil.weigh(loads))
     relation, source, start = (parts @ one for one in forcing)
     # The space cannot tell where its remainder Q leads, so let that excite every mode in full.
     # Below the rounding floor H G is mostly noise, which has only its share of each.

@@ -121,7 +121,7 @@ def _inside(arnoldi: Arnoldi, blocks: Sequence[Array], cross: Array) -> Array:
         return np.linalg.solve(gram, cross)
     try:
         with pencil.solvers.unrecorded(), pencil.team.together():
-            weighted = [one if pencil.is_weighted else pencil.solve_mass(one) for one in blocks]
+            weighted = list(map(pencil.weigh, blocks))
     except InputError:  # M is singular to working precision in these directions
         return np.full_like(cross, np.inf)
     return np.hstack([inner(arnoldi.team, arnoldi.basis.columns, one) for one in weighted])

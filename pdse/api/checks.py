@@ -72,6 +72,7 @@ def checked_factor(item: Matrix, name: str, operator: Matrix, operator_name: str
     item = _constant(item, name)
     if convert.is_matrix_free(item):
         raise InputError(f"{name} must have entries, not be an operator that only multiplies")
+    item = convert.beside(item, operator)
     (rows, columns), size = convert.shape_of(item), convert.shape_of(operator)[0]
     origin = getattr(item, "origin", "")
     label = f"{name} ({origin})" if origin else name
@@ -91,6 +92,10 @@ def checked_factor(item: Matrix, name: str, operator: Matrix, operator_name: str
 
 
 def checked_core(value: Any, name: str, shape: tuple[int, int], symmetric: bool) -> Array:
+    if convert.comm_of(value) is not None:
+        raise InputError(
+            f"{name} is small, so give it as a NumPy array that is whole on every rank"
+        )
     core = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     if core.dtype.kind not in "biufc":
         raise InputError(f"{name} must be a number or a matrix, not {value!r}")

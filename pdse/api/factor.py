@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, triangular_factor
+from ..base.arrays import Array, adjoint, triangular_factor
 from ..errors import InputError
 from ..linalg import block_vectors
-from ..parallel.rows import Rows, own_rows
+from ..parallel.rows import Rows, even_layout, own_rows
 from ..parallel.runtime import MPI
 from ..parallel.team import Team
 
@@ -29,6 +29,12 @@ class Factor:
     def whole(cls, matrix: Array, R: Array | None = None) -> Factor:
         return cls(
             matrix, triangular_factor(matrix) if R is None else R, np.array([0, len(matrix)])
+        )
+
+    @classmethod
+    def of(cls, rows: Rows) -> Factor:
+        return cls(
+            rows.local, block_vectors.r_factor(rows.team, rows.local), rows.layout, rows.team
         )
 
     @property
@@ -51,6 +57,27 @@ class Factor:
         if self.team is None:
             return self
         return Factor.whole(Rows(self.team, self.layout, self.local).whole(), self.R)
+
+    def spread(self, team: Team | None, layout: Array | None = None) -> Factor:
+        """A whole one on this team, by default in equal shares."""
+        if self.team or not team:
+            return self
+        layout = even_layout(self.size, team.size) if layout is None else layout
+        return Factor(self.local[own_rows(team, layout)], self.R, layout, team)
+
+    def equals(self, other: Factor, rounding: float = 0.0) -> bool:
+        """But for this share of the largest entry in each column."""
+        if not (self.size == other.size and self.local.shape[1] == other.local.shape[1]):
+            return False
+        parts = np.abs([self.local - other.like(self), self.local]).max(axis=1, initial=0)
+        change, size = self.team.max(parts) if self.team else parts
+        return bool(np.all(change <= rounding * size))
+
+    def inner(self, other: Factor) -> Array:
+        """self^H other."""
+        model = self if self.team else other
+        product = adjoint(self.like(model)) @ other.like(model)
+        return model.team.sum(product) if model.team else product
 
     def like(self, other: Factor) -> Array:
         """The rows that this rank holds of the other factor, which is spread if this one is."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import sys
+from dataclasses import replace
 from numbers import Complex, Real
 from typing import Any
 
@@ -29,7 +30,11 @@ from ..base.limits import require_memory
 from ..dense.truncation import is_semidefinite, svd
 from ..errors import InputError
 from ..linalg import block_vectors, convert
+from ..linalg.products import petsc_product
 from ..parallel.rows import Rows
+from ..parallel.team import Team
+from .checks import checked_mass
+from .expansion import expansion_of, layout_like, modes_of, product_with, team_of
 from .factor import Factor
 
 _WIDE_UNITS = 1e3  # chosen: the condition number of a factor that costs a small row six digits
@@ -41,15 +46,29 @@ def _dense_copy(item: Matrix, name: str) -> Array:
     if not (isinstance(item, np.ndarray) or sp.issparse(item)):
         raise InputError(
             f"{name} must be a NumPy or SciPy matrix that is whole on every rank, not a "
-            f"{type(item).__name__}. An equation's source and initial also take PETSc's factors."
+            f"{type(item).__name__}. LowRank.from_operator takes an operator or a PETSc.Mat."
         )
     require_memory(f"{name} as a dense array", 8 * item.shape[0] * item.shape[1])
     dense = np.array(item) if isinstance(item, np.ndarray) else canonical_csr(item).toarray()
     return dense.astype(double(dense.dtype), copy=False)
 
 
+def _factor(item: Matrix, team: Team | None, name: str) -> Factor:
+    item = convert.accept(item, name)
+    if not team or convert.is_matrix_free(item):
+        return Factor.whole(_dense_copy(item, name))
+    rows = convert.to_rows(item, team, name).dense()
+    return Factor.of(replace(rows, local=np.array(rows.local, order="F")))
+
+
 def _plain(number: Any) -> Any:
     return float(number) if isinstance(number, Real) else complex(number)
+
+
+def _checked_rtol(rtol: Any) -> float:
+    if not (isinstance(rtol, Real) and 0 <= float(rtol) < 1):
+        raise InputError(f"rtol must be a number that is at least 0 and below 1, not {rtol!r}")
+    return float(rtol)
 
 
 def _noise(matrix: Array, values: Array) -> float:
@@ -80,18 +99,21 @@ class LowRank:
     __array_ufunc__ = None  # or NumPy would take `v @ X` entry by entry
 
     def __init__(self, left: Matrix, core: Matrix, right: Matrix) -> None:
-        """From factors that are whole on every rank. They are copied."""
-        self._left = Factor.whole(_dense_copy(left, "left"))
-        other = self._left.local if right is left else _dense_copy(right, "right")
-        self._right = self._left if np.array_equal(self._left.local, other) else Factor.whole(other)
+        """From copies of the factors. With PETSc's matrices or vectors it is collective."""
+        team = team_of(left, core, right)
+        self._left = _factor(left, team, "left")
+        other = self._left if right is left else _factor(right, team, "right")
+        self._right = self._left if self._left.equals(other) else other
+        if team and convert.comm_of(core) is not None:
+            core = _factor(core, team, "core").gathered().local
         is_scalar = np.isscalar(core) or getattr(core, "ndim", None) == 0
         self.core: Array = _dense_copy([core] if is_scalar else core, "core")
         if np.ndim(core) == 1:  # a row, as for NumPy
             self.core = self.core.T
-        if self.core.shape != (self.left.shape[1], self.right.shape[1]):
+        if self.core.shape != (widths := (self.left.shape[1], self.right.shape[1])):
             raise InputError(
                 f"a core of shape {self.core.shape} does not fit factors of shapes "
-                f"{self.left.shape} and {self.right.shape}"
+                f"{(self.shape[0], widths[0])} and {(self.shape[1], widths[1])}"
             )
         self._known_rank: tuple[int, Array] | None = None  # and the core that has it
 
@@ -116,6 +138,16 @@ class LowRank:
         return cls(
             left[:, None] * U[:, kept], np.diag(values[kept]), right[:, None] * adjoint(Vh[kept])
         )
+
+    @classmethod
+    def from_operator(cls, Q: Matrix, rtol: float, weight: Matrix = None) -> LowRank:
+        """The Karhunen-Loeve expansion of a symmetric matrix or operator, from its products.
+
+        `core` is diagonal, with the eigenvalues of Q @ weight above rtol times the largest. `left`
+        has their modes, which are orthonormal in the weight. Collective, if one is distributed.
+        """
+        modes, values = expansion_of(Q, _checked_rtol(rtol), weight)
+        return cls._of(modes, np.diag(values), modes, len(values))
 
     @classmethod
     def _of(cls, left: Factor, core: Array, right: Factor, rank: int | None = None) -> LowRank:
@@ -293,9 +325,7 @@ class LowRank:
 
     def truncated(self, rtol: float) -> LowRank:
         """Without the singular values up to rtol times the largest, and with as few columns."""
-        if not (isinstance(rtol, Real) and 0 <= rtol < 1):
-            raise InputError(f"rtol must be a number that is at least 0 and below 1, not {rtol!r}")
-        small = self._small()
+        rtol, small = _checked_rtol(rtol), self._small()
         if self._is_symmetric:
             values, U = np.linalg.eigh(symmetric_part(small))
             order = np.argsort(-np.abs(values))
@@ -324,9 +354,32 @@ class LowRank:
         own = np.einsum("ij,ij->i", self.left @ self.core, self._right.like(self._left).conj())
         return own.real if self._is_symmetric else own
 
-    def trace(self) -> Any:
-        own, team = self.diagonal().sum(), self._left.team
-        return (team.sum(own) if team else own).item()
+    def _left_beside(self, weight: Matrix) -> Factor:
+        """Spread like the weight, if only that is distributed."""
+        if self._left.team or not (team := team_of(weight)):
+            return self._left
+        weight = checked_mass(weight, "weight", (sp.coo_array(self.shape), "X"))
+        return self._left.spread(team, layout_like(team, weight))
+
+    def trace(self, weight: Matrix = None) -> Any:
+        """tr(weight X). With a covariance and the mass matrix, that is the variance's integral."""
+        if self.shape[0] != self.shape[1]:
+            raise InputError(f"X has shape {self.shape}, and only a square one has a trace")
+        left = self._left_beside(weight)
+        with product_with(weight, left, "weight", is_symmetric=False) as weigh:
+            total = np.sum(self._right.inner(replace(left, local=weigh(left.local))).T * self.core)
+        return (total.real if self._is_symmetric and weight is None else total).item()
+
+    def modes(self, count: int, weight: Matrix = None) -> tuple[Array, Array]:
+        """The leading eigenvalues of X @ weight, and this rank's rows of their modes.
+
+        The modes are orthonormal in the weight: with the mass matrix they are the POD modes. There
+        are fewer than `count` if X has no more.
+        """
+        if not self._is_symmetric:
+            raise InputError("only a symmetric X has modes; see singular_values() and factors()")
+        thin = self.truncated(0)
+        return modes_of(thin._left_beside(weight), thin.core, weight, count)
 
     def __getitem__(self, index: tuple[int | slice, int | slice]) -> Any:
         """An entry, or a row or a column as a whole array."""
@@ -345,10 +398,24 @@ class LowRank:
             value = (value + (column @ self.core @ row.conj()).conj()) / 2
         return value.item()
 
-    def __rmatmul__(self, other: Any) -> Array:
-        """C @ X, for a NumPy or SciPy matrix that is whole on every rank."""
+    def _times_petsc(self, matrix: Any, name: str, transpose: bool) -> LowRank:
+        """matrix X, or matrix^T X."""
+        shape, left = convert.shape_of(convert.accept(matrix, name)), self._left
+        if shape[not transpose] != self.shape[0]:
+            raise InputError(f"{name} has shape {shape}, which does not fit X's")
+        left = left.spread(team_of(matrix))
+        assert left.team
+        left = Factor.of(
+            petsc_product(matrix, Rows(left.team, left.layout, left.local), name, transpose)
+        )
+        right = self._right.spread(left.team)
+        # So M X M is symmetric again, though one product was with the transpose.
+        return LowRank._of(left, self.core, left if left.equals(right, 1e3 * EPS) else right)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        """C @ X. A matrix that is whole on every rank gives an array, and PETSc's a LowRank."""
         if convert.is_petsc(other):
-            raise InputError("C @ X takes a NumPy or SciPy matrix; for a PETSc Vec, use X.T @ v")
+            return self.T @ other if convert.is_vec(other) else self._times_petsc(other, "C", False)
         other = other if sp.issparse(other) else np.asarray(other)
         if other.shape[-1:] != self.shape[:1]:
             raise InputError(f"X has shape {self.shape}, but C has shape {other.shape}")
@@ -357,16 +424,30 @@ class LowRank:
         )
 
     def __matmul__(self, other: Any) -> Any:
-        """X @ v. An array that is whole on every rank gives one; a PETSc.Vec gives a new Vec."""
+        """X @ v is a whole array or a new Vec as v is; a PETSc.Mat or a LowRank gives a LowRank."""
+        if isinstance(other, LowRank):
+            if self.shape[1] != other.shape[0]:
+                raise InputError(
+                    f"matrices of shapes {self.shape} and {other.shape} have no product"
+                )
+            team, core = self._left.team or other._left.team, self._right.inner(other._left)
+            left, right = self._left.spread(team), other._right.spread(team)
+            return LowRank._of(left, self.core @ core @ other.core, right)
+        if convert.is_petsc(other) and not convert.is_vec(other):
+            return self.H._times_petsc(other, "E", transpose=True).H
         team, block = self._left.team, convert.accept(other, "v")
+        if isinstance(block, convert.Vectors) or convert.is_matrix_free(block):
+            raise InputError("X @ v takes an array, a PETSc.Vec, a PETSc.Mat or a LowRank")
         if convert.shape_of(block)[0] != self.shape[1]:
             raise InputError(
                 f"X has shape {self.shape}, but v has {convert.shape_of(block)[0]} rows"
             )
         if convert.is_petsc(block):
-            if team is None or not convert.is_vec(block):
-                raise InputError(
-                    "of PETSc's types, X @ v takes a Vec, for an X that is not gathered"
+            if team is None:
+                team = Team(block.getComm())
+                return (
+                    LowRank._of(self._left.spread(team), self.core, self._right.spread(team))
+                    @ block
                 )
             if np.iscomplexobj(self.core) or np.iscomplexobj(self.left):
                 raise InputError("X is complex, and a PETSc Vec is not; pass a NumPy array")

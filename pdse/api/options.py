@@ -220,6 +220,14 @@ class Options:
             is_recorded=False,
         ),
     )
+    project_initial: bool = field(
+        default=False,
+        metadata=_spec(
+            "move the initial value onto a descriptor system's constraints, in the mass's norm",
+            _switch,
+            Flag(Group.TIME, Form.SWITCH),
+        ),
+    )
     rtol: float = field(
         default=1e-8,
         metadata=_spec(

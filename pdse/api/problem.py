@@ -172,7 +172,7 @@ class Sylvester:
             raise InputError(
                 f"{role}: {letters[0]} has {shape[0]} columns, but {letters[1]} has {shape[1]}"
             )
-        if callable(core):
+        if is_function(core):
             return _Term(left, checked_varying_core(core, f"{role}: S", shape, symmetric), right)
         return _Term(
             left, checked_core(1.0 if core is None else core, f"{role}: S", shape, symmetric), right

@@ -20,6 +20,7 @@ from ..equations.dense_output import DenseOutput
 from ..equations.sylvester import ProjectedSylvester
 from ..errors import InputError
 from ..io import results
+from ..linalg import convert
 from ..parallel.rows import Rows, even_layout, own_rows
 from ..parallel.team import Team
 from .factor import Factor
@@ -182,16 +183,32 @@ class Solution:
         results.write(path, left.team, contents)
 
 
-def load(path: str | os.PathLike[str], comm: Any = None) -> Solution:
+def _layout_like(model: Any, rows: int, team: Team) -> Array:
+    if model is None:
+        return even_layout(rows, team.size)
+    if (found := convert.shape_of(model := convert.accept(model, "like"))[0]) != rows:
+        raise InputError(f"like has {found} rows, but the result's factor has {rows}")
+    is_spread = convert.is_spread(model, team, "like")
+    return convert.layout_of(model, team) if is_spread else even_layout(rows, team.size)
+
+
+def load(path: str | os.PathLike[str], comm: Any = None, like: Any = None) -> Solution:
     """Read a result file on any number of ranks, each of which takes an equal share of the rows.
+
+    With `like`, a PETSc matrix or vector, X has its row layout; with a pair, its columns have the
+    second's.
 
     Example: `pdse.load("result.h5")[-1].norm()`.
     """
-    team = Team(comm)
+    models = list(like) if isinstance(like, tuple) else [like]
+    team = Team(convert.widest_comm(models) if comm is None else comm)
     with team.together(), results.open_result(path) as file:
         factors = []
         for name in ("left",) if file.is_symmetric else ("left", "right"):
-            layout = even_layout(file.rows(name), team.size)
+            model = models[-(name == "right")]
+            if name == "right" and len(models) == 1 and file.rows(name) != file.rows("left"):
+                model = None
+            layout = _layout_like(model, file.rows(name), team)
             local = file.read(name, own_rows(team, layout))
             factors.append(Factor(local, file.read(f"{name}_frame"), layout, team))
         extras: dict[str, Array | Rows] = {}

@@ -29,6 +29,7 @@ class Updated:
         self.A = A if is_varying else convert.accept(A, "Updated: A")
         if convert.is_matrix_free(self.U) or convert.is_matrix_free(self.V):
             raise InputError("Updated: U and V must have entries")
+        self.U, self.V = convert.beside(self.U, self.A), convert.beside(self.V, self.A)
         if not convert.is_function(A):
             self._require_shape(convert.shape_of(self.A))
         if (width := convert.shape_of(self.U)[1]) > MAX_FACTOR_COLUMNS:

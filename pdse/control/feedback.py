@@ -28,7 +28,7 @@ from ..parallel.rows import Rows
 from ..solvers.petsc_options import prefix_of
 from .gain_fit import GainFit
 from .game import require_value
-from .model import InRole, Model
+from .model import InRole, Model, Transposed
 from .parts import is_model
 from .weights import Weights, of_cost, of_noises
 
@@ -158,6 +158,14 @@ def _span(A: Any, B: Any, C: Any, t_span: Any, options: dict[str, Any]) -> tuple
     return axis.start, axis.end
 
 
+def _factored(Q: LowRank, is_alone: bool, others: str) -> tuple[Any, Array]:
+    if not is_alone:
+        raise InputError(f"a LowRank as Q weighs all states, so give A by itself, and no {others}")
+    if not Q._is_symmetric:
+        raise InputError("Q must be symmetric: a LowRank with one factor and a symmetric core")
+    return Q._left.as_input(), Q.core
+
+
 def _terminal(terminal: Any, model: Model, options: dict[str, Any]) -> tuple[Any, bool]:
     """X(T), or a factor of it; and whether that is M^T times the factor."""
     if terminal is None:
@@ -217,13 +225,17 @@ def lqr(
 
         integral over t_span of y^T Q y + u^T R u + 2 x^T N u,  plus |terminal @ x(T)|^2.
 
-    Q and R are symmetric matrices or scalars, by default 1, and Q may be a function of t. A LowRank
-    as `terminal` is X(T) itself. With T = inf, the default, the feedback is constant and
-    stabilizing; otherwise A may depend on time. The solution runs from T back to the start.
+    Q and R are symmetric matrices or scalars, by default 1, and Q may be a function of t. Without
+    C, Q is a LowRank that weighs x. A LowRank as `terminal` is X(T) itself. With T = inf, the
+    default, the feedback is constant and stabilizing; otherwise A may depend on time. The solution
+    runs from T back to the start.
 
     Example: `pdse.control.lqr(A, B, C, (0, numpy.inf), R=1e-2).gain()`.
     """
     start, end = _span(A, B, C, t_span, options)
+    if isinstance(Q, LowRank):
+        factor, Q = _factored(Q, C is None and D is None and not is_model(A), "C and D")
+        C = Transposed(factor)
     model = Model.checked(A, B, C, D, mass, options.get("comm"), start=end)
     with model.team.together():
         N = None if N is None else model.columns(N, "N")
@@ -262,11 +274,13 @@ def kalman(
     Q and R are the intensities of the white noises w and v: symmetric matrices or scalars, by
     default 1, and Q may be a function of t. N is that of E[w v^T]. `initial` is the first
     covariance, as for Lyapunov. With an infinite span, the default, the gain is constant and
-    stabilizing. Of a model object, B serves as G.
+    stabilizing. Of a model object, B serves as G. Without G, Q is a LowRank for G Q G^T.
 
     Example: `pdse.control.kalman(A, G, C, (0, 10), R=1e-4).gain(2.5)`.
     """
     span = _span(A, G, C, t_span, options)
+    if isinstance(Q, LowRank):
+        G, Q = _factored(Q, G is None and D is None and N is None and not is_model(A), "G, D and N")
     model = Model.checked(A, G, C, D, mass, options.get("comm"), "G", span[0])
     with model.team.together():
         weights = of_noises(model.inputs, model.D, Q, R, model.small(N, "N", model.D.T.shape))

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,8 @@ from ..base.arrays import Array, Matrix
 from ..errors import InputError
 from ..linalg import convert
 from ..linalg.block_vectors import hstack
-from ..linalg.operator import Operator, check_products, wrap
+from ..linalg.operator import Operator
+from ..linalg.products import opened
 from ..parallel.rows import Rows, even_layout
 from ..parallel.runtime import Comm, start_petsc
 from ..parallel.team import Team
@@ -27,6 +27,10 @@ from ..solvers.context import TIGHTEST, Accuracy, SolveFailed, SolverContext
 from ..solvers.factorization import System
 from ..solvers.factory import solve_once
 from .parts import is_model, parts_of
+
+
+class Transposed(NamedTuple):
+    columns: Matrix
 
 
 @dataclass(frozen=True)
@@ -114,10 +118,12 @@ class Model:
         return convert.to_rows(item, self.team, name).dense().moved(self.layout)
 
     def transposed(self, item: Matrix, name: str) -> Rows:
-        """Of a matrix with a column for each state, or of one row as a vector."""
+        """Of a matrix with a column for each state, or of its rows as vectors."""
+        if isinstance(item, Transposed):
+            return self.columns(item.columns, name)
         is_vector = convert.is_vec(item) or getattr(item, "ndim", 2) == 1
         if isinstance(item, list | tuple):
-            is_vector = all(np.isscalar(entry) for entry in item)
+            is_vector = all(np.isscalar(entry) or convert.is_vec(entry) for entry in item)
         item, size = convert.accept(item, name), int(self.layout[-1])
         rows, columns = convert.shape_of(item)
         if (rows if is_vector else columns) != size:
@@ -128,19 +134,10 @@ class Model:
             item = convert.to_rows(item, self.team, name).sparse().transposed(self.layout)
         return self.columns(item, name)
 
-    @contextmanager
-    def _operator(self, item: Matrix, name: str, transpose: bool) -> Iterator[Operator]:
-        if convert.is_matrix_free(item):
-            operator = wrap(self.team, self.layout, item, name, 1.0, transpose)
-        else:
-            rows = convert.square_rows(item, self.team, name)
-            operator = Operator.of_rows(
-                rows.transposed(self.layout) if transpose else rows.moved(self.layout)
-            )
-        with closing(operator), self.team.together():
-            if not operator.is_assembled:
-                check_products(operator, name)
-            yield operator
+    def _operator(
+        self, item: Matrix, name: str, transpose: bool
+    ) -> AbstractContextManager[Operator]:
+        return opened(item, self.team, self.layout, name, transpose)
 
     def apply(self, block: Array) -> Array:
         with self._operator(self.A, "A", False) as A:

@@ -134,17 +134,18 @@ def _reduction(model: Model, t: float, options: Options) -> _Reduction:
         sides = []
         for gramian in (first, second):
             assert gramian._reached
-            Y, reached = team.on_root(gramian._reached.dominant, gramian._cores[-1], math.isinf(t))
+            Y, reached = team.on_root(gramian._reached.dominant, gramian._cores[-1], t)
             sides.append((combine(gramian._factors[0].local, Y), reached))
         (V, primal), (W, dual) = sides
-        N, WAV = inner(team, W, model.apply_mass(V)), inner(team, W, model.apply(V))
-        # The second half of the states integrates W^T of the first half's residual.
-        coupling, residual = WAV - N @ primal.T, inner(team, W, B.local) - N @ primal.source
-        parts = (
-            np.block([[primal.T, 0 * coupling.T], [coupling / dual.scale, dual.T.T]]),
-            np.vstack([primal.source, residual / dual.scale]),
-            np.hstack([inner(team, C.local, V), dual.scale * dual.source.T]),
-        )
+        parts = primal.T, primal.source, inner(team, C.local, V)
+        if not primal.is_exact:  # further states integrate W^T of these states' residual
+            N, WAV = inner(team, W, model.apply_mass(V)), inner(team, W, model.apply(V))
+            coupling, residual = WAV - N @ primal.T, inner(team, W, B.local) - N @ primal.source
+            parts = (
+                np.block([[primal.T, 0 * coupling.T], [coupling / dual.scale, dual.T.T]]),
+                np.vstack([primal.source, residual / dual.scale]),
+                np.hstack([parts[2], dual.scale * dual.source.T]),
+            )
         balanced = team.on_root(Balanced.of, *parts, t)
     missed = _MISSED * dual.scale * math.sqrt(primal.error) * math.sqrt(dual.error)
     return _Reduction((first, second), balanced, missed + 2 * balanced.noise)
@@ -210,7 +211,7 @@ def balanced_truncation(
     if model.team.is_root and tolerance is None and kept < (order or 0):
         text = f"the Gramians resolve only {kept} Hankel values, so that is the order"
         warnings.warn(text, PdseWarning, stacklevel=2)
-    elif model.team.is_root and found.missed > found.allowed(order, tolerance) > 0:
+    elif model.team.is_root and found.missed > found.allowed(order, tolerance) and tolerance != 0:
         text = (
             f"the Gramians resolve the model only to {found.missed:.1e}, which error_bound counts"
         )

@@ -17,6 +17,7 @@ from ..api.time_functions import Samples
 from ..base.arrays import EPS, Array, equilibrated, symmetric_part
 from ..errors import InputError
 from ..linalg.block_vectors import combine, hstack
+from ..linalg.convert import is_function
 from ..parallel.rows import Rows
 
 
@@ -64,7 +65,7 @@ def _plus(Q: Any, width: int, change: Array) -> Any:
 
     if isinstance(Q, Samples):
         return Samples(Q.times, list(map(added, Q.values)), Q.kind)
-    if not callable(Q):
+    if not is_function(Q):
         return added(Q)
     checked = checked_varying_core(Q, "Q", (width, width), symmetric=True)
     return lambda t: added(checked(t))
@@ -88,15 +89,15 @@ def _completed(F: Rows, Q: Any, width: int, J: Array, R: Array, added: Array) ->
 
 def _constant_with_D(Q: Any, D: Array) -> Array:
     """Q as far as it meets D."""
-    if callable(Q) and D.any():
+    if is_function(Q) and D.any():
         raise InputError("Q may depend on time only if D is zero, for R would do so too")
-    return np.zeros((len(D), len(D))) if callable(Q) else Q
+    return np.zeros((len(D), len(D))) if is_function(Q) else Q
 
 
 def of_cost(outputs: Rows, D: Array, Q: Any, R: Any, N: Rows | None) -> Weights:
     """For y^T Q y + u^T R u + 2 x^T N u, with y = C x + D u. `outputs` is C^T."""
     p, m = D.shape
-    Q, R = Q if callable(Q) else _weight(Q, "Q", p), _weight(R, "R", m)
+    Q, R = Q if is_function(Q) else _weight(Q, "Q", p), _weight(R, "R", m)
     F, J = outputs, _constant_with_D(Q, D) @ D
     added = symmetric_part(D.T @ J)
     if N is not None:
@@ -109,8 +110,8 @@ def of_cost(outputs: Rows, D: Array, Q: Any, R: Any, N: Rows | None) -> Weights:
 def of_noises(G: Rows, D: Array, Q: Any, R: Any, N: Array) -> Weights:
     """For the noises G w and D w + v, where [w; v] has the intensity [[Q, N], [N^T, R]]."""
     p, m = D.shape
-    Q, R = Q if callable(Q) else _weight(Q, "Q", m), _weight(R, "R", p)
-    if N.any() and not callable(Q):
+    Q, R = Q if is_function(Q) else _weight(Q, "Q", m), _weight(R, "R", p)
+    if N.any() and not is_function(Q):
         joint = np.block([[Q, N], [N.T, R]])
         if negative_eigenvalues(joint) > negative_eigenvalues(la.block_diag(Q, R)):
             raise InputError("N is too large: [[Q, N], [N^T, R]] is the intensity of no noise")

@@ -87,7 +87,9 @@ def _norm(matrix: Array) -> float:
 
 def amplifies(T: Array, span: float, gain: float) -> bool:
     """Whether |e^{u T}|_2 exceeds the gain, at some doubled time u up to the span."""
-    if np.linalg.eigvalsh(symmetric_part(T))[-1] <= math.log(gain) / span:
+    if np.linalg.eigvalsh(symmetric_part(T))[-1] <= math.log(gain) / span + 32 * EPS * norm_bound(
+        T
+    ):
         return False
     time = min(0.5 / norm_bound(T), span)
     flow = la.expm(time * T)

@@ -27,6 +27,7 @@ class Projection:
     rotation: Array | None = None  # an orthogonal Y, if V is the Arnoldi basis times Y
     outer: int = 0  # the last states, which act on none of the others
     is_diagonal: bool = False  # T, by that rotation
+    is_second_order: bool = False  # then the source's units are those of only half the equations
 
     @classmethod
     def exact(cls, T: Array, source: Array, initial: Array, outputs: Array) -> Projection:
@@ -47,7 +48,8 @@ class Projection:
         T, H = np.vsplit(self.relation[:, :size], [size])
         parts = self.source, self.initial, self.outputs, self.rounding
         source, initial, outputs, rounding = (part[:size] for part in parts)
-        return Projection(T, H, source, initial, outputs, rounding, self.R)
+        parts = source, initial, outputs, rounding
+        return Projection(T, H, *parts, self.R, is_second_order=self.is_second_order)
 
     @functools.cached_property
     def ritz(self) -> Array:
@@ -73,9 +75,8 @@ class Projection:
             R = np.hstack([R[:, : self.size] @ Y, R[:, self.size :]])
         rounding = column_norms(self.rounding[:, None] * Y)
         source, initial, outputs = Y.T @ self.source, Y.T @ self.initial, Y.T @ self.outputs
-        return Projection(
-            T, self.H @ Y, source, initial, outputs, rounding, R, Y, is_diagonal=values is not None
-        )
+        parts = source, initial, outputs, rounding, R, Y
+        return Projection(T, self.H @ Y, *parts, 0, values is not None, self.is_second_order)
 
     def like(self, other: Projection) -> Projection:
         """On the same columns as the other."""

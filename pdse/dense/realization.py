@@ -9,13 +9,27 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import EPS, Array, norm, norm_bound, ratio, triangular_factor
+from .ladder import expm1
+from .modes import amplifies
 from .source import NODES, WEIGHTS
 
 _TERMS = 16  # derived: of Taylor's series, which are exact to rounding for a norm of 1/2
+_HARMLESS = 3.0  # chosen: an amplification that the margin of a reduction's bound covers
+
+
+def _flushed(matrix: Array) -> Array:
+    """Without entries whose products would be subnormal, and so take a hundred times as long."""
+    sizes = np.abs(matrix)
+    return np.where(sizes < 2.0**-400 * sizes.max(initial=0), 0, matrix)
 
 
 def is_stable(A: Array) -> bool:
     return bool(np.linalg.eigvals(A).real.max(initial=-np.inf) < -EPS * norm_bound(A))
+
+
+def needs_all(T: Array, span: float) -> bool:
+    """Whether states that a Gramian hardly has may be amplified to all that it has."""
+    return len(T) > 0 and amplifies(T, span, _HARMLESS)
 
 
 @dataclass(frozen=True)
@@ -26,9 +40,13 @@ class Reached:
     source: Array
     error: float  # of the Gramian, in the norm that makes that part's product with its dual's
     scale: float = 1.0  # of that product, for unit vectors on both sides
+    is_exact: bool = False  # whether no part is missed
 
-    def dominant(self, core: Array, must_decay: bool) -> tuple[Array, Reached]:
+    def dominant(self, core: Array, t: float) -> tuple[Array, Reached]:
         """On the eigenvectors of G above its noise, where Lyapunov's equation keeps T stable."""
+        must_decay = math.isinf(t)
+        if (self.is_exact or needs_all(self.T, t)) and (not must_decay or is_stable(self.T)):
+            return np.eye(len(core)), self
         values, vectors = (x[..., ::-1] for x in np.linalg.eigh(core))
         count = int(np.count_nonzero(values > 8 * EPS * np.abs(values).max(initial=0)))
         T = vectors.T @ self.T @ vectors
@@ -54,15 +72,15 @@ def gramian_factors(A: Array, B: Array, C: Array, t: float) -> tuple[Array, Arra
         values = np.tensordot(NODES[:, None] ** np.arange(_TERMS), terms, 1)
         return np.hstack(list(np.sqrt(step * WEIGHTS)[:, None, None] * values))
 
-    L, R, change = first(A, B), first(A.T, C.T), np.zeros_like(A)
-    for order in range(_TERMS, 0, -1):  # e^{step A} - I, which keeps the slow modes
-        change = step / order * (A + A @ change)
+    L, R, change = first(A, B), first(A.T, C.T), expm1(step * A)  # which keeps the slow modes
     for _ in range(levels):
-        L = triangular_factor(np.hstack([L, L + change @ L]).T).T
-        R = triangular_factor(np.hstack([R, R + change.T @ R]).T).T
+        L, R = (
+            _flushed(triangular_factor(np.hstack([Z, Z + map_ @ Z]).T).T)
+            for Z, map_ in ((L, change), (R, change.T))
+        )
         if not EPS < norm(change + np.eye(len(A))) ** 2 < math.inf:
             break
-        change = change @ change + 2 * change
+        change = _flushed(change @ change + 2 * change)
     return L, R
 
 

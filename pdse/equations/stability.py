@@ -90,6 +90,11 @@ class Examiner:
             self._followers[space.side] = self._pilot(space)
             space.follower = self._followers[space.side].space
 
+    def resume(self, watch: Watch) -> None:
+        """A checkpoint lacks the modes that its bases must stay clear of."""
+        if math.isinf(self._last) and any(self._spaces.collect(lambda one: one.misses_modes)):
+            self.examine(Signs(suggests_growth=True), watch)
+
     def examine(self, signs: Signs, watch: Watch) -> Stability:
         """Raises InputError if there is no solution."""
         self._watch, self._sides = watch, self._spaces.collect(_visible)
@@ -147,7 +152,8 @@ class Examiner:
         if self._unproven is not None:
             return self._unproven
         spaces, total = self._spaces, self._harmless
-        discs = spaces.collect(lambda one: disc_bound(one.pencil, one.pencil.A, one.reachable))
+        parts = spaces.map(lambda one: one.pencil.dissipation(one.reachable))
+        discs = parts.collect(lambda part: disc_bound(part[0], part[0].A, part[1]))
         rates = [total - min(other, total / 2) for other in reversed(discs)]
         if discs[0] + discs[-1] <= total:
             rates = discs
@@ -159,7 +165,7 @@ class Examiner:
             if self._sides[side].abscissa > max(rates[side], 0) + self._sides[side].rounding:
                 return False
             space.lend()
-            return proves(space.pencil, space.reachable, rates[side], discs[side])
+            return proves(*parts.own[side], rates[side], discs[side])
 
         self._unproven = {Side(at) for at, ok in enumerate(spaces.collect(is_proven)) if not ok}
         return self._unproven
@@ -269,16 +275,21 @@ class Examiner:
         spaces, ceiling, before = self._spaces, self._harmless / 2, self._sides
 
         def may_be_missed(space: Space) -> bool:
-            arnoldi = space.arnoldi
+            arnoldi, own = space.arnoldi, before[space.side]
 
             def is_visible() -> bool:
                 start = np.hstack(arnoldi.start())
                 ritz = Ritz(arnoldi.T_and_H(), start, 0.0)
-                shares = ritz.excitations[ritz.values.real > ceiling]
+                # Beside a marginal mode, a Ritz value that grows is only an artefact.
+                highest = math.inf if own.abscissa > -ceiling else -ceiling
+                shares = ritz.excitations[
+                    (ceiling < ritz.values.real) & (ritz.values.real <= highest)
+                ]
                 return bool(np.any(shares > math.sqrt(EPS) * column_norms(start)))
 
-            is_lasting = before[space.side].abscissa > ceiling and space.pencil.is_assembled
-            return is_lasting and arnoldi.size > 0 and not space.team.on_root(is_visible)
+            if not (own.abscissa > ceiling and space.pencil.is_assembled and arnoldi.size):
+                return space.misses_modes
+            return space.misses_modes or not space.team.on_root(is_visible)
 
         def set_apart(sides: set[Side], ceiling: float) -> None:
             spaces.each(
@@ -298,7 +309,7 @@ class Examiner:
         def leave_out(space: Space) -> None:
             if are_missed[side := space.side]:
                 modes = UnstableModes(self.pilots[side].modes().vectors, left[side].vectors)
-                space.restart_without(functools.partial(modes.removed_from, space.pencil))
+                space.leave_out(functools.partial(modes.removed_from, space.pencil))
 
         spaces.each(leave_out)
         self._warnings += [

@@ -71,6 +71,7 @@ class ProjectedSylvester:
     source: Source
     initial_core: Array
     original: ProjectedSylvester | None = None  # of which this is the form in other bases
+    nearby: ProjectedSylvester | None = None  # from which this differs only by rounding
 
     @property
     def is_diagonal(self) -> bool:
@@ -94,7 +95,8 @@ class ProjectedSylvester:
 
     def for_estimate(self, left: Projection, right: Projection) -> ProjectedSylvester:
         """The equation on the larger models of the error estimate."""
-        return replace(self, left=left, right=right, original=None)
+        nearby = self if (left.size, right.size) == self.sizes else None
+        return replace(self, left=left, right=right, original=None, nearby=nearby)
 
     @functools.cached_property
     def initial(self) -> Array:
@@ -172,8 +174,11 @@ class ProjectedSylvester:
         schur = self.schur
         return schur.from_schur(schur.solve(0.0, schur.to_schur(constant)))
 
+    def _defect(self, core: Array, constant: Array) -> Array:
+        return self.left.T @ core + core @ self.right.T.T + constant
+
     def _correction(self, core: Array, constant: Array) -> Array:
-        return self._by_schur(self.left.T @ core + core @ self.right.T.T + constant)
+        return self._by_schur(self._defect(core, constant))
 
     def _solve_algebraic(self, constant: Array) -> Array:
         """G with T_A G + G T_B^T + constant = 0.
@@ -199,8 +204,15 @@ class ProjectedSylvester:
         removed = self._correction(correction, np.zeros_like(core))
         return correction * max(float(ratio(norm(correction), norm(removed))), 1)
 
-    def steady_state(self) -> Array:
+    @functools.cached_property
+    def _algebraic(self) -> Array:
         return self._solve_algebraic(self.forcing(np.zeros(1))[0])
+
+    def steady_state(self) -> Array:
+        if not (nearby := self.nearby):
+            return self._algebraic
+        core = nearby.steady_state()  # whose Schur form gives the change to first order
+        return core + nearby._by_schur(self._defect(core, self.forcing(np.zeros(1))[0]))
 
     def may_not_settle(self) -> bool:
         """Whether a Ritz value does not decay, which is no proof if A is non-normal."""
@@ -220,8 +232,13 @@ class ProjectedSylvester:
         return None
 
     def term_norms(self, cores: Array, kind: Norm) -> Array:
-        """Those of a further term, which an equation that extends this one has."""
-        return np.zeros(len(cores))
+        """Of those beside the source that set the residual's scale: A X N of a structure."""
+        sizes = np.zeros(len(cores))
+        if self.left.is_second_order:
+            sizes = self.solution_norms(self.left.T @ cores, kind)
+        if self.right.is_second_order and not self.is_lyapunov:
+            sizes = np.maximum(sizes, self.solution_norms(cores @ self.right.T.T, kind))
+        return sizes
 
     def solution_norms(self, cores: Array, kind: Norm) -> Array:
         """|M X N|."""

@@ -78,6 +78,13 @@ class Arnoldi:
         self._append(block)
         self._start = start
 
+    def fill(self) -> None:
+        """Let V be the whole space, so that the projected equation is the dense one."""
+        self._clear()
+        self._append(self.basis.whole_space())
+        self._promote(self.basis.count)
+        self._start = self._first_coefficients()
+
     @property
     def tail(self) -> Array:
         """Q."""
@@ -95,7 +102,10 @@ class Arnoldi:
     def _images(self, block: Array) -> list[Array]:
         """Omega Y, Omega M^-1 A Y, and M^T M Y if there is an M."""
         pencil, mass_image = self.pencil, self.pencil.apply_mass(block)
-        images = [mass_image if pencil.is_weighted else block, pencil.apply_form(block)]
+        images = [
+            pencil.weigh(mass_image) if pencil.is_weighted else block,
+            pencil.apply_form(block),
+        ]
         return images + ([pencil.apply_mass(mass_image, transpose=True)] if pencil.M else [])
 
     def _append(self, block: Array) -> None:
@@ -107,7 +117,7 @@ class Arnoldi:
             pencil.has_adjoint and not pencil.is_self_adjoint,
             self._images(block),
         )
-        images += [pencil.apply(block, transpose=True)] if needs_adjoint else []
+        images += [pencil.apply_adjoint_form(block)] if needs_adjoint else []
         products = self.basis.append(block, *images)
 
         if pencil.has_adjoint:
@@ -136,7 +146,7 @@ class Arnoldi:
 
     def _promote(self, count: int) -> None:
         """Move the first columns of Q to V."""
-        sizes = block_vectors.column_norms(self.team, self.tail[:, :count], self.pencil.row_sizes)
+        sizes = self.pencil.gross_norms(self.tail[:, :count])
         self._rounding = np.append(self._rounding, sizes)
         self._image, self.size = self._image[:, count:].copy("F"), self.size + count
 
@@ -146,7 +156,7 @@ class Arnoldi:
         if directions is not None:
             self._rotate(self.team.on_root(lambda: la.qr(directions)[0]))
             count = directions.shape[1]
-        block = self.pencil.solve_inner_product(np.array(self._image[:, :count], order="F"))
+        block = self.pencil.apply_operator(self.tail[:, :count], self._image[:, :count].copy("F"))
         known = self._products[:, self.size : self.size + count]
         self._append(self.basis.orthonormalize(block, known)[0])
         self._promote(count)
@@ -320,7 +330,8 @@ class Arnoldi:
     def projection(self) -> Projection:
         (T, H), (source, initial) = self.T_and_H(), self.start()
         R = gram_factor(self.mass_gram) if self.pencil.M else None
-        return Projection(T, H, source, initial, self._outputs[: self.size], self._rounding, R)
+        parts = source, initial, self._outputs[: self.size], self._rounding, R
+        return Projection(T, H, *parts, is_second_order=self.pencil.is_second_order)
 
     def whole_projection(self) -> Projection:
         """On all of U, with no remainder."""
@@ -379,8 +390,8 @@ class Arnoldi:
 
     def restate_start(self) -> None:
         """For a restored basis that began with other combinations of the same columns."""
+        self._start = self._first_coefficients() * self._start.any(axis=1, keepdims=True)
+
+    def _first_coefficients(self) -> Array:
         weighted = self.pencil.apply_inner_product(self._first_block())
-        start = self.basis.coefficients(
-            block_vectors.inner(self.team, self.basis.columns, weighted)
-        )
-        self._start = start * self._start.any(axis=1, keepdims=True)
+        return self.basis.coefficients(block_vectors.inner(self.team, self.basis.columns, weighted))

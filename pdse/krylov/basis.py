@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
+from scipy.linalg.lapack import dtrtri
 
 from ..base.arrays import Array, column_norms, symmetric_part
 from ..errors import PdseError
@@ -134,24 +135,27 @@ class Basis:
 
     def _by_reflections(self, block: Array) -> tuple[Array, Array]:
         """Householder QR, and then Cholesky QR in the inner product if that is not Euclid's."""
-        block, triangle = block_vectors.qr(self.team, block)
+        block, triangle = self.pencil.qr(block)
         is_orthonormal = not self.pencil.is_weighted or block.shape[1] == 0
         while not is_orthonormal:
             gram = block_vectors.inner(self.team, block, self.pencil.apply_inner_product(block))
-            factor, is_orthonormal = self.team.on_root(self._cholesky, gram)
+            factor, is_orthonormal = self.team.on_root(self._round, gram)
             block, triangle = block_vectors.combine(block, np.linalg.inv(factor)), factor @ triangle
         return block, triangle
 
-    def _cholesky(self, gram: Array) -> tuple[Array, bool]:
+    def _round(self, gram: Array) -> tuple[Array, bool]:
         """The factor R, and whether cond(R)^2 eps, the loss of orthogonality, is below 16 eps."""
+        factor = self._cholesky(gram)
+        return factor, bool(np.linalg.cond(factor) < 4)
+
+    def _cholesky(self, gram: Array) -> Array:
         try:
-            factor = la.cholesky(symmetric_part(gram))
+            return la.cholesky(symmetric_part(gram))
         except la.LinAlgError as error:
             raise PdseError(
                 f"{self.pencil.side.mass} is symmetric with a positive diagonal, but not positive "
                 "definite. Solve with it by MUMPS's Cholesky, which finds that out in advance."
             ) from error
-        return factor, bool(np.linalg.cond(factor) < 4)
 
     def _deflate(self, old: Array, new: Array, is_second: bool) -> _Deflation:
         """For a block U old + Q new, by an SVD of `new` relative to the block's columns."""
@@ -201,6 +205,17 @@ class Basis:
         for part in np.array_split(block, 1 + block.size // 2**18, axis=1):  # that fit the cache
             np.copyto(part, 0, where=np.abs(part) < _NEGLIGIBLE)
         return self.pencil.zero_algebraic(block)
+
+    def whole_space(self) -> Array:
+        """The unit vectors of all rows that may be nonzero, orthonormalized by Cholesky."""
+        rows, team = np.delete(np.arange(len(self._storage)), self._zero_rows), self.team
+        own = sum(team.allgather(len(rows))[: team.rank]) + np.arange(len(rows))
+        block = np.zeros((len(self._storage), self.dimension), order="F")
+        block[rows, own] = 1
+        if self.pencil.is_weighted:
+            gram = team.sum(block.T @ self.pencil.apply_inner_product(block))
+            block[rows] = team.on_root(lambda: dtrtri(self._cholesky(gram))[0])[own]
+        return self.cleaned(block)
 
     def append(self, block: Array, *images: Array) -> list[Array]:
         """Add orthonormalized columns, and return U^T of each image. The first is Omega block."""

@@ -39,7 +39,7 @@ class Pencil:
     rank's rows of n x s matrices, and every method is collective over the team.
     """
 
-    is_constrained = False
+    is_constrained = is_second_order = False
     multipliers = 0  # of constraints, each of which adds a negative eigenvalue to sigma M - A
 
     def __init__(self, side: Side, A: Operator, M: Operator | None, solvers: Solvers) -> None:
@@ -155,14 +155,41 @@ class Pencil:
         """Omega block."""
         return self.apply_mass(block) if self.is_weighted else block
 
-    def solve_inner_product(self, block: Array) -> Array:
-        """Omega^-1 block."""
-        return self.solve_mass(block) if self.is_weighted else block
+    def weigh(self, image: Array) -> Array:
+        """Omega M^-1 image."""
+        return image if self.is_weighted else self.solve_mass(image)
 
     def apply_form(self, block: Array) -> Array:
         """Omega M^-1 A block, for the bilinear form <x, M^-1 A y>."""
-        image = self.apply(block)
-        return image if self.is_weighted else self.solve_mass(image)
+        return self.weigh(self.apply(block))
+
+    def apply_adjoint_form(self, block: Array) -> Array:
+        """With the form's transpose, if it `has_adjoint`."""
+        return self.apply(block, transpose=True)
+
+    def apply_operator(self, block: Array, form: Array) -> Array:
+        """M^-1 A block, whose `apply_form` is known."""
+        return self.solve_mass(form) if self.is_weighted else form
+
+    def dissipation(self, rows: Array) -> tuple[Pencil, Array]:
+        """A pencil whose symmetric part bounds this one's growth, with its share of the rows."""
+        return self, rows
+
+    def inner_diagonal(self) -> Array:
+        """Omega's."""
+        return self.M.diagonal() if self.M and self.is_weighted else np.ones(len(self.row_sizes))
+
+    def qr(self, block: Array) -> tuple[Array, Array]:
+        """By reflections, which leave a block well conditioned in Omega. It is overwritten."""
+        return block_vectors.qr(self.team, block)
+
+    def gross(self, block: Array) -> Array:
+        """About |A| |block| but for signs, by which a product is rounded."""
+        return self.row_sizes[:, None] * block
+
+    def gross_norms(self, block: Array) -> Array:
+        """Of those columns, which are not formed."""
+        return block_vectors.column_norms(self.team, block, self.row_sizes)
 
     @property
     def can_shift(self) -> bool:

@@ -40,6 +40,9 @@ _MINOR_DIRECTION = 0.03  # of the residual, relative to its largest; it waits fo
 # An inexact solve counts in proportion to the residual before it (Simoncini and Szyld, SIAM J. Sci.
 # Comput. 25, 2003). The factor is tuned on Example 1 with multigrid.
 _SOLVE_WEIGHT = 10.0
+# Tuned on the solid of scripts/benchmarks/workloads.py: a dear complex pole serves so many steps.
+# So it stands off the imaginary axis, by this share of its frequency, where multigrid works too.
+_STAY, _AWAY = 40, 0.4
 _HUGE = 1e100  # stands for a residual that has overflowed
 
 
@@ -80,10 +83,14 @@ class Sweep:
     steps_without_progress: int = 0
     lowest_excess: float = 0.0  # that the worst of the pole's points has reached
     decay: float = 0.0  # the slowest rate at which the Ritz values decay
+    is_dear: bool = False  # whether a complex factorization costs dozens of steps, as in a volume
+    residual: float = 1.0  # the largest, of any z
     held: tuple[float, ...] = ()  # the subteams' poles, from the highest down to `pole`
 
     def at(self, pole: complex) -> Sweep:
-        return Sweep(self.target, self.noise, pole, lowest_excess=1e300, decay=self.decay)
+        return replace(
+            self, pole=pole, steps_on_pole=0, steps_without_progress=0, lowest_excess=1e300, held=()
+        )
 
     def after(self, worst: float) -> Sweep:
         """With the largest excess among the points that its poles serve."""
@@ -97,7 +104,7 @@ class Selection:
     choices: tuple[Plan, ...]  # the next steps
     is_resolved: bool  # whether every z has met its target
     sweep: Sweep
-    is_dense: bool = False  # whether the next step is to fill the whole space, by products
+    is_dense: bool = False  # whether the next step is to fill the whole space
 
 
 @np.errstate(all="ignore")
@@ -124,6 +131,7 @@ def select(
     sizes = norms(residuals) * np.where(is_transient(z, rates), _TRANSIENT_WEIGHT, 1)
     excess = sizes / np.maximum(sweep.target, sweep.noise * top / z.real)
     sweep = replace(sweep, decay=max(0.0, -float(shifted.ritz.real.max())))
+    sweep = replace(sweep, residual=float(sizes.max()))
 
     is_resolved = bool(excess.max() <= 1)
     if is_resolved and excess.max() > 1e-30:  # aim ten times lower, in case X asks for more
@@ -210,6 +218,8 @@ def _served(pole: complex, points: Points) -> Array:
 def _keep_or_move(sweep: Sweep, points: Points, rates: Rates) -> tuple[Sweep, Array]:
     """The sweep with the pole for the next steps, and the points that this pole serves."""
     unresolved = points.unresolved
+    if sweep.is_dear and sweep.pole.imag and sweep.steps_on_pole < _STAY:
+        return sweep, unresolved
     served = _served(sweep.pole, points) if sweep.pole else np.zeros_like(unresolved)
     if served.any():
         sweep = sweep.after(float(points.excess[served].max()))
@@ -224,7 +234,7 @@ def _keep_or_move(sweep: Sweep, points: Points, rates: Rates) -> tuple[Sweep, Ar
 def _new_pole(sweep: Sweep, points: Points, rates: Rates) -> complex:
     worst = points.z[np.argmax(points.excess)]
     if is_oscillatory(worst):
-        return complex(worst)
+        return complex(max(worst.real, _AWAY * worst.imag * sweep.is_dear), worst.imag)
     if not sweep.pole:
         middle = math.sqrt(points.top) * math.sqrt(rates.slowest)
         return complex(max(points.top / _FIRST_DROP, middle))
@@ -251,7 +261,7 @@ def _steps(
         alternates = is_high.any() and not is_high.all()
         for later in range(1, min(most, needed)):
             choices.append(Choice(other if alternates and later % 2 else first))
-    elif pole.imag and not by_infinity:
+    elif pole.imag and not (by_infinity or sweep.is_dear):
         # Greedily, each at the point that the ones before it are predicted to leave worst.
         excess = points.excess
         while len(choices) < most:

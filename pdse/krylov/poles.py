@@ -16,6 +16,7 @@ from ..errors import InputError, PdseError
 from ..io.checkpoint.schema import PoleState
 from ..parallel.timing import Phase, timed
 from ..solvers.context import Singular, SolveFailed
+from ..solvers.fill import is_volume
 from . import products
 from .arnoldi import Arnoldi
 from .basis import Basis
@@ -38,7 +39,11 @@ class Afresh:
     """The basis is to be built again."""
 
 
-Steps: TypeAlias = Sequence[Choice] | Simultaneous | Repeated | Solutions | Afresh
+class Dense:
+    """The basis is to be the whole space."""
+
+
+Steps: TypeAlias = Sequence[Choice] | Simultaneous | Repeated | Solutions | Afresh | Dense
 
 
 class Poles(Protocol):
@@ -157,6 +162,7 @@ class AdaptivePoles(Poles):
         """
         self._rates, self._weights, self._most_products = rates, weights, most_products
         self._target, self._may_batch = target, True
+        self._is_dear: bool | None = None
         self.restart()
 
     def restart(self) -> None:
@@ -178,7 +184,7 @@ class AdaptivePoles(Poles):
         if not self._planned:
             self._plan(arnoldi)
         if self._is_dense:
-            return [Choice(None)] * arnoldi.basis.dimension
+            return Dense()
         planned = self._planned.pop(0)
         return [planned] if isinstance(planned, Choice) else planned
 
@@ -226,6 +232,9 @@ class AdaptivePoles(Poles):
     def _plan(self, arnoldi: Arnoldi, may_batch: bool = True) -> Selection:
         pencil = arnoldi.pencil
         may_batch &= self._may_batch
+        if self._is_dear is None:
+            self._is_dear = not pencil.is_self_adjoint and is_volume(pencil.A.entries)
+        self._sweep = replace(self._sweep, is_dear=self._is_dear)
         subteams, may_repeat = (
             pencil.solvers.subteams if may_batch else 1,
             may_batch and suits(pencil, arnoldi.tail.shape[1]),
@@ -255,7 +264,11 @@ class AdaptivePoles(Poles):
         # With a rank for each column, a step costs about the same whatever its width.
         keeps_width = ranks >= max(side.width, many)
         ways = most, keeps_width, subteams, may_repeat
-        return select(self._sweep, T, H, start, self._rates, self.other_decay, *ways)
+        found = select(self._sweep, T, H, start, self._rates, self.other_decay, *ways)
+        dimension = arnoldi.basis.dimension
+        may_fill = self._most_products is not None and arnoldi.basis.can_hold(dimension)
+        is_slow = products.is_too_slow(len(T), dimension, found.sweep.residual, self._target)
+        return replace(found, is_dense=may_fill and is_slow)
 
     def _by_products(
         self, basis: Basis, side: products.PencilTraits, T: Array, H: Array

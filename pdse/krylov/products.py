@@ -64,3 +64,11 @@ def will_fill(ritz: Array, dimension: int) -> bool:
     """Weakly damped waves over a long span need about a column for each mode."""
     is_wave = np.abs(ritz.imag) > 5 * np.abs(ritz.real)
     return len(ritz) >= max(dimension / 10, 16) and bool(is_wave.mean() > 0.5)
+
+
+def is_too_slow(columns: int, dimension: int, residual: float, target: float) -> bool:
+    """Whether a quarter of the space has given less than half the digits: X has no low rank.
+
+    The steps so far have cost a tenth of a dense solve, and all the rest would cost several.
+    """
+    return dimension > DENSE and 4 * columns >= dimension and residual > math.sqrt(target)

@@ -16,7 +16,9 @@ from .arnoldi import Arnoldi
 from .basis import Basis
 from .pencil import Pencil
 from .pole_selection import LONGEST_CHAIN, Choice, Repeated, Simultaneous
-from .poles import Afresh, Poles, Solutions
+from .poles import Afresh, Dense, Poles, Solutions
+
+_PLANNED = 200  # chosen: the columns cubed, for each row, that cost as much as a factorization
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Space:
         self.reachable, self.steps, self.restarts = reachable, 0, 0
         self._longest = LONGEST_CHAIN  # which falls where chains are cut
         self.has_batches = False  # whether any columns were not made one step at a time
+        self.misses_modes = False  # whether the basis is kept clear of some
         self.follower: Space | None = None  # of another source, with the same solvers
         self.budget, self._note = budget, pencil.solvers.context.note
         self._name = f"{self.side.operator}'s {purpose}" if purpose else self.side.operator
@@ -87,6 +90,8 @@ class Space:
         elif isinstance(planned, Afresh):
             self._note(f"{self._name}: starting again, since the polynomials fell short")
             self._begin_again()
+        elif isinstance(planned, Dense):
+            self._fill()
         elif planned:
             for choice in planned:
                 if choice.is_new:
@@ -100,11 +105,25 @@ class Space:
         """Let the follower use the factorization at hand, before it is given up."""
         other, pole = self.follower, self.pencil.solvers.cheapest_shift(None)
         if other and pole and other.can_extend:
+            # Complex poles come often, and choosing a step with each costs columns^3.
+            if pole.imag and other.arnoldi.size**3 > _PLANNED * self.pencil.A.size:
+                return
             for choice in other.poles.with_pole(other.arnoldi, pole):
                 other._apply(replace(choice, is_new=False))
                 other.steps += 1
                 if not other.can_extend or other.steps >= other.budget.steps:
                     break
+
+    def _fill(self) -> None:
+        arnoldi = self.arnoldi
+        self._note(f"{self._name}: no small space will do, so the basis is the whole one")
+        if self.pencil.is_constrained or self.misses_modes:  # no unit vectors span that
+            while not arnoldi.is_invariant:
+                arnoldi.multiply()
+        else:
+            arnoldi.fill()
+            self.restarts, self.has_batches = self.restarts + 1, False
+        self.steps += 1
 
     def _note_new(self, poles: Sequence[complex]) -> None:
         values = ", ".join(f"{pole if pole.imag else pole.real:.3g}" for pole in poles)
@@ -173,10 +192,12 @@ class Space:
             self.poles.step_singly()
             self._begin_again()
 
-    def restart_without(self, removal: Callable[[Array], Array]) -> None:
-        self._note(f"{self._name}: starting again, without the modes that the source misses")
+    def leave_out(self, removal: Callable[[Array], Array]) -> None:
         self.arnoldi.basis.without_missed = removal
-        self._begin_again()
+        if not self.misses_modes:
+            self._note(f"{self._name}: starting again, without the modes that the source misses")
+            self._begin_again()
+        self.misses_modes = True
 
     def _begin_again(self) -> None:
         self.poles.restart()
@@ -189,10 +210,11 @@ class Space:
 
     def state(self) -> SpaceState:
         """What, with the basis and the Arnoldi process's state, lets the space be extended."""
-        return SpaceState(self.steps, self.pencil.solvers.counts.worst_residual, self.poles.state())
+        worst = self.pencil.solvers.counts.worst_residual
+        return SpaceState(self.steps, worst, self.poles.state(), self.misses_modes)
 
     def restore(self, state: SpaceState) -> None:
-        self.steps = state.steps
+        self.steps, self.misses_modes = state.steps, state.misses_modes
         self.pencil.solvers.inherit(state.worst_solve)
         self.poles.restore(state.poles)
         if self.poles.is_polynomial and self.arnoldi.size > self.arnoldi.start_width:

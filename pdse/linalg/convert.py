@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 import zlib
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Number
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..base.arrays import Array, Matrix, canonical_csr, double
 from ..errors import InputError
-from ..parallel.petsc import Mat, PETSc, petsc_reason
+from ..parallel.petsc import Mat, PETSc, Vec, petsc_reason
 from ..parallel.rows import Rows, even_layout
 from ..parallel.runtime import MPI, Comm, loaded_petsc
 from ..parallel.team import Team
@@ -22,6 +24,29 @@ from .operator import diagonal_rows, local_csr
 
 _ASSEMBLED_FAMILIES = ("aij", "dense", "sell", "diagonal")  # as in seqaij and mpisbaij
 _ASSEMBLED_TYPES = ("is", "hypre", "scalapack", "elemental")
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """PETSc's, with one layout, as the columns of a matrix."""
+
+    columns: tuple[Vec, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.columns[0].getSize(), len(self.columns)
+
+
+@dataclass(frozen=True)
+class Share:
+    """What may be this rank's rows of a factor. Only all ranks together can tell."""
+
+    local: Matrix
+    layout: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.layout[-1]), self.local.shape[1]
 
 
 def is_petsc(item: Matrix) -> bool:
@@ -35,7 +60,7 @@ def is_vec(item: Matrix) -> bool:
 
 def is_complex(item: object) -> bool:
     """By its type. Anything but a number or a matrix is not."""
-    item = item.local if isinstance(item, Rows) else item
+    item = item.local if isinstance(item, Rows | Share) else item
     return isinstance(item, complex) or getattr(getattr(item, "dtype", None), "kind", "") == "c"
 
 
@@ -68,10 +93,24 @@ def _wrong_type(item: object, name: str) -> InputError:
     return InputError(f"{name} must be a matrix, but is {what}. {way_out}")
 
 
+def _vectors(items: Sequence[Any], name: str) -> Vectors:
+    if not all(map(is_vec, items)):
+        raise InputError(f"{name} is a list with PETSc objects, but not of PETSc.Vec alone")
+    layouts = [accept(one, name).getOwnershipRanges().tolist() for one in items]
+    if other := next((at for at, layout in enumerate(layouts) if layout != layouts[0]), None):
+        raise InputError(
+            f"{name} is a list of vectors with different layouts: the ranks' rows start at "
+            f"{layouts[0]} in the first, and at {layouts[other]} in vector {other}"
+        )
+    return Vectors(tuple(items))
+
+
 def accept(item: Matrix, name: str) -> Matrix:
     """The item as something with a two-dimensional shape and numeric entries. Not collective."""
-    if isinstance(item, Rows):
+    if isinstance(item, Rows | Vectors | Share):
         return item
+    if isinstance(item, list | tuple) and any(map(is_petsc, item)):
+        return _vectors(item, name)
     if is_petsc(item):
         if not item or not item.getType():
             raise InputError(f"{name} is a PETSc object that is not set up, or was destroyed")
@@ -105,7 +144,11 @@ def comm_of(item: Matrix) -> Comm:
     """The communicator that an input lives on, or None if it is whole on every rank."""
     if isinstance(item, Rows):
         return item.team.comm
-    return item.getComm() if is_petsc(item) else None
+    if isinstance(item, Vectors):
+        item = item.columns[0]
+    elif isinstance(item, list | tuple) and item:
+        return comm_of(item[0])
+    return item.getComm() if is_petsc(item) and item else None
 
 
 def widest_comm(items: list[Matrix]) -> Comm:
@@ -118,6 +161,7 @@ def layout_of(item: Matrix, team: Team) -> Array:
     """The ranks' rows as the user has spread them, or even shares of what is whole."""
     if isinstance(item, Rows):
         return np.array(item.layout, dtype=np.int64)
+    item = item.columns[0] if isinstance(item, Vectors) else item
     if is_petsc(item):
         return np.array(item.getOwnershipRanges(), dtype=np.int64)
     return even_layout(item.shape[0], team.size)
@@ -128,7 +172,7 @@ def is_spread(item: Matrix, team: Team, name: str) -> bool:
     comm = comm_of(item)
     if comm is None:
         return False
-    comm = comm.tompi4py() if is_petsc(item) else comm
+    comm = comm if isinstance(item, Rows) else comm.tompi4py()
     if MPI.Comm.Compare(comm, team.comm) in (MPI.IDENT, MPI.CONGRUENT):
         return True
     if comm.size == 1 and not is_matrix_free(item):
@@ -160,8 +204,8 @@ def _as_aij(matrix: Mat, resources: ExitStack) -> Mat:
 
 
 def _petsc_rows(item: Matrix, name: str) -> Matrix:
-    if is_vec(item):
-        return np.array(item.array_r)[:, None]
+    if is_vec(item) or isinstance(item, Vectors):
+        return np.column_stack([one.array_r for one in getattr(item, "columns", [item])])
     if not item.isAssembled():
         raise InputError(f"{name} is not assembled; call its assemble() first")
     if "dense" in item.getType():
@@ -192,15 +236,40 @@ def check_finite(matrix: Matrix, name: str, first_row: int = 0) -> None:
         )
 
 
+def beside(factor: Matrix, operator: Matrix) -> Matrix:
+    """Only beside a distributed matrix can too few rows be taken for a rank's own."""
+    if comm_of(factor) is not None or not is_petsc(operator) or operator.getComm().size == 1:
+        return factor
+    layout = np.array(operator.getOwnershipRanges(), np.int64)
+    return factor if layout[-1] in shape_of(factor) else Share(factor, layout)
+
+
+def _placed(item: Matrix, team: Team, name: str) -> Matrix:
+    """Rows, if any rank has only a share."""
+    if not team.any(isinstance(item, Share)):
+        return item
+    layout = next(one for one in team.allgather(getattr(item, "layout", None)) if one is not None)
+    local = item.local if isinstance(item, Share) else item
+    heights, widths = np.transpose(team.allgather(shape_of(local)))
+    if not np.array_equal(heights, np.diff(layout)) or np.ptp(widths):
+        found = ", ".join(map("{} x {}".format, heights[:8], widths))
+        raise InputError(
+            f"{name} has the shapes {found} on the ranks, but needs all {layout[-1]} rows on each, "
+            f"or each rank's own: {', '.join(map(str, np.diff(layout)[:8]))}. Leave out any ghosts."
+        )
+    return Rows(team, layout, local)
+
+
 def to_rows(item: Matrix, team: Team, name: str) -> Rows:
     """This rank's rows of an accepted matrix that has entries, checked."""
     with team.together():
+        item = _placed(item, team, name)
         spread = is_spread(item, team, name)
         team.require_equal({f"whether {name} is distributed": spread})
         if isinstance(item, Rows):
             local, name = item.local, f"{name} ({item.origin})" if item.origin else name
         else:
-            local = _petsc_rows(item, name) if is_petsc(item) else item
+            local = item if comm_of(item) is None else _petsc_rows(item, name)
         local = (
             canonical_csr(local) if sp.issparse(local) else np.asarray(local, double(local.dtype))
         )

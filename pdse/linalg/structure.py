@@ -13,7 +13,6 @@ from ..parallel.petsc import Mat, PETSc
 from ..parallel.rows import Rows
 from ..parallel.team import Team
 from . import block_vectors, convert
-from .operator import Operator
 
 
 def _near_null_vectors(matrix: Mat) -> list[Array]:
@@ -61,17 +60,17 @@ class Structure:
         doubled = self.mapped(lambda vectors: np.kron(vectors, np.eye(2)))
         return replace(doubled, block_size=2 * self.block_size)
 
-    def attach_to(self, operator: Operator) -> None:
-        if self.block_size > 1 and not np.any(operator.layout % self.block_size):
-            operator.matrix.setBlockSize(self.block_size)
+    def attach_to(self, matrix: Mat, team: Team) -> None:
+        if self.block_size > 1 and not np.any(matrix.getOwnershipRanges() % self.block_size):
+            matrix.setBlockSize(self.block_size)
         if self.near_null_space is None:
             return
-        basis = block_vectors.qr(operator.team, self.near_null_space.copy("F"))[0]
+        basis = block_vectors.qr(team, self.near_null_space.copy("F"))[0]
         with ExitStack() as references:
-            vectors = [operator.matrix.createVecRight() for _ in basis.T]
+            vectors = [matrix.createVecRight() for _ in basis.T]
             for vector, column in zip(vectors, basis.T, strict=True):
                 references.callback(vector.destroy)
                 vector.array_w[:] = column
-            space = PETSc.NullSpace().create(vectors=vectors, comm=operator.team.comm)
+            space = PETSc.NullSpace().create(vectors=vectors, comm=team.comm)
             references.callback(space.destroy)
-            operator.matrix.setNearNullSpace(space)
+            matrix.setNearNullSpace(space)

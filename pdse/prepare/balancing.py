@@ -35,9 +35,12 @@ _DOMINANCE = 100.0  # chosen: |U| |V| over A's fastest rate, from which an updat
 
 
 def balance(preparation: Preparation) -> Preparation:
-    """A descriptor system has been balanced before its constraints were factored."""
+    """A descriptor system has been balanced before its constraints were factored.
+
+    A structure needs none: its energy is the same in all units.
+    """
     return preparation.mapped(
-        lambda one: one if one.reduction else balanced(one, one.M, preparation)
+        lambda one: one if one.reduction or one.second_order else balanced(one, one.M, preparation)
     )
 
 

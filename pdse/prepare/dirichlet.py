@@ -20,18 +20,19 @@ from ..solvers.context import SolveFailed
 from ..solvers.factorization import System
 from ..solvers.factory import solve_once
 from .direct import has_direct_part, solve_beside_zero_rows
-from .dirichlet_nodes import Nodes, find_nodes, penalty_hints
+from .dirichlet_nodes import Nodes, find_nodes, half_applied_warnings, lasting_nodes, penalty_hints
 from .frame import Direct
 from .side import Preparation, SideData
 
-_RECENT = Removal.UNDRIVEN, Removal.ALL
+_PASSING_ON = Removal.DECAYING, Removal.ALL
+_RECENT = Removal.UNDRIVEN, *_PASSING_ON
 
 
 def take_out_nodes(preparation: Preparation) -> Preparation:
     """Each becomes a decaying mode of its own, which nothing excites."""
-    earlier = preparation.plan.earlier
-    removal = earlier.removal if earlier else Removal.ALL
-    if removal is Removal.ALL and not preparation.curves:
+    if (removal := preparation.plan.removal) is Removal.ALL:
+        preparation = preparation.mapped(lambda one: _without_lasting(one, preparation))
+    if removal in _PASSING_ON and not preparation.curves:
         preparation = _with_driven_nodes_algebraic(preparation)
     nodes = _nodes(preparation, removal)
     # The source of a Lyapunov or Riccati equation is a noise, which no node can follow.
@@ -56,6 +57,29 @@ def take_out_nodes(preparation: Preparation) -> Preparation:
         return replace(one, caveats=replace(one.caveats, hints=hints))
 
     return preparation.mapped(without_nodes)
+
+
+def _without_lasting(one: SideData, preparation: Preparation) -> SideData:
+    """Nodes that would not decay as they stand, though X is zero there all the same."""
+    if not (one.M and one.is_assembled) or one.solver or one.second_order:
+        return one
+    plan, team, is_dual = preparation.plan, one.team, preparation.plan.data.role.is_dual
+    moving, seeing = np.hstack([one.entering, one.initial]), one.observing
+    matrices = one.A, one.M, *one.terms
+    rows, doubtful = lasting_nodes(matrices, moving, seeing, is_dual, not plan.axis.slowest_rate)
+    warnings = half_applied_warnings(one.side, one.A, one.M)
+    if plan.equation.needs_all_modes and (found := listed(team, one.A.rows.start, doubtful))[0]:
+        warnings.append(
+            f"{one.side.operator} has {found[0]} empty rows that nothing drives (rows {found[1]}, "
+            "counted from 0). They are taken for Dirichlet nodes, where X and a gain are zero. If "
+            "they are a constant reference or disturbance, solve to a finite time."
+        )
+    one = replace(one, caveats=one.caveats.plus(warnings=warnings))
+    if not (count := int(team.sum(rows.sum()))):
+        return one
+    nodes, kept = Nodes(rows, count, 0.0, 0.0), ~rows[:, None]
+    one = one.with_matrices(nodes.decouple, preparation.resources)
+    return replace(one.with_blocks(kept.__mul__, kept.__mul__), initial=kept * one.initial)
 
 
 def _with_driven_nodes_algebraic(preparation: Preparation) -> Preparation:
@@ -109,6 +133,8 @@ def _nodes_now(sides: Sides[SideData], times: Array, is_dual: bool) -> dict[Side
 
     def find(one: SideData) -> Nodes:
         other = max(rates[-1 - one.side], _rate_of_update(one))
+        if one.second_order:  # whose nodes are gone
+            return Nodes(np.zeros(len(one.source), bool), 0, 0.0, one.team.largest(one.A.row_sizes))
         blocks = one.entering, one.initial, one.observing
         return find_nodes(one.A, one.M, *blocks, times, other, is_dual)
 
@@ -127,7 +153,7 @@ def _nodes(preparation: Preparation, removal: Removal) -> dict[Side, Nodes]:
     times, is_dual = plan.axis.elapsed, plan.data.role.is_dual
     if removal in _RECENT:  # X(t0) is added to the answer as it was given
         times = times[times > 0]
-    if removal is Removal.ALL:  # an initial value is passed on, unless the equation observes it
+    if removal in _PASSING_ON:  # an initial value is passed on, unless the equation observes it
         sides = sides.map(
             lambda one: replace(one, initial=one.observing.any(axis=1)[:, None] * one.initial)
         )
@@ -186,7 +212,7 @@ def _without(one: SideData, nodes: Nodes, preparation: Preparation, removal: Rem
     initial, warnings = kept * one.initial, []
     may_jump = one.team.any((~kept * one.initial).any())
     passed = 0 * initial
-    if may_jump and removal is Removal.ALL:  # A x acts on the other rows for the time m / |a|
+    if may_jump and removal in _PASSING_ON:  # A x acts on the other rows for the time m / |a|
         lives = ratio(M.diagonal() if M else 1, np.abs(one.A.diagonal()))
         passed = kept * one.A.apply(np.where(kept, 0, lives[:, None]) * one.initial)
     if not M:
@@ -194,7 +220,8 @@ def _without(one: SideData, nodes: Nodes, preparation: Preparation, removal: Rem
     elif may_jump:  # while the nodes drop to zero, M x stays as it is in the other rows
         direct, context = one.frame.direct, preparation.context().without_log()
         is_zero = ~direct.data.any(axis=1, keepdims=True) if direct else True
-        warnings = _initial_value_warnings(side, M, is_zero * one.initial)
+        if not preparation.plan.options.project_initial:
+            warnings = _initial_value_warnings(side, M, is_zero * one.initial)
         moved = kept * M.apply(~kept * one.initial) + passed
         system = System.named(nodes.decouple(M, 1), side.mass, context, is_mass=True)
         try:

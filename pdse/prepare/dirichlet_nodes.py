@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import EPS, Array, column_norms, norm, triangular_factor
+from ..base.arrays import EPS, Array, column_norms, norm, ratio, triangular_factor
 from ..base.side import Side
 from ..linalg.block_vectors import r_factor
+from ..linalg.graph import edges_of
 from ..linalg.operator import Operator, are_assembled, row_rates
+from ..parallel.rows import listed
 from ..parallel.team import Team
 
 _DECADES = 330  # to either side of 1, in double precision
@@ -82,6 +85,79 @@ def find_nodes(
     return Nodes(rows, int(team.sum(np.count_nonzero(rows))), error, top_rate(~rows))
 
 
+def uncoupled(matrices: Sequence[Operator]) -> tuple[Array, Array]:
+    """The rows, and the columns, that have no entry off the diagonal in any of them."""
+    with closing(edges_of(matrices)) as edges, closing(edges.transposed()) as transposed:
+        return edges.uncoupled_rows(), transposed.uncoupled_rows()
+
+
+def lasting_nodes(
+    matrices: Sequence[Operator], moving: Array, seeing: Array, is_dual: bool, is_steady: bool
+) -> tuple[Array, Array]:
+    """Unit rows of the wrong sign, empty rows and penalties in M; and those that may be states.
+
+    The matrices are A, M and any terms of A(t). Only finite elements leave such rows, so with
+    M = I they are modes like any other. In a regulator an empty row may be a constant reference.
+    """
+    A, M, team = matrices[0], matrices[1], matrices[0].team
+    a, m = A.diagonal(), M.diagonal()
+    driving, showing = (seeing, moving) if is_dual else (moving, seeing)
+    is_unit = (np.abs(a) == 1) & ((np.sign(a) == np.sign(m)) | (m == -1))
+    is_empty = (a == 0) & ((m == 0) | (is_steady or not is_dual))
+    rows = (is_unit | is_empty) & ~driving.any(axis=1)
+    is_identity = not team.any(np.any((m != 1) | (M.row_sizes != 1)))
+    if is_identity or not team.any(rows.any()):
+        rows = doubtful = np.zeros_like(rows)
+    else:
+        is_held, is_inert = uncoupled(matrices)[:: -1 if is_dual else 1]
+        rows &= is_held
+        doubtful = rows & is_steady & is_empty & (m != 0) & (showing.any(axis=1) | ~is_inert)
+    return rows | _heavy(A, M, np.hstack([moving, seeing])), doubtful
+
+
+@np.errstate(all="ignore")
+def _heavy(A: Operator, M: Operator, blocks: Array) -> Array:
+    """Rows with a penalty in M. Scaled to a unit mass, nothing couples to them."""
+    team, roots = A.team, np.sqrt(np.abs(M.diagonal()))
+    for threshold in _gaps(team, roots):
+        heavy, scales = roots > threshold, ratio(roots > 0, roots)
+        if team.largest(roots[~heavy]) > _NEGLIGIBLE * team.min(roots[heavy].min(initial=np.inf)):
+            continue
+        sizes = np.abs(blocks) * scales[:, None]
+        shares = ratio(sizes, team.max(sizes[~heavy].max(axis=0, initial=0))).max(axis=1, initial=0)
+        for matrix in (A, M):
+            with closing(matrix.scaled(scales, scales)) as scaled:
+                usual = team.geometric_mean(scaled.row_sizes[~heavy])
+            shares = np.maximum(shares, ratio(_couplings(matrix, scales), usual))
+        if team.largest(shares[heavy]) <= 100 * _NEGLIGIBLE:
+            return heavy
+    return np.zeros(len(roots), bool)
+
+
+def _couplings(matrix: Operator, scales: Array) -> Array:
+    """For diag(scales) matrix diag(scales), the mean of a row's and a column's sum off it."""
+    ones = np.ones(len(scales))
+    with (
+        closing(matrix.scaled(ones, ones, -matrix.diagonal())) as C,
+        closing(C.magnitudes()) as sizes,
+    ):
+        both = sizes.apply(scales[:, None]) + sizes.apply(scales[:, None], transpose=True)
+    return scales * both[:, 0] / 2
+
+
+def half_applied_warnings(side: Side, A: Operator, M: Operator) -> list[str]:
+    is_unit = (np.abs(A.diagonal()) == 1) & (A.row_sizes == 1)
+    is_coupled = np.abs(M.diagonal()) < M.row_sizes
+    if not (A.team.any(np.any(is_unit & is_coupled)) and A.team.any(not is_unit.all())):
+        return []
+    total, shown = listed(A.team, A.rows.start, is_unit & is_coupled)
+    return [
+        f"{side.operator} has {total} rows like Dirichlet nodes (rows {shown}, counted from 0), "
+        f"but {side.mass} couples them to others, so X is not zero there. If it should be, "
+        f"assemble {side.mass} with the boundary conditions too."
+    ]
+
+
 def _nodes_by_columns(A: Operator, M: Operator, outputs: Array) -> Array:
     with closing(M.transposed()) as mass:
         rows = (mass.row_sizes == 0) & (M.row_sizes > 0)
@@ -117,14 +193,6 @@ def _share_of(
     others = ~fast & (masses > 0)
     slowness = usual * masses / diagonal
 
-    def couplings(matrix: Operator) -> Array:
-        ones, off = np.ones((len(fast), 1)), -matrix.diagonal()
-        with (
-            closing(matrix.scaled(ones[:, 0], ones[:, 0], off)) as C,
-            closing(C.magnitudes()) as sizes,
-        ):
-            return (sizes.apply(ones) + sizes.apply(ones, transpose=True))[:, 0] / (2 * diagonal)
-
     def beside_others(block: Array) -> Array:
         """The largest |block_i c| / |block_others c| over all combinations c of the columns."""
         block = block / np.maximum(team.max(np.abs(block).max(axis=0, initial=0)), 1e-300)
@@ -132,7 +200,8 @@ def _share_of(
         ridge = EPS * max(norm(R), EPS**4) * np.eye(block.shape[1])
         return column_norms(np.linalg.solve(triangular_factor(np.vstack([R, ridge])).T, block.T))
 
-    coupling = couplings(A) + (usual * couplings(M) if M else 0)
+    ones = np.ones(len(fast))
+    coupling = (_couplings(A, ones) + (usual * _couplings(M, ones) if M else 0)) / diagonal
     loads = beside_others(source / np.where(masses > 0, masses, 1)[:, None])
     starts = np.maximum(beside_others(initial), 1)
     # X_ii itself is load^2 / (2 rate), so a large load counts twice.

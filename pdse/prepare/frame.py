@@ -23,6 +23,7 @@ class Undo:
 
     restore: Map = np.asarray  # for columns of X
     weigh: Map = np.asarray  # for columns of a residual, which then has the earlier norm
+    is_permutation: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Frame:
 
     @property
     def changes_norms(self) -> bool:
-        return bool(self.undos)
+        return not all(undo.is_permutation for undo in self.undos)
 
     @property
     def exponent(self) -> int:

@@ -20,7 +20,7 @@ from ..linalg.updated import Update, sum_of_terms, with_update
 from ..parallel.sides import Notes, Sides
 from ..parallel.team import Team
 from ..parallel.timing import Phase, timed
-from . import balancing, compression, dirichlet
+from . import balancing, compression, dirichlet, second_order
 from .constraints import reduction
 from .frame import Frame
 from .placement import Placement, SideRows, Term, spread
@@ -32,6 +32,7 @@ from .units import Units
 Transform: TypeAlias = Callable[[Preparation], Preparation]
 
 TRANSFORMS: tuple[Transform, ...] = (
+    second_order.keep_structure,
     dirichlet.take_out_nodes,
     reduction.eliminate_constraints,
     balancing.balance,

@@ -31,9 +31,6 @@ _CONSISTENT = 1e-10  # chosen: at any rtol
 class EarlierChoices(Protocol):
     """What the run chose that wrote a checkpoint's basis, and a resumed one must choose again."""
 
-    @property
-    def removal(self) -> Removal: ...
-
     def is_weighted(self, side: Side) -> bool:
         """Whether the basis is orthogonal in the mass matrix."""
 
@@ -63,6 +60,7 @@ class Plan:
     policy: Policy
     attempt: Attempt = field(default_factory=Attempt)
     earlier: EarlierChoices | None = None
+    removal: Removal = Removal.ALL  # or a checkpoint's
 
     @classmethod
     def of(cls, problem: Sylvester, options: Options, axis: TimeAxis, world: Team) -> Plan:

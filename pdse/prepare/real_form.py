@@ -13,7 +13,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ..api.data import ProblemData, SideMatrices
@@ -45,9 +44,9 @@ from ..equations.equation import Equation
 from ..errors import InputError
 from ..linalg import convert
 from ..linalg.block_vectors import combine, r_factor
+from ..linalg.interleaved import interleave, joined, real_blocks, real_rows
 from ..parallel.rows import Rows, even_layout
 from ..parallel.team import Team
-from ..solvers.shifted import interleave
 
 _ROUNDING = 8 * EPS  # chosen: of a singular value, beside the largest
 
@@ -71,38 +70,14 @@ def is_complex(data: ProblemData, axis: TimeAxis, world: Team) -> bool:
     return bool(small) and world.on_root(lambda: any(one.is_complex_at(t) for one in small))
 
 
-def _dense(matrix: Array) -> Array:
-    result = np.empty((2 * len(matrix), 2 * matrix.shape[1]))
-    result[:, ::2], result[:, 1::2] = interleave(matrix), interleave(1j * matrix)
-    return result
-
-
-def _joined(block: Array) -> Array:
-    """The inverse of `interleave`."""
-    return block[::2] + 1j * block[1::2]
-
-
-def _rows(rows: Rows, keeps_zeros: bool = False) -> Rows:
-    """The pattern of a function of time must not depend on the phases of its entries."""
-    if not sp.issparse(rows.local):
-        return Rows(rows.team, 2 * rows.layout, _dense(rows.local), rows.origin)
-    local: Any = rows.local
-    blocks = _dense(local.data[:, None]).reshape(-1, 2, 2)
-    shape = 2 * local.shape[0], 2 * local.shape[1]
-    real = sp.csr_array(sp.bsr_array((blocks, local.indices, local.indptr), shape=shape))
-    if not keeps_zeros:
-        real.eliminate_zeros()
-    return Rows(rows.team, 2 * rows.layout, real, rows.origin)
-
-
 def _square(item: Matrix, name: str, world: Team) -> Matrix:
     if not convert.is_matrix_free(item):
-        return _rows(convert.square_rows(item, world, name))
+        return real_rows(convert.square_rows(item, world, name))
     if convert.is_petsc(item):
         raise InputError(f"{name} is a PETSc shell, which a complex equation does not take")
 
     def real(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        return lambda x: interleave(product(_joined(x).ravel())[:, None])[:, 0]
+        return lambda x: interleave(product(joined(x).ravel())[:, None])[:, 0]
 
     shape = 2 * item.shape[0], 2 * item.shape[1]
     return LinearOperator(shape, real(item.matvec), real(item.rmatvec), dtype=float)
@@ -110,7 +85,7 @@ def _square(item: Matrix, name: str, world: Team) -> Matrix:
 
 def _large(function: MatrixFunction, name: str, rows: int | None, world: Team) -> MatrixFunction:
     def real(t: float) -> Rows:
-        return _rows(
+        return real_rows(
             value_at(world, t, function, name, rows, may_be_complex=True), keeps_zeros=True
         )
 
@@ -126,9 +101,9 @@ def _core(core: Any, width: int) -> Any:
     def real(value: Any) -> Array | float:
         if isinstance(value, float):
             return value
-        return _dense(value * np.eye(width) if isinstance(value, complex) else value)
+        return real_blocks(value * np.eye(width) if isinstance(value, complex) else value)
 
-    return _small(core, real) if callable(core) else _dense(core)
+    return _small(core, real) if callable(core) else real_blocks(core)
 
 
 def _terms(given: TimeVarying, letter: str, t: float, world: Team) -> TimeVarying:
@@ -143,7 +118,9 @@ def _terms(given: TimeVarying, letter: str, t: float, world: Team) -> TimeVaryin
         if not update:
             return _square(A, name, world)
         U, V = (convert.to_rows(one, world, name).dense() for one in update)
-        return Updated(_square(A, name, world), _rows(replace(U, local=factor * U.local)), _rows(V))
+        return Updated(
+            _square(A, name, world), real_rows(replace(U, local=factor * U.local)), real_rows(V)
+        )
 
     for (name, a), (_, matrix) in named:
         parts: list[Any]
@@ -162,8 +139,8 @@ def _terms(given: TimeVarying, letter: str, t: float, world: Team) -> TimeVaryin
 def _shifted(solve: Callable[[complex, Array], Array], shift: complex, block: Array) -> Array:
     """R(A) has the eigenvalues of A and their conjugates, so a complex shift takes two solves."""
     if not shift.imag:
-        return interleave(solve(shift, _joined(block)))
-    first, second = _joined(block.real), _joined(block.imag)
+        return interleave(solve(shift, joined(block)))
+    first, second = joined(block.real), joined(block.imag)
     u, w = solve(shift, first + 1j * second), solve(shift.conjugate(), first - 1j * second)
     return interleave((u + w) / 2) + 1j * interleave((u - w) / 2j)
 
@@ -172,7 +149,7 @@ def _side(
     side: Side, given: SideMatrices, equation: Equation, t: float, world: Team
 ) -> SideMatrices:
     def thin(item: Matrix, name: str) -> Rows:
-        return _rows(convert.to_rows(item, world, name).dense())
+        return real_rows(convert.to_rows(item, world, name).dense())
 
     size, varying, solver = convert.shape_of(given.operator)[0], given.varying, given.solver
     source = f"source: {side.source}"
@@ -201,8 +178,8 @@ def real_form(data: ProblemData, axis: TimeAxis, world: Team) -> ProblemData:
         data,
         sides=tuple(_side(side, given, data.equation, t, world) for side, given in sides),
         source_core=_core(data.source_core, convert.shape_of(data.sides[0].source)[1]),
-        initial_core=_dense(data.initial_core),
-        equation=data.equation.mapped(_dense),
+        initial_core=real_blocks(data.initial_core),
+        equation=data.equation.mapped(real_blocks),
     )
 
 

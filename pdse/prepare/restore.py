@@ -91,7 +91,8 @@ def restore(
     if outcome.source_values is not None:
         ranks = ranks + completion.added_ranks(outcome.cores, elapsed, outcome.source_values)
     facts = sides.collect(lambda one: (one.frame.may_jump, one.caveats.warnings, one.caveats.hints))
-    if any(may_jump for may_jump, *_ in facts) and (dense or not elapsed.all()):
+    may_jump = any(one for one, *_ in facts) and not plan.options.project_initial
+    if may_jump and (dense or not elapsed.all()):
         factors, start = _with_initial_value(factors, plan.data)
         core = equilibrated(plan.data.initial_core)[1]
         ranks = np.where(elapsed == 0, numerical_ranks(core[None], max(core.shape) * EPS), ranks)

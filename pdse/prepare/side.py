@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..krylov.constrained.constraints import Constraints
 from ..krylov.constrained.pencil import ConstrainedPencil
 from ..krylov.pencil import Pencil
+from ..krylov.second_order import SecondOrderPencil
 from ..linalg.block_vectors import r_factor
 from ..linalg.operator import Operator, are_assembled
 from ..linalg.structure import Structure
@@ -25,6 +26,7 @@ from ..linalg.updated import Update, with_update
 from ..parallel.sides import Notes, Sides
 from ..parallel.team import Team
 from ..solvers.context import Accuracy, SolverContext
+from ..solvers.quadratic import SecondOrder
 from ..solvers.user import ShiftedFunction
 from .frame import Caveats, Frame, Map
 from .placement import Placement
@@ -48,6 +50,7 @@ class SideData:
     load: Array | None = None  # M Z, if that is given in place of Z
     solver: ShiftedFunction | None = None
     reduction: Reduction | None = None  # of a descriptor system
+    second_order: SecondOrder | None = None
     # E and Z before solves or an SVD have changed them, which round otherwise on other ranks.
     given: tuple[Array, Array] | None = None
     caveats: Caveats = field(default_factory=Caveats)
@@ -109,6 +112,8 @@ class SideData:
             constraints = self.reduction.constraints
             context = replace(context, counts=constraints.context.counts)
             pencil: Pencil = ConstrainedPencil(self.side, A, self.M, context, constraints)
+        elif self.M and self.second_order:
+            pencil = SecondOrderPencil(self.side, A, self.M, context, self.second_order)
         elif self.M and self.team.any(np.any(self.M.row_sizes == 0)):
             raise InputError(
                 f"the mass matrix {self.side.mass} is singular: it has a zero row. pdse solves a "

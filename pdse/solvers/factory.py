@@ -18,6 +18,7 @@ from ..linalg.updated import UpdatedOperator
 from .checked import CheckedSolver
 from .context import TIGHTEST, SolveCounts, SolverContext
 from .factorization import System
+from .quadratic import QuadraticSolver, SecondOrder
 from .replicated import ReplicatedSolver, count_holders, team_solver
 from .shifted import Shifted, ShiftedSolver
 from .subteams import SubteamSolver
@@ -56,6 +57,11 @@ def shifted_solver(
         else team_solver(replace(system, operator=A.entries), M)
     )
     return UpdatedSolver(A, M, solver, context) if isinstance(A, UpdatedOperator) else solver
+
+
+def second_order_solver(system: System, M: Operator | None, matrices: SecondOrder) -> Shifted:
+    A, solver = system.operator, QuadraticSolver(matrices, system, linear_solver)
+    return UpdatedSolver(A, M, solver, system.context) if isinstance(A, UpdatedOperator) else solver
 
 
 def require_sound(system: System, M: Operator | None, function: ShiftedFunction) -> None:

@@ -70,7 +70,8 @@ _predicted: weakref.WeakKeyDictionary[Operator, Fill] = weakref.WeakKeyDictionar
 
 def predict_fill(operator: Operator) -> Fill:
     if operator not in _predicted:
-        _predicted[operator] = _predict(operator)
+        is_small = operator.size < current().solvers.fewest_rows_to_predict
+        _predicted[operator] = Fill(0.0, 0.0) if is_small else _predict(operator)
     return _predicted[operator]
 
 
@@ -84,10 +85,16 @@ def share_fill(operator: Operator, like: Operator) -> None:
         _predicted[operator] = _predicted[like]
 
 
+def is_volume(operator: Operator) -> bool:
+    """Also a small one, whose fill is not worth predicting otherwise."""
+    if not operator.is_assembled or operator.size < current().solvers.fewest_rows_for_polynomials:
+        return False
+    fill = predict_fill(operator)
+    return not (fill if fill.work else _predict(operator)).is_surface
+
+
 def _predict(operator: Operator) -> Fill:
     size, nonzeros = operator.size, max(operator.nonzeros, 1)
-    if size < current().solvers.fewest_rows_to_predict:
-        return Fill(0.0, 0.0)
 
     def with_separator(width: float) -> Fill:
         # The fill of a surface, and of a volume's top separators. 11 bytes hold an entry and its
@@ -97,7 +104,7 @@ def _predict(operator: Operator) -> Fill:
 
     graph = operator.local_rows()
     # The search costs a collective for each of some sqrt(n) levels, which a narrow band spares.
-    if (banded := with_separator(_bandwidth(operator, graph))).is_surface:
+    if (banded := with_separator(band := _bandwidth(operator, graph))).is_surface:
         return banded
     widest = (current().solvers.most_fill_work * nonzeros) ** (1 / 3)  # that could still pay
-    return with_separator(_separator_width(operator, graph, widest))
+    return with_separator(min(_separator_width(operator, graph, widest), band))

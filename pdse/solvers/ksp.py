@@ -85,7 +85,7 @@ class _Ksp(Factorization):
             if self._partition:
                 self._matrix = self._partition.renumbered(operator)
                 structure = structure.mapped(self._partition.forward)
-        structure.attach_to(self._matrix)
+        structure.attach_to(self._matrix.matrix, self._team)
 
     def _create(self) -> None:
         self._prepare_preconditioner()

@@ -113,7 +113,8 @@ class ReplicatedSolver:
     def inertia(self) -> int | None:
         return self._replicas.inertia(CheckedSolver.inertia)
 
-    def solve(self, block: Array) -> Array:
+    def solve(self, block: Array, weight: float = 1.0) -> Array:
+        """The copies are factorizations, whose accuracy follows no weight."""
         return (
             self._replicas.solve(CheckedSolver.solve, block)[0] if block.shape[1] else block.copy()
         )

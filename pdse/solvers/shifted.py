@@ -10,19 +10,13 @@ import scipy.sparse as sp
 
 from ..base.arrays import Array, Sparse
 from ..linalg import block_vectors
+from ..linalg.interleaved import interleave
 from ..linalg.operator import Operator, are_assembled, to_petsc, with_stored_diagonal
 from ..parallel.petsc import Mat, PETSc
 from ..parallel.rows import Rows
 from .checked import CheckedSolver
 from .factorization import System
 from .fill import share_fill
-
-
-def interleave(block: Array) -> Array:
-    """A complex block as a real one, with the rows Re x_0, Im x_0, Re x_1, ..."""
-    both = np.empty((2 * len(block), block.shape[1]), order="F")
-    both[::2], both[1::2] = block.real, block.imag
-    return both
 
 
 class Shifted(Protocol):

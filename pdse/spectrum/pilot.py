@@ -37,11 +37,11 @@ _CLOSE = 1e-6  # chosen: that distance from an eigenvalue that is known
 
 
 def random_vector(pencil: Pencil, rows: Array, is_weighted: bool, seed: int = 0) -> Array:
-    """White noise, in M's norm if weighted. No entry is near zero, so no single row is missed."""
+    """White noise, in Omega's norm if weighted. No entry is near zero, so no row is missed."""
     uniform = pencil.A.probe(10 + seed)
     vector = rows[:, None] * (uniform + np.copysign(0.5, uniform))
-    if pencil.M and is_weighted:
-        masses = pencil.M.diagonal()[:, None]
+    if is_weighted:
+        masses = pencil.inner_diagonal()[:, None]
         vector = vector / np.sqrt(np.where(masses > 0, masses, np.inf))
     return pencil.confine(np.asfortranarray(vector))
 

@@ -36,7 +36,7 @@ def speeds() -> tuple[float, float]:
 def _lu(grid: int) -> tuple[float, float]:
     """The operations of a factorization, and the bytes of its factors."""
     A = reference.example1(grid, 1)[0]
-    fronts = Fronts.of(A.indptr.astype(np.int32), A.indices.astype(np.int32), is_surface=True)
+    fronts = Fronts.of(A.indptr.astype(np.int32), A.indices.astype(np.int32))
     rows = np.diff(fronts.row_starts).astype(float)
     return float(np.sum(rows**3 - (rows - fronts.pivots) ** 3) * 2 / 3), 16.0 * fronts.entries
 

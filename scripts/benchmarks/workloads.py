@@ -84,6 +84,87 @@ def iss(data: Path) -> list[Solve]:
     return [{"problem": problem, "t_span": (0, math.inf)} for problem in problems]
 
 
+def _chain(masses: int, stiffness: float = 1.0) -> Matrix:
+    return -stiffness * _second_difference(masses) / (masses + 1) ** 2
+
+
+def chain_model(masses: int = 400) -> Any:
+    """Lightly damped, with two dampers, and pushed at one end."""
+    K, places = _chain(masses), np.arange(masses)
+    dampers = np.isin(places, [masses // 4, 2 * masses // 3])
+    D = 0.002 * (sp.eye_array(masses) + K) + sp.diags_array(1.0 * dampers)
+    return pdse.first_order(np.ones(masses), D, K, 1.0 * (places == 0))
+
+
+def chain(_: Path, masses: int = 400) -> list[Solve]:
+    model = chain_model(masses)
+    return [{"problem": pdse.Lyapunov(model.A, model.B, mass=model.E), "t_span": (0, math.inf)}]
+
+
+def triple_chain_model(masses: int = 500) -> Any:
+    """Truhar and Veselic's three chains, which meet in one more mass, with three dampers."""
+    springs, size = (10, 20, 1), 3 * masses + 1
+    K = sp.lil_array(sp.block_diag([*(_chain(masses, k) for k in springs), [[50 + sum(springs)]]]))
+    for at, k in enumerate(springs):
+        K[(at + 1) * masses - 1, -1] = K[-1, (at + 1) * masses - 1] = -k
+    M = sp.diags_array(np.append(np.repeat([1.0, 2, 3], masses), 10))
+    dampers = np.isin(np.arange(size), [0, masses - 1, 2 * masses])
+    D = 0.002 * (M + K) + sp.diags_array(5.0 * dampers)
+    return pdse.first_order(M, D, K, np.ones(size), np.ones(size))
+
+
+def triple_chain(_: Path, masses: int = 500) -> list[Solve]:
+    model = triple_chain_model(masses)
+    return [lambda: pdse.control.balanced_truncation(model).gramians[0]]
+
+
+def solid_matrices(cells: int) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+    """K, M, a load and the rigid motions of a clamped elastic cube, by trilinear elements."""
+
+    def assembled(element: Any, first: int) -> Matrix:
+        matrix = np.zeros((cells + 1,) * 2)
+        for at in range(cells):
+            matrix[at : at + 2, at : at + 2] += element
+        return sp.csr_array(matrix[first:, first:])
+
+    mixed = np.array([[-0.5, -0.5], [0.5, 0.5]])
+    elements = {
+        (False, False): np.array([[2, 1], [1, 2]]) / (6 * cells),
+        (True, False): mixed,
+        (False, True): mixed.T,
+        (True, True): cells * np.array([[1, -1], [-1, 1]]),
+    }
+
+    def form(a: int, b: int) -> Matrix:
+        """With the derivatives along a and b."""
+        x, y, z = (assembled(elements[a == axis, b == axis], axis == 0) for axis in range(3))
+        return sp.kron(x, sp.kron(y, z), "csr")
+
+    shear, identity = sum(form(axis, axis) for axis in range(3)), np.eye(3)
+    K = sp.kron(shear, identity) + sum(
+        sp.kron(1.5 * form(a, b) + form(b, a), np.outer(identity[a], identity[b]))
+        for a, b in np.ndindex(3, 3)
+    )
+    K, M = sp.csr_array(K), sp.csr_array(sp.kron(form(3, 3), identity))
+    K.eliminate_zeros()
+    M.eliminate_zeros()
+    points = np.indices((cells + 1,) * 3)[:, 1:].reshape(3, -1).T / cells
+    motions = [np.tile(one, len(points)) for one in identity]
+    motions += [np.cross(one, points).ravel() for one in identity]
+    load = (
+        M @ np.outer(np.exp(-10 * ((points - [1, 0.3, 0.2]) ** 2).sum(axis=1)), [0, 1, 0.5]).ravel()
+    )
+    return K, M, load, np.column_stack(motions)
+
+
+def solid(_: Path, is_heat: int = 0, cells: int = 17, per_mille: int = 100) -> list[Solve]:
+    """A steady Gramian, for D = M + K per_mille / 1000. The frequencies begin near 1."""
+    K, M, load, _motions = solid_matrices(cells)
+    model = pdse.first_order(M, M + per_mille / 1000 * K, K, load)
+    A, E, M = (-K, load, M) if is_heat else (model.A, model.B, model.E)
+    return [{"problem": pdse.Lyapunov(A, E, mass=M), "t_span": (0, math.inf)}]
+
+
 def newton_step(data: Path, is_closed: int = 1) -> list[Solve]:
     """The second Lyapunov equation of Kleinman's iteration on the rail, or its open loop."""
     model = scipy.io.loadmat(data / "rail/rail_5177.mat", spmatrix=False)
@@ -158,6 +239,9 @@ WORKLOADS: dict[str, Callable[..., list[Solve]]] = {
         transport,
         chains,
         iss,
+        chain,
+        triple_chain,
+        solid,
         growing,
         newton_step,
         ginzburg_landau,

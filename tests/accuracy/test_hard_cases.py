@@ -147,7 +147,7 @@ def test_dirichlet_nodes_kept_as_identity_rows(sign):
         inner, inner.T, np.outer(RAMP, RAMP), 1000, mass=(inner_mass, inner_mass.T)
     )
     assert relative_error(solution[-1], np.pad(exact, 1)) < 1e-7
-    assert ["rows 0, 51" in warning for warning in solution.warnings] == [True] * (sign > 0)
+    assert not solution.warnings
 
 
 def test_skew_operator():

@@ -197,3 +197,21 @@ def test_a_bound_counts_what_the_gramians_have_missed(data):
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert_holds(balanced_truncation(**plant.given(), tolerance=1e-9, rtol=1e-5), plant, 0.1)
     assert WORLD.rank or "resolve the model only to" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize(("n", "gain", "idle"), [(28, 2, 0), (80, 1.3, 0), (30, 2, 500)])
+def test_a_reduced_cascade_that_amplifies_keeps_its_bound(n, gain, idle):
+    """H(s) = gain^(n - 1) / (s + 1)^n, whose first states the Gramian hardly has."""
+    A = sp.block_diag(
+        [
+            sp.diags_array([gain, -1.0], offsets=[-1, 0], shape=(n, n)),
+            -sp.diags_array(1.0 + np.arange(idle)),
+        ]
+    )
+    B, C = np.r_[np.eye(n)[0], np.ones(idle)], np.eye(n + idle)[n - 1]
+    with caveats_allowed():
+        reduced = pdse.control.balanced_truncation(A, B, C)
+    for s in 1j * np.linspace(0, 2, 40):
+        found = reduced.C @ np.linalg.solve(s * np.eye(reduced.order) - reduced.A, reduced.B)
+        assert abs(found.item() - gain ** (n - 1) / (s + 1) ** n) <= reduced.error_bound
+    assert reduced.error_bound < 1e-3 * gain ** (n - 1)

@@ -196,7 +196,7 @@ def test_a_circuit_whose_mass_is_singular_beyond_its_zero_rows(data):
         ([[-1, 0, 1], [0, -1, 1], [1, 1, 0]], [1, 1, 0], {"source": [0, 0, 1]}, "index-2 constr"),
         ([[0, 1, 0], [-1, 0, 1], [1, 0, 0]], [1, 1, 0], {}, "index above 2"),
         ([[-1, 1, 2], [1, 1, 2], [2, 2, 4]], [1, 0, 0], {}, "pencil .* is singular"),
-        ([[-1, 0], [0, 0]], [1, 0], {}, "pencil .* is singular"),
+        ([[-1, 0], [0, 0]], [1, 0], {"source": [1, 1]}, "pencil .* is singular"),
         ([[-1, 1, 0], [1, 1, 1], [0, 1, 1]], [1, 0, 0], {}, "index 2 in a form"),
         ([[-1, 1], [1, -2]], [[1, 1], [0, 0]], {}, "1 zero rows, but 0 zero columns"),
         ([[-1, 1], [1, -2]], [0, 0], {}, "it is zero"),

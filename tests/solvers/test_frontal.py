@@ -58,8 +58,8 @@ def dominant(A, signs=1):
     return sp.csr_array(A + sp.diags_array(signs * (abs(A).sum(axis=1) + 0.1)))
 
 
-def factored(A, is_symmetric, is_surface=True):
-    fronts = Fronts.of(A.indptr.astype(np.int32), A.indices.astype(np.int32), is_surface)
+def factored(A, is_symmetric):
+    fronts = Fronts.of(A.indptr.astype(np.int32), A.indices.astype(np.int32))
     result = Factors(fronts, A.dtype, is_symmetric)
     result.factor(A)
     return result
@@ -79,7 +79,7 @@ def test_solves_agree_with_superlu(kind, dtype, is_symmetric, width, seed):
     A = couplings(kind, rng, dtype)
     A = dominant(A + A.T if is_symmetric else A, rng.choice([-1, 1], A.shape[0]))
     block = rng.standard_normal((A.shape[0], width)) * (1 + (dtype is complex and 2j))
-    ours, theirs = factored(A, is_symmetric, seed % 2 == 0), splu(A.tocsc())
+    ours, theirs = factored(A, is_symmetric), splu(A.tocsc())
     assert np.allclose(ours.solve(block), theirs.solve(block), 1e-10, 1e-12)
     assert np.allclose(ours.solve(block, transpose=True), theirs.solve(block, "T"), 1e-10, 1e-12)
 

@@ -1,6 +1,9 @@
 """Operators that amplify what a small residual hides, and what a pilot or a certificate tells."""
 
+import functools
+import itertools
 import logging
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -282,3 +285,29 @@ def test_dense_output_just_before_a_source_grows_by_ten_decades(form):
     solution = solve_quietly(problem, (0, 100), dense_output=True, rtol=1e-6)
     for t in (50.7, 51.99):
         assert relative_error(solution(t), rod_under(response_to_a_sine, t)) < 1e-5
+
+
+def closed_channel(wind):
+    """It conserves the sum, and the source has none."""
+    A = convection(100, wind).toarray()
+    E = np.cos(np.arange(100.0) ** 2)
+    A, E, N = A - np.diag(A.sum(axis=0)), E - E.mean(), la.null_space(np.ones((1, 100)))
+    exact = N @ la.solve_continuous_lyapunov(N.T @ A @ N, -np.outer(N.T @ E, N.T @ E)) @ N.T
+    return pdse.Lyapunov(sp.csr_array(A), E), exact
+
+
+@pytest.mark.parametrize("wind", [10, 20, 30, 40])
+def test_a_closed_channel_settles_if_the_source_has_no_mean(wind):
+    problem, exact = closed_channel(wind)
+    assert_right(solve_quietly(problem, (0, np.inf)), exact)
+
+
+@pytest.mark.layout
+def test_short_jobs_stay_clear_of_a_mode_that_the_source_misses(folder):
+    (problem, exact), solution = closed_channel(0), None
+    while solution is None:
+        polls, options = itertools.count(), {"checkpoint": folder / "c", "resume": True}
+        with suppress(pdse.Stopped):
+            stop = functools.partial(lambda polls: next(polls) > 20, polls)
+            solution = solve_quietly(problem, (0, np.inf), stop_requested=stop, **options)
+    assert_right(solution, exact)

@@ -121,7 +121,8 @@ class ProjectedRiccati(ProjectedSylvester):
         if products.size == 0 or not np.isfinite(products).all():
             return norms(products)
         R = np.linalg.qr(products, mode="r")
-        return norms(R @ self.quadratic_core @ transposed(R), kind)
+        own = norms(R @ self.quadratic_core @ transposed(R), kind)
+        return np.maximum(own, super().term_norms(cores, kind))
 
     def true_residual(
         self,

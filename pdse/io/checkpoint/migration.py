@@ -91,7 +91,18 @@ def _from_5(document: Json, members: Members) -> tuple[Json, Members]:
     return document | {"format_version": 6, "state": state}, members
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5}
+def _from_6(document: Json, members: Members) -> tuple[Json, Members]:
+    state = dict(document["state"])
+    if state.get("identity", {}).get("removal") == "all":
+        state["identity"] = state["identity"] | {"removal": "decaying"}
+    if "identity" in state:
+        state["spaces"] = [space | {"misses_modes": False} for space in state["spaces"]]
+    else:
+        state["removal"] = "decaying"
+    return document | {"format_version": 7, "state": state}, members
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6}
 
 
 def migrate(document: Json, members: Members) -> tuple[Json, Members]:

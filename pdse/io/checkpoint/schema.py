@@ -10,7 +10,7 @@ from enum import StrEnum
 
 from ...base.arrays import Array
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 # Segments with the side UNITS + s hold two columns for the side s: the exponents of two by which
 # its unknowns and its equations are scaled. A side that is not scaled has none.
 UNITS = 2
@@ -33,7 +33,8 @@ class Removal(StrEnum):
     NONE = "none"
     IDLE = "idle"  # those with no data, and no initial value at an output time
     UNDRIVEN = "undriven"  # those through which no input or initial value acts on the others
-    ALL = "all"
+    DECAYING = "decaying"  # all but empty rows, unit ones that grow, and penalties in the mass
+    ALL = "all"  # and only then has a second-order system its positions and velocities by turns
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class SpaceState:
     steps: int
     worst_solve: float
     poles: PoleState | None  # None for a fixed sequence of poles
+    misses_modes: bool  # whether the basis is kept clear of modes that the source misses
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,7 @@ class WindowState:
     factor_widths: list[int]  # by side
     archive_widths: list[int]
     history: list[Test]
+    removal: Removal
 
 
 @dataclass(frozen=True)

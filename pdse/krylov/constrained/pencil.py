@@ -73,8 +73,7 @@ class ConstrainedPencil(Pencil):
 
     def apply_form(self, block: Array) -> Array:
         # With C = G^T, the basis is orthogonal to the part in the range of G.
-        image = self._constraints.eliminate(self.A.apply(block))
-        return image if self.is_weighted else self.solve_mass(image)
+        return self.weigh(self._constraints.eliminate(self.A.apply(block)))
 
     def solve_mass(self, block: Array) -> Array:
         return self.zero_algebraic(super().solve_mass(self._differential * block))

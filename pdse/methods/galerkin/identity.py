@@ -61,7 +61,7 @@ def identify(spaces: Spaces) -> schema.Identity:
     core = plan.data.source_core
     return schema.Identity(
         direction=plan.axis.sign,
-        removal=plan.earlier.removal if plan.earlier else schema.Removal.ALL,
+        removal=plan.removal,
         source_core=None if callable(core) else (plan.axis.sign * core).tolist(),
         initial_core=plan.data.initial_core.tolist(),
         sides=spaces.sides.collect(of_side),
@@ -125,10 +125,6 @@ class SavedChoices:
 
     folder: Checkpoint
     identity: schema.Identity
-
-    @property
-    def removal(self) -> schema.Removal:
-        return self.identity.removal
 
     def is_weighted(self, side: Side) -> bool:
         return all(saved.is_orthogonal_in_mass for saved in self.identity.sides[side : side + 1])

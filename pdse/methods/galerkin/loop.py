@@ -43,6 +43,7 @@ def iterate(spaces: Spaces, controller: Controller, observer: Observer) -> Appro
             facts = lifted.evidence, limit, stability.doubt, lifted.borders
             return Approximation(lifted, stability, candidate, on_root(judge, candidate, *facts))
 
+    spaces.examiner.resume(observer)
     target, ahead = max(spaces.steps, 1), None
     while True:
         # Extend the Arnoldi bases, solve the projected equation, and take its residual's norm.

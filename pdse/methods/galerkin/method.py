@@ -46,7 +46,8 @@ class Galerkin(Method):
     def resumed(plan: Plan, saved: Saved, folder: Checkpoint) -> Plan:
         if not isinstance(saved.state, schema.State):
             raise OtherProblem("whether its matrices depend on time")
-        return replace(plan, earlier=SavedChoices(folder, saved.state.identity))
+        identity = saved.state.identity
+        return replace(plan, earlier=SavedChoices(folder, identity), removal=identity.removal)
 
     def where(self) -> str:
         return f"after step {self.spaces.steps}"
@@ -140,18 +141,24 @@ class Galerkin(Method):
             found.lifted.truncation.rotation(0),
         )
         T, source = Y[:, :rank].T @ side.T @ Y[:, :rank], Y[:, :rank].T @ side.source
-        return Reached(T, source, found.verdict.last_error, self._pairing)
+        return Reached(T, source, found.verdict.last_error, self._pairing, len(side.H) == 0)
 
     def _analysis(self, equation: ProjectedSylvester) -> Analysis | None:
         """What pdse.bounds needs. It uses up the spaces, whose memory the answer's factors need."""
         projections, placement = (equation.left, equation.right), self.spaces.preparation.placement
 
         def remainder(space: Space) -> tuple[Array, Array]:
-            units = self.spaces.given[space.side].frame.units
-            L, R = space.arnoldi.remainder(projections[space.side])
+            frame = self.spaces.given[space.side].frame
+            units, (L, R) = frame.units, space.arnoldi.remainder(projections[space.side])
+            if self.spaces.given[space.side].second_order:
+                return frame.restore(L), frame.restore(R)
             return np.ldexp(L, units.equations[:, None]), units.balance_unknowns(R)
 
-        is_constrained = any(self._sides.collect(lambda space: space.pencil.is_constrained))
+        def has_other_unknowns(space: Space) -> bool:
+            one = self.spaces.given[space.side]
+            return bool(one.reduction or (one.second_order and one.frame.changes_norms))
+
+        is_constrained = any(self._sides.collect(has_other_unknowns))
         on_teams = {} if is_constrained else self._sides.each(remainder)
         self._sides.each(Space.free)
         if is_constrained:
@@ -172,6 +179,8 @@ def _pairing(primal: Spaces, dual: Spaces) -> float:
     def largest(space: Space) -> float:
         own, other = (one.given[space.side].frame.units for one in (dual, primal))
         masses = space.pencil.M.row_sizes if space.pencil.M else 1.0
+        if structure := dual.given[space.side].second_order:  # whose dual has p = -K x
+            masses = np.column_stack([structure.K.row_sizes, structure.M.row_sizes]).ravel()
         return space.team.largest(np.ldexp(masses, own.equations + other.unknowns))
 
     return dual.sides.collect(largest)[0]

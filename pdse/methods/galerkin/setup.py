@@ -150,6 +150,12 @@ def _controller(criteria: list[Criterion], plan: Plan, is_bordered: bool) -> Con
     schedule = Economical(rows) if is_adaptive else Cautious()
     is_whole = options.dense_output or is_bordered  # which is stated in the whole bases
     output = Output(
-        options.integrator, axis.length, options.truncate, options.error_bound, is_whole, plan.gains
+        options.integrator,
+        axis.length,
+        options.truncate,
+        options.error_bound,
+        is_whole,
+        plan.data.role.is_reduced,
+        plan.gains,
     )
     return Controller(criteria, schedule, output)

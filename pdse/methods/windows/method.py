@@ -104,7 +104,7 @@ class Windows(Method):
         if not isinstance(state := saved.state, schema.WindowState):
             raise OtherProblem("whether its matrices depend on time")
         attempt = Attempt(state.pass_number, state.strictness, state.earlier_excess)
-        return replace(plan, attempt=attempt)
+        return replace(plan, attempt=attempt, removal=state.removal)
 
     def where(self) -> str:
         return self._world.on_root(lambda: f"at {self._controller.where}")
@@ -125,6 +125,7 @@ class Windows(Method):
             factor_widths=factors,
             archive_widths=archives,
             history=history,
+            removal=self._plan.removal,
         )
         pieces = [
             Piece(kind + side, s.given.A.rows, s.given.frame.units.restore_unknowns(block), 0)

@@ -41,8 +41,9 @@ def eliminate_constraints(preparation: Preparation) -> Preparation:
     results = preparation.sides.map(
         lambda one: _eliminated(one, preparation) if found[one.side] else (one, _Start.of(one))
     )
-    starts = results.collect(lambda pair: [r_factor(pair[0].team, x) for x in pair[1]])
-    _require_consistent(starts, preparation)
+    if not preparation.plan.options.project_initial:
+        starts = results.collect(lambda pair: [r_factor(pair[0].team, x) for x in pair[1]])
+        _require_consistent(starts, preparation)
     if curves := preparation.curves:
         pairs = zip(curves.operators, found, strict=True)
         curves = replace(curves, operators=[[*own, *[Curve.one()] * is_so] for own, is_so in pairs])
@@ -73,7 +74,8 @@ def _require_consistent(starts: list[list[Array]], preparation: Preparation) -> 
             raise InputError(
                 f"the initial value breaks the constraints: a share of {share:.1e} of it does not "
                 f"satisfy the algebraic equations of ({side.operator}, {side.mass}). Each column x "
-                f"of {side.initial} needs (A x)_i = 0 wherever row i of the mass matrix is zero."
+                f"of {side.initial} needs (A x)_i = 0 wherever row i of the mass matrix is zero. "
+                "project_initial moves it there."
             )
 
 
@@ -265,7 +267,8 @@ def _with_direct_part(
     jumps, sizes = (
         column_norms(team, x) for x in ((1 - differential) * start.defect, start.counted)
     )
-    if not has_data and norm(jumps) > preparation.plan.consistency * norm(sizes):
+    is_expected = has_data or preparation.plan.options.project_initial
+    if not is_expected and norm(jumps) > preparation.plan.consistency * norm(sizes):
         warning = (
             f"{one.side.initial} does not satisfy the algebraic equations of {one.side.operator}. "
             "X jumps to satisfy them at once."

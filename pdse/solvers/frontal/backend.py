@@ -78,7 +78,7 @@ class _Frontal(Factorization):
             self._context.analyses,
         )
         if key not in known:
-            known[key] = Fronts.of(pattern[0], pattern[1], predict_fill(self._operator).is_surface)
+            known[key] = Fronts.of(pattern[0], pattern[1])
         known[key] = known.pop(key)  # the latest last
         if len(known) > _PATTERNS:
             del known[next(iter(known))]
@@ -86,10 +86,10 @@ class _Frontal(Factorization):
 
     def factor(self) -> None:
         matrix, row_sizes = self._operator.local_rows(), self._operator.row_sizes
-        if (halved := _as_complex(matrix)) is not None:
+        if (halved := _as_complex(matrix)) is not None and halved.data.imag.any():
             matrix, row_sizes = halved, row_sizes[::2]
         wanted = self._fronts(matrix), matrix.dtype, _is_symmetric(matrix, row_sizes)
-        self._kind = "complex " * (halved is not None) + ("ldl" if wanted[2] else "lu")
+        self._kind = "complex " * (matrix.dtype.kind == "c") + ("ldl" if wanted[2] else "lu")
         if not (self._factors and self._factors.are_for(*wanted)):
             self.release()
             if Factors.bytes_for(*wanted) > self._context.memory:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,7 @@ from ...parallel.runtime import MPI
 from ..context import SolveFailed
 
 _ZEROS = 6  # tuned on Example 1: the explicit zeros that cost as much as one more front
+_DISSECTION = 1e4  # measured on an elastic cube: the operations that it costs for each entry
 _WIDEST = 46_340  # derived: places in a front are counted in 32 bits
 
 
@@ -29,10 +31,7 @@ def _graph(starts: Array, columns: Array) -> Sparse:
     return sp.csr_array(pattern + pattern.T)
 
 
-def _ordering(graph: Sparse, is_surface: bool) -> Array:
-    """On a surface, minimum degree is far faster than dissection, for a little more fill."""
-    kinds = [("amd", "cholmod"), ("metisnd", "metis")][:: 1 if is_surface else -1]
-    kind = next((kind for kind, package in kinds if has_package(package)), "nd")
+def _ordering(graph: Sparse, kind: str) -> Array:
     starts, columns = (np.asarray(one, PETSc.IntType) for one in (graph.indptr, graph.indices))
     arrays = starts, columns, np.zeros(len(columns))  # whose pages are never touched
     matrix = PETSc.Mat().createAIJWithArrays(graph.shape, arrays, comm=MPI.COMM_SELF)
@@ -41,6 +40,37 @@ def _ordering(graph: Sparse, is_surface: bool) -> Array:
     for item in (rows, same, matrix):
         item.destroy()
     return order
+
+
+class _Tree(NamedTuple):
+    """Of an elimination, with each column's entries in L and its front."""
+
+    order: Array
+    position: Array
+    parent: Array
+    counts: Array
+    front: Array
+
+    @classmethod
+    def of(cls, graph: Sparse, edges: tuple[Array, Array], work: Array, kind: str) -> _Tree:
+        n = graph.shape[0]
+        own = cls(
+            _ordering(graph, kind), *(np.zeros(n + extra, np.int32) for extra in (0, 0, 1, 0))
+        )
+        compiled.call(library(), "pdse_group", n, *edges, _ZEROS, *own, work)
+        return own
+
+    @property
+    def operations(self) -> float:
+        return float(np.sum(self.counts[:-1].astype(float) ** 2))
+
+
+def _cheapest_tree(graph: Sparse, edges: tuple[Array, Array], work: Array) -> _Tree:
+    """Minimum degree is far faster than dissection, and on a surface nearly as good."""
+    first = _Tree.of(graph, edges, work, "amd" if has_package("cholmod") else "nd")
+    if first.operations < _DISSECTION * graph.nnz or not has_package("metis"):
+        return first
+    return min(first, _Tree.of(graph, edges, work, "metisnd"), key=lambda one: one.operations)
 
 
 @dataclass(frozen=True)
@@ -59,15 +89,12 @@ class Fronts:
     stacked: int  # the entries of the stacks
 
     @classmethod
-    def of(cls, starts: Array, columns: Array, is_surface: bool) -> Fronts:
+    def of(cls, starts: Array, columns: Array) -> Fronts:
         """For the pattern of a CSR matrix without duplicates, in 32-bit integers."""
         kernels, graph, n = library(), _graph(starts, columns), len(starts) - 1
         edges = np.asarray(graph.indptr, np.int32), np.asarray(graph.indices, np.int32)
-        order = _ordering(graph, is_surface)
-        position, tree, front = (np.empty(n, np.int32) for _ in range(3))
-        counts, work = np.empty(n + 1, np.int32), np.empty(4 * (n + 1), np.int32)
-        arguments: tuple[Array, ...] = order, position, tree, counts, front, work
-        compiled.call(kernels, "pdse_group", n, *edges, _ZEROS, *arguments)
+        work = np.empty(4 * (n + 1), np.int32)
+        order, position, tree, counts, front = _cheapest_tree(graph, edges, work)
 
         pivots = np.bincount(front).astype(np.int32)
         count, last = len(pivots), np.cumsum(pivots) - 1

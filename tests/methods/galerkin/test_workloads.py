@@ -17,13 +17,14 @@ from pdse.api.problem import data_of
 pytestmark = pytest.mark.parallel
 
 
-@pytest.mark.parametrize(("name", "size"), [("transport", 6), ("chains", 40)])
-def test_waves_over_a_short_span_take_products(name, size):
+# The factorizations are for the verdict, and those of a structure's matrices to find its energy.
+@pytest.mark.parametrize(("name", "size", "most"), [("transport", 6, 2), ("chains", 40, 7)])
+def test_waves_over_a_short_span_take_products(name, size, most):
     (request,) = workloads.WORKLOADS[name](Path(), size)
     A, E = request["problem"].A, data_of(request["problem"]).sides[0].source
     solution = pdse.solve(**request)
     assert_right(solution, reference.dense(A, A.T, E @ E.T, request["t_span"][1]))
-    assert solution.stats.factorizations <= 2  # for the error estimate and the search for growth
+    assert solution.stats.factorizations <= most
 
 
 def test_products_leave_the_poles_enough_steps():
