@@ -24,6 +24,7 @@ dependencies:
   - setuptools
   - pip
   - pip:
+      - control
       - import-linter
       - meshio
       - scikit-fem  # the finite-element code of scripts/plate.py

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from .api.solution import Record, Solution, load
     from .api.time_functions import Samples, TimeVarying
     from .api.updated import Updated
+    from .api.workspace import Workspace
     from .driver import solve
     from .equations.integrators import BDF, Exponential, Rosenbrock
     from .io.matrices import read_matrix
@@ -52,6 +53,7 @@ __all__ = [
     "Sylvester",
     "TimeVarying",
     "Updated",
+    "Workspace",
     "__version__",
     "bounds",
     "control",
@@ -71,6 +73,7 @@ _HOMES = {
     "api.solution": ["Record", "Solution", "load"],
     "api.time_functions": ["Samples", "TimeVarying"],
     "api.updated": ["Updated"],
+    "api.workspace": ["Workspace"],
 }
 
 

@@ -6,8 +6,8 @@ import inspect
 import logging
 import textwrap
 import zlib
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import MISSING, fields, replace
 from typing import Any, Concatenate, ParamSpec
 
@@ -95,7 +95,8 @@ def solve(problem: Sylvester, *arguments: Any, **keywords: Any) -> Solution:
 def solve_together(problems: Mapping[str, Sylvester], given: Options) -> list[Solution]:
     """Two equations of one model, which share the factorizations if they have the same pencil.
 
-    Each has a checkpoint of its own, whose path ends in its name.
+    Each has a checkpoint of its own, whose path ends in its name. NotConverged has both as its
+    `result`.
     """
     options = given.checked()[0]
     path, solvers = options.checkpoint, options.shifted_solver or (None, None)
@@ -127,23 +128,36 @@ def _solve(problems: list[tuple[Sylvester, Options]]) -> list[Solution]:
             plans = [Plan.of(*parts, world) for parts in checked]
         for plan in plans:
             runs.append(_Run(plan, world, resources, runs[0] if runs else None))
+        failures = list[tuple[Solution, Sequence[Cause]]]()
         for run in runs:
             solution, causes = run.finish()
             solution.warnings.extend(petsc_options.warning_of_unused(world, user_options))
             report.warn(world, solution.warnings, run.logged)
             solution.warnings.extend(run.logged)
             solutions.append(solution)
-            if not solution.converged:
-                break
-    if not solution.converged:
+            failures += [(solution, causes)] * (not solution.converged)
+    for solution, causes in failures[:1]:
         assert solution.error_estimate is not None
         raise NotConverged(
             f"not converged after {solution.iterations} steps, with a residual of "
             f"{solution.residual:.1e} and an error estimate of {solution.error_estimate.max():.1e} "
             f"for rtol = {options.rtol:g}: {'; '.join(cause.text for cause in causes)}",
             solution,
+            solutions if len(runs) > 1 else None,
         )
     return solutions
+
+
+@contextmanager
+def prepared(problem: Sylvester, given: Options) -> Iterator[Preparation]:
+    """The set-up alone, for other work with the pencil than a solve."""
+    world = Team(given.comm)
+    start_petsc(world.comm)
+    register_phases()
+    with ExitStack() as resources, world.together():
+        options, axis = given.checked()
+        _enter_environment(options, axis, world, resources)
+        yield prepare(Plan.of(problem, options, axis, world), world, resources)
 
 
 class _Run:
@@ -197,10 +211,7 @@ class _Run:
             if outcome.again is None:
                 return earlier
             if self._world.is_root:
-                factor = 1 / outcome.again.strictness
-                log.info(
-                    "earlier errors are amplified; starting again, %.0e times as strict", factor
-                )
+                log.info("%s; starting again", outcome.again.why)
             self._resources.close()
             try:
                 self._open(replace(self.preparation.plan, attempt=outcome.again))
@@ -233,6 +244,7 @@ def _enter_environment(
         | {
             "t_eval": zlib.crc32(axis.outputs),
             "breakpoints": zlib.crc32(axis.breakpoints),
+            "whether there is a workspace": options.workspace is None,
             "a PETSc option": user_options,
         }
     )

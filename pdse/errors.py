@@ -14,11 +14,14 @@ class InputError(PdseError, ValueError):
 
 
 class NotConverged(PdseError):
-    """The tolerance was not met. `solution` is the best answer found, marked unconverged."""
+    """The tolerance was not met. `solution` is the best answer found, marked unconverged.
 
-    def __init__(self, message: str, solution: Any = None) -> None:
+    From pdse.control, `result` is the regulator, filter or reduced model that is made of it.
+    """
+
+    def __init__(self, message: str, solution: Any = None, result: Any = None) -> None:
         super().__init__(message)
-        self.solution = solution
+        self.solution, self.result = solution, result
 
 
 class Stopped(PdseError):

@@ -84,6 +84,13 @@ def _r_factors(pencil: Pencil, frame: Frame, U: Array) -> list[Array]:
 
 def survey(space: Space, frame: Frame, unstable: UnstableModes | None) -> Survey:
     """The projection on all of U, or on a larger basis if the space has no solves or oscillates."""
+    if unstable:
+        return _survey(space, frame, unstable)
+    pencil, marks = space.pencil, space.arnoldi.marks + frame.marks(space.pencil.A.probe())
+    return pencil.remembered(lambda: _survey(space, frame, None), "survey", *marks)
+
+
+def _survey(space: Space, frame: Frame, unstable: UnstableModes | None) -> Survey:
     pencil, arnoldi, user = space.pencil, space.arnoldi, None
     if frame.changes_norms:
         V = arnoldi.basis.columns[:, : arnoldi.size]

@@ -270,7 +270,7 @@ def _diagnose(facts: _Facts, is_stalled: bool) -> Cause | None:
     if facts.error > 1e3 * balanced.relative or np.any(balanced.floor > balanced.scale):
         return Cause(
             Reason.AMPLIFICATION,
-            "A and B amplify rounding errors, as operators do that are unstable, very stiff or "
+            "the flow amplifies rounding errors, as one does that is unstable, very stiff or "
             "too non-normal",
         )
     if is_rounding:

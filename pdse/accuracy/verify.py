@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +19,6 @@ _WORST_GRAM = 1e8  # chosen: the condition number up to which the normal equatio
 _DEFINITE = 1e-10  # chosen: enough for Cholesky, where the noise has dependent columns
 
 
-@np.errstate(invalid="ignore")
 def form_and_verify(
     arnoldi: Arnoldi, frame: Frame, side: Projection, rotation: Array, rank: int
 ) -> tuple[Array, list[Defects]]:
@@ -28,14 +26,26 @@ def form_and_verify(
 
     They are in the user's units, and then in the balanced ones if those differ.
     """
+    pencil, V = arnoldi.pencil, arnoldi.basis.columns[:, : side.size]
+    marks = *arnoldi.marks, *frame.marks(pencil.A.probe()), side.rotation, side.relation, rotation
+    defects = pencil.remembered(
+        lambda: _defects(arnoldi, frame, side, rotation, rank), "defects", rank, *marks
+    )
+    # It is formed twice, by the same operations, so that it never takes memory beside the noise.
+    factor = np.empty((len(V), rank), order="F")
+    return _combined(V, side.to_basis(rotation)[:, :rank], factor), defects
+
+
+@np.errstate(invalid="ignore")
+def _defects(
+    arnoldi: Arnoldi, frame: Frame, side: Projection, rotation: Array, rank: int
+) -> list[Defects]:
     pencil, team, size, U = arnoldi.pencil, arnoldi.team, side.size, arnoldi.basis.columns
     mixing = side.to_basis(rotation)
-    # It is formed twice, by the same operations, so that it never takes memory beside the noise.
-    factor = functools.partial(_combined, U[:, :size], mixing[:, :rank])
 
     # noise = [A V rotation, E] - M U [[T; H] rotation, [E_m; 0]], which would be 0 in theory.
     noise = np.empty((len(U), size + arnoldi.source.shape[1]), order="F")
-    factor(noise[:, :rank])
+    _combined(U[:, :size], mixing[:, :rank], noise[:, :rank])
     _combined(U[:, :size], mixing[:, rank:], noise[:, rank:size])
     observed = arnoldi.observed(images := noise[:, :size])
     pencil.apply(images, out=images)
@@ -89,10 +99,13 @@ def form_and_verify(
             outputs=rotation @ observed - side.outputs,
         )
 
-    return factor(np.empty((len(U), rank), order="F")), list(map(defects, R_factors, products))
+    return list(map(defects, R_factors, products))
 
 
 def _combined(V: Array, mixing: Array, out: Array) -> Array:
+    if np.array_equal(mixing, np.eye(len(mixing))):
+        out[:] = V
+        return out
     for own in groups(out.shape[1]):
         interruption_point()
         combine(V, mixing[:, own], out[:, own])

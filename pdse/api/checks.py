@@ -125,6 +125,9 @@ def checked_core(value: Any, name: str, shape: tuple[int, int], symmetric: bool)
 def checked_varying_core(
     function: Callable[[float], Any], name: str, shape: tuple[int, int], symmetric: bool
 ) -> VaryingCore:
+    if isinstance(function, SmallFunction):  # a weight, which is checked under its own name
+        return function
+
     def check(value: Any, label: str) -> Array | float:
         is_scalar = (
             isinstance(value, float | int | complex | np.number) or getattr(value, "ndim", 1) == 0

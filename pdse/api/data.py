@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -25,9 +26,10 @@ class SideMatrices:
     initial: Matrix
     outputs: Matrix  # P, by which the equation or its caller observes X
     is_transposed: bool = False  # whether the pencil is made of the transposes of the first two
-    # What depends on time. `operator` and `source` then hold only a matrix of the same shape.
+    # What depends on time. The fields above then hold only a matrix of the same shape.
     varying: TimeVarying | MatrixFunction | None = None
     moving: MatrixFunction | None = None
+    moving_outputs: MatrixFunction | None = None
     update: tuple[Matrix, ...] = ()  # U and V, which add U V^T to `operator`
     solver: ShiftedFunction | None = None  # the user's own
 
@@ -54,16 +56,19 @@ class ProblemData:
     initial_core: Array
     equation: Equation = field(default_factory=Equation)
     role: Role = field(default_factory=Role)
+    term_core: VaryingCore | None = None  # in place of the equation's small matrix, if that varies
 
     @property
     def is_varying(self) -> bool:
         """Whether more than S depends on time."""
-        return any(side.varying is not None or side.moving is not None for side in self.sides)
+        functions = [(side.varying, side.moving, side.moving_outputs) for side in self.sides]
+        return any(one is not None for one in (self.term_core, *itertools.chain(*functions)))
 
     @property
     def functions(self) -> dict[str, Any]:
         """All that depend on time, by name."""
-        found: dict[str, Any] = {"source: S": self.source_core}
+        found: dict[str, Any] = {"source: S": self.source_core, "quadratic: S": self.term_core}
+        found[self.equation.outputs_name] = self.sides[0].moving_outputs
         for side, given in zip(Side, self.sides, strict=False):
             found[f"source: {side.source}"] = given.moving
             if isinstance(given.varying, TimeVarying):

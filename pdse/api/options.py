@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from ..equations.integrators import Integrator
     from ..parallel.runtime import Comm
     from .solution import Record
+    from .workspace import Workspace
 
 # Takes an option's name and its value, and returns the value in plain form, or raises InputError.
 Check: TypeAlias = Callable[[str, Any], Any]
@@ -149,6 +150,14 @@ def _integrator(name: str, value: Any) -> Integrator:
             f"{name} must be pdse.Exponential(), pdse.BDF(...) or pdse.Rosenbrock(...), "
             f"not {value!r}"
         )
+    return value
+
+
+def _workspace(name: str, value: Any) -> Workspace:
+    from .workspace import Workspace
+
+    if not isinstance(value, Workspace):
+        raise InputError(f"{name} must be a pdse.Workspace(), not {value!r}")
     return value
 
 
@@ -354,6 +363,14 @@ class Options:
             "called after every step and during other long work; the run stops once it has "
             "returned True on any rank",
             _optional(_function),
+            is_recorded=False,
+        ),
+    )
+    workspace: Workspace | None = field(
+        default=None,
+        metadata=_spec(
+            "a pdse.Workspace, which keeps what later solves with the same matrices can use",
+            _optional(_workspace),
             is_recorded=False,
         ),
     )

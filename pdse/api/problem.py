@@ -237,6 +237,7 @@ class Riccati(Lyapunov):
     `pdse.control` states the equations of regulators and filters.
 
     quadratic: P, or the tuple (P, S_P) with S_P a scalar or symmetric, and perhaps indefinite.
+        Over a finite span, both may be functions of t.
     source, initial, mass: as for Lyapunov.
 
     Example: `pdse.Riccati(A.T, source=C.T, quadratic=B)` is a regulator's equation.
@@ -258,11 +259,12 @@ class Riccati(Lyapunov):
     def _checked(self, first_value: FirstValue) -> ProblemData:
         data = super()._checked(first_value)
         (side,) = data.sides
-        term = self._term(self._quadratic, "quadratic", "PP", side.operator, side.operator)
-        if callable(term.core):
-            raise InputError("quadratic: S must be constant")
-        side = replace(side, outputs=term.left)
-        return replace(data, sides=(side,), equation=RiccatiEquation(term.core))
+        A, given = side.operator, self._unpack(self._quadratic, "quadratic", "PP")
+        term = self._term(self._quadratic, "quadratic", "PP", A, A, first_value)
+        side = replace(side, outputs=term.left, moving_outputs=if_varying(given.left))
+        varying = if_varying(term.core)
+        core = np.eye(convert.shape_of(term.left)[1]) if varying else term.core
+        return replace(data, sides=(side,), equation=RiccatiEquation(core), term_core=varying)
 
 
 def data_of(problem: object, first_value: FirstValue = _without_time) -> ProblemData:

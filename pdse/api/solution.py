@@ -213,7 +213,7 @@ def load(path: str | os.PathLike[str], comm: Any = None, like: Any = None) -> So
             factors.append(Factor(local, file.read(f"{name}_frame"), layout, team))
         extras: dict[str, Array | Rows] = {}
         for name in (*file.names_in("gain"), *file.names_in("reduced")):
-            if name == "gain/basis":
+            if name in results.SPREAD:
                 extras[name] = Rows(team, layout, file.read(name, own_rows(team, layout)))
             else:
                 extras[name] = file.read(name)

@@ -91,6 +91,7 @@ class ResourcePolicy:
     # The shares of a rank's memory. The rest is for the matrices and the answer's factors.
     for_factorization: float = 1 / 2
     for_basis: float = 1 / 4
+    for_workspace: float = 1 / 8
     # With fewer rows each, messages cost a side more than further ranks save. A few ranks cost
     # little in any case.
     rows_per_rank: int = 5000

@@ -64,7 +64,7 @@ _FORMS: dict[Form, dict[str, Any]] = {
     Form.TERMS: {"nargs": "+", "action": "append"},
     Form.NUMBER_OR_PATH: {"type": number_or_path},
 }
-PANELS = ("residual", "norm", "singular", "entries", "gains", "hankel")
+PANELS = ("residual", "norm", "singular", "entries", "gains", "hankel", "response")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 from .. import control
 from ..api.solution import Solution
 from ..control.parts import is_nothing, names_of_parts
-from ..errors import InputError
+from ..errors import InputError, NotConverged, PdseError
 from ..io import formats
 from ..io.formats.file import Use
 from ..io.hdf5_file import open_to_read
@@ -76,6 +77,17 @@ def _with_model(flags: dict[str, Any], team: Team) -> dict[str, Any]:
     return flags
 
 
+def _saved(task: Callable[[], Any], as_result: Callable[[Any], Solution]) -> Solution:
+    """A run that has not converged saves its best design too."""
+    try:
+        return as_result(task())
+    except NotConverged as error:
+        if error.result is not None:
+            with suppress(PdseError, np.linalg.LinAlgError):  # then X alone is saved
+                error.solution = as_result(error.result)
+        raise
+
+
 def prepare(flags: dict[str, Any], team: Team) -> Callable[..., Solution]:
     """Read the files, and return what takes the options and gives the result to be saved."""
     flags = _with_model(flags, team)
@@ -94,6 +106,7 @@ def prepare(flags: dict[str, Any], team: Team) -> Callable[..., Solution]:
         keywords[key] = (
             read(flags[key], square).whole() if isinstance(flags[key], str) else flags[key]
         )
+    keywords |= {key: flags[key] for key in flags.keys() & {"kind", "match_dc"}}
     for key in sorted(flags.keys() & {"D", "N"}):
         use = tall if (key, flags["command"]) == ("N", "lqr") else None
         keywords[key] = read(flags[key], use) if isinstance(flags[key], str) else flags[key]
@@ -106,13 +119,15 @@ def prepare(flags: dict[str, Any], team: Team) -> Callable[..., Solution]:
 
     def reduce(t_span: tuple[float, float], **options: Any) -> Solution:
         length = t_span[1] - t_span[0]
-        return control.balanced_truncation(A, B, C, length, **keywords, **options)._as_result()
+        task = functools.partial(control.balanced_truncation, A, B, C, length)
+        return _saved(lambda: task(**keywords, **options), lambda found: found._as_result())
 
     def design(t_span: tuple[float, float], t_eval: Any = None, **options: Any) -> Solution:
         """The output times are those of the gain. X is kept at one time, and as a dense output."""
         if "t_count" in flags:
             t_eval = np.append(t_span[0], t_eval)
         function: Any = control.lqr if flags["command"] == "lqr" else control.kalman
-        return function(A, B, C, t_span, **keywords, **options)._with_gains(t_eval)
+        task = functools.partial(function, A, B, C, t_span)
+        return _saved(lambda: task(**keywords, **options), lambda found: found._with_gains(t_eval))
 
     return reduce if flags["command"] == "reduce" else design

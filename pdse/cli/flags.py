@@ -85,6 +85,8 @@ def _of(commands: tuple[str, ...], *arguments: Argument) -> list[Argument]:
 
 
 OF_OPTIONS = _of_options()
+BALANCINGS = "lyapunov", "lqg", "positive-real", "bounded-real"
+
 ARGUMENTS = [
     *_of(
         _SOLVE,
@@ -142,6 +144,10 @@ ARGUMENTS = [
             Flag(Group.ACCURACY, Form.NUMBER),
             "of its error bound, over the largest Hankel value (default without --order: 1e-4)",
         ),
+        Argument(
+            "kind", Flag(Group.ACCURACY, Form.WORD), "of balancing (default: lyapunov)", BALANCINGS
+        ),
+        Argument("match_dc", Flag(Group.ACCURACY, Form.SWITCH), "keep the steady gain"),
     ),
     Argument("output", Flag(Group.RUNNING, Form.PATH, "FILE.h5"), "the result file", short="-o"),
     *OF_OPTIONS,

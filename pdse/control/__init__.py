@@ -10,7 +10,22 @@ Example:
     u = -regulator.gain(t) @ x
 """
 
-from .feedback import Estimator, Regulator, kalman, lqr
-from .reduction import ReducedModel, balanced_truncation
+from .feedback import kalman, lqr
+from .gains import Estimator, Regulator
+from .reduced import Controller, ReducedModel
+from .reduction import balanced_truncation, h2_norm
+from .response import frequency_response
+from .stored import load
 
-__all__ = ["Estimator", "ReducedModel", "Regulator", "balanced_truncation", "kalman", "lqr"]
+__all__ = [
+    "Controller",
+    "Estimator",
+    "ReducedModel",
+    "Regulator",
+    "balanced_truncation",
+    "frequency_response",
+    "h2_norm",
+    "kalman",
+    "load",
+    "lqr",
+]

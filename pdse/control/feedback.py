@@ -2,144 +2,34 @@
 
 from __future__ import annotations
 
-import functools
 import math
-import os
-from dataclasses import replace
-from numbers import Real
-from typing import Any, ClassVar
+import warnings
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..api.data import Role
 from ..api.lowrank import LowRank
 from ..api.options import Options
 from ..api.problem import Riccati
 from ..api.solution import Solution
-from ..base.arrays import Array, Matrix, norm, norms, ratio, triangular_factor
+from ..api.time_functions import value_at
+from ..base.arrays import Array, Matrix, norm, ratio
 from ..base.time_axis import TimeAxis, reals
-from ..dense.windowed_output import WindowedOutput
 from ..driver import solve
-from ..equations.dense_output import DenseOutput
-from ..errors import InputError
+from ..errors import InputError, NotConverged, PdseWarning
 from ..linalg import block_vectors
 from ..parallel.rows import Rows
 from ..solvers.petsc_options import prefix_of
-from .gain_fit import GainFit
+from .gains import Estimator, Feedback, OfSolution, Regulator, Table, rtol_of
 from .game import require_value
-from .model import InRole, Model, Transposed
+from .model import InRole, Model, Thin, Transposed
 from .parts import is_model
-from .weights import Weights, of_cost, of_noises
+from .weights import Weights, checked_weight, of_cost, of_noises
 
-_SAVED_TIMES = 101  # chosen: enough for a plot
+F = TypeVar("F", bound=Feedback)
+
 _OF_THE_METHOD = "rtol", "krylov", "shifted_solver", "petsc_options", "petsc_options_prefix", "comm"
-
-
-class _Feedback:
-    """The thin matrix M X(t) P R^-1 + offset, for the M and the P of the Riccati equation."""
-
-    _kind: ClassVar[str]
-
-    def __init__(self, solution: Solution, model: Model, P: Rows, weights: Weights) -> None:
-        self.solution, self._model = solution, model
-        left = solution._factors[0].local
-        if solution._dense:  # without any columns that only X(t0) has
-            left = left[:, : solution._dense.width]
-        self._thin = block_vectors.inner(model.team, left, P.local) @ weights.inverse
-        if solution._dense is None:  # one time, and so one gain
-            left = block_vectors.combine(left, solution[-1].core @ self._thin)
-        self._basis = model.apply_mass(left, transpose=self._kind == "lqr")
-        self._of_offset = np.zeros((0, P.shape[1]))
-        if weights.offset:
-            self._basis = block_vectors.hstack(self._basis, weights.offset.local)
-            self._of_offset = np.eye(P.shape[1])
-        self._R = block_vectors.r_factor(model.team, self._basis)
-        self._rtol = solution.settings["rtol"] or Options.rtol
-
-    @functools.cached_property
-    def _fit(self) -> GainFit:
-        assert isinstance(self.solution._dense, DenseOutput)
-        return GainFit(self.solution._dense, self._thin, self._R[:, : len(self._thin)], self._rtol)
-
-    def _coefficients(self, t: float | None) -> Array:
-        """Of the gain in the basis. Not collective."""
-        return np.vstack([self._without_offset(t), self._of_offset])
-
-    def _without_offset(self, t: float | None) -> Array:
-        if t is not None and (isinstance(t, bool) or not isinstance(t, Real) or math.isnan(t)):
-            raise InputError(f"t must be one real number, not {t!r}")
-        if (dense := self.solution._dense) is None:
-            if t is not None and t < (start := self.solution.settings["t_span"][0]):
-                raise InputError(f"t = {t:g} is outside the span from {start:g} to inf")
-            return np.eye(self._thin.shape[1])
-        if t is None:
-            raise InputError("over a finite span the gain depends on time: call gain(t)")
-        elapsed = float(dense.elapsed(np.array([float(t)]))[0])
-        if isinstance(dense, WindowedOutput):
-            return dense.times(elapsed, self._thin)
-        return self._fit.at(elapsed)
-
-    def _columns(self, t: float | None) -> Array:
-        team = self._model.team
-        coefficients = team.on_root(self._coefficients, t)
-        return Rows(team, self._model.layout, self._basis @ coefficients).whole()
-
-    def _schedule(self, times: Array) -> tuple[Array, Array]:
-        """Combinations of the basis that span the gains orthonormally, and the gains in those."""
-        stack = np.array([self._coefficients(t) for t in times.tolist()])
-        sizes = norms(self._R @ stack)
-        scaled = np.hstack(list(stack * ratio(sizes > 0, sizes)[:, None, None]))
-        scaled = triangular_factor(scaled.T).T
-        vectors, values, rows = np.linalg.svd(self._R @ scaled, full_matrices=False)
-        kept = values > self._rtol / 10
-        return scaled @ rows[kept].T / values[kept], vectors[:, kept].T @ self._R @ stack
-
-    def _with_gains(self, t: ArrayLike | None) -> Solution:
-        start, end = sorted(self.solution.settings["t_span"])
-        if t is None:
-            t = np.linspace(start, end, _SAVED_TIMES) if self.solution._dense else [math.inf]
-        times, team = reals("t", t), self._model.team
-        mixing, cores = team.on_root(self._schedule, times)
-        basis = Rows(team, self._model.layout, block_vectors.combine(self._basis, mixing))
-        extras: dict[str, Array | Rows] = {"gain/t": times, "gain/core": cores, "gain/basis": basis}
-        settings = self.solution.settings | {"gain": self._kind}
-        return replace(self.solution, settings=settings, _extras=extras)
-
-    def save(self, path: str | os.PathLike[str], t: ArrayLike | None = None) -> None:
-        """Write the solution's result file, with the gains at the times t, or at 101 of them."""
-        self._with_gains(t).save(path)
-
-    def __repr__(self) -> str:
-        start, end = sorted(self.solution.settings["t_span"])
-        states, width = self._model.layout[-1], self._thin.shape[1]
-        return f"<{type(self).__name__} {width} x {states}, t = {start:g} to {end:g}>"
-
-
-class Regulator(_Feedback):
-    """What `lqr` returns. `solution(t)` is X(t): the cost from x at t is (M x)^T X(t) (M x).
-
-    Example: `u = -regulator.gain(t) @ x`.
-    """
-
-    _kind = "lqr"
-
-    def gain(self, t: float | None = None) -> Array:
-        """K(t), whole on every rank. A steady gain needs no t. Collective."""
-        return self._columns(t).T
-
-
-class Estimator(_Feedback):
-    """What `kalman` returns. `solution(t)` is X(t), the covariance of the estimate's error.
-
-    Example: `innovation = estimator.gain(t) @ (y - C @ x)`.
-    """
-
-    _kind = "kalman"
-
-    def gain(self, t: float | None = None) -> Array:
-        """L(t), whole on every rank. A steady gain needs no t. Collective."""
-        return self._columns(t)
 
 
 def _span(A: Any, B: Any, C: Any, t_span: Any, options: dict[str, Any]) -> tuple[float, float]:
@@ -184,27 +74,91 @@ def _terminal(terminal: Any, model: Model, options: dict[str, Any]) -> tuple[Any
     return model.solve_transposed_mass(factor, prefix_of(prefix, "M")), False
 
 
-def _solved(
-    problem: Riccati,
-    role: Role,
-    span: tuple[float, float],
+def _made(kind: type[F], solution: Solution, model: Model, P: Thin, weights: Weights) -> F:
+    team, dense, left = model.team, solution._dense, solution._factors[0].local
+    left = left[:, : dense.width] if dense else left  # without any columns that only X(t0) has
+
+    def thin(t: float) -> Array:
+        columns = value_at(team, t, P, "B or C", int(model.layout[-1])) if callable(P) else P
+        inverse = team.on_root(W, t) if callable(W := weights.inverse) else W
+        inverse = inverse * np.eye(columns.shape[1]) if np.ndim(inverse) == 0 else inverse
+        return block_vectors.inner(team, left, columns.dense().moved(model.layout).local) @ inverse
+
+    columns = left if dense else block_vectors.combine(left, solution[-1].core @ thin(0))
+    columns, offset = model.apply_mass(columns, transpose=kind is Regulator), weights.offset
+    if dense is None:
+        gain = Rows(team, model.layout, columns + offset.local if offset else columns)
+        return kind(solution, gain, Table(solution.t, np.eye(gain.shape[1])[None]))
+    columns = block_vectors.hstack(columns, offset.local) if offset else columns
+    basis, R = Rows(team, model.layout, columns), block_vectors.r_factor(team, columns)
+    is_varying = callable(P) or callable(weights.inverse)
+    schedule = OfSolution(dense, thin if is_varying else thin(0), basis, R, rtol_of(solution))
+    return kind(solution, basis, schedule)
+
+
+def _designed(
+    kind: type[F],
     model: Model,
     weights: Weights,
+    initial: tuple[Any, bool],
+    span: tuple[float, float],
     options: dict[str, Any],
-) -> Solution:
-    options = options | {"comm": model.team.comm}
-    solution = solve(InRole(problem, role), span, **options)
+) -> F:
+    """`initial` is the equation's, with whether it is M^T times its factor."""
+    is_dual, options = kind is Regulator, options | {"comm": model.team.comm}
+    P, offset = model.varying("inputs" if is_dual else "outputs"), weights.offset
+    with model.team.together():
+        A = model.given
+        if offset:
+            A = model.in_loop(*((model.inputs, offset) if is_dual else (offset, model.outputs)))
+        quadratic = P, weights.inverse
+        problem = Riccati(A, weights.source, quadratic, initial[0], model.M)
+    role = Role(is_dual=is_dual, is_elapsed=is_dual, is_feedback=True, initial_is_load=initial[1])
+    try:
+        solution = solve(InRole(problem, role), span, **options)
+    except NotConverged as error:
+        error.result = _made(kind, error.solution, model, P, weights)
+        raise
     if weights.is_game and math.isinf(span[1]):
-        (F, core), X = weights.source, solution[-1]
+        (source, core), X = weights.source, solution[-1]
+        assert isinstance(source, Rows)
         R_F, R_X = (
             block_vectors.r_factor(model.team, block)
-            for block in (F.local, model.apply_mass(X.left, transpose=role.is_dual))
+            for block in (source.local, model.apply_mass(X.left, transpose=is_dual))
         )
         own_time = float(ratio(norm(R_X @ X.core @ R_X.T), norm(R_F @ core @ R_F.T)))
         method = {name: options[name] for name in _OF_THE_METHOD if name in options}
-        from_zero = InRole(Riccati(problem.A, (F, core), problem._quadratic, mass=model.M), role)
+        from_zero = InRole(Riccati(A, (source, core), quadratic, mass=model.M), role)
         require_value(solution, own_time, lambda end: solve(from_zero, (0, end), **method))
-    return solution
+    return _made(kind, solution, model, P, weights)
+
+
+def steady_designs(
+    model: Model, R: float, options: dict[str, Any], rtol: float, failures: list[NotConverged]
+) -> tuple[Regulator, Estimator]:
+    """With Q = 1 and the options of a reduction. What has not converged joins the failures."""
+
+    def designed(kind: type[F], weights: Weights, solver: int) -> F:
+        own = {"rtol": rtol} | options
+        if path := own.get("checkpoint"):
+            own["checkpoint"] = f"{str(path).rstrip('/')}-{kind._kind}"
+        if isinstance(solvers := own.get("shifted_solver"), tuple | list):
+            own["shifted_solver"] = solvers[solver]
+        try:
+            with warnings.catch_warnings():  # the Gramians that follow have the same news
+                warnings.filterwarnings("ignore", "the error estimate stops", PdseWarning)
+                return _designed(kind, model, weights, (None, False), (0, math.inf), own)
+        except NotConverged as error:
+            if not np.isfinite(error.solution.error_estimate).all():
+                error.result = None
+                raise
+            failures.append(error)
+            return error.result
+
+    of_outputs, of_inputs = map(np.eye, model.D.shape)
+    of_regulator = of_cost(model.outputs, model.D, of_outputs, R * of_inputs, None)
+    of_filter = of_noises(model.inputs, model.D, of_inputs, R * of_outputs, 0 * model.D.T)
+    return designed(Regulator, of_regulator, -1), designed(Estimator, of_filter, 0)
 
 
 def lqr(
@@ -227,8 +181,8 @@ def lqr(
 
     Q and R are symmetric matrices or scalars, by default 1, and Q may be a function of t. Without
     C, Q is a LowRank that weighs x. A LowRank as `terminal` is X(T) itself. With T = inf, the
-    default, the feedback is constant and stabilizing; otherwise A may depend on time. The solution
-    runs from T back to the start.
+    default, the feedback is constant and stabilizing; otherwise A, B, C and R may depend on time.
+    The solution runs from T back to the start.
 
     Example: `pdse.control.lqr(A, B, C, (0, numpy.inf), R=1e-2).gain()`.
     """
@@ -240,19 +194,15 @@ def lqr(
     with model.team.together():
         N = None if N is None else model.columns(N, "N")
         N = N if N and model.team.any(N.local.any()) else None
-        weights, is_finite = of_cost(model.outputs, model.D, Q, R, N), math.isfinite(end)
-        initial, is_load = _terminal(terminal, model, options)
-        A = model.in_loop(model.inputs, weights.offset) if weights.offset else model.given
-        quadratic = model.inputs, weights.inverse
-        problem = Riccati(A, weights.source, quadratic, initial if is_finite else None, model.M)
-        role = Role(
-            is_dual=True, is_elapsed=True, is_feedback=True, initial_is_load=is_load and is_finite
-        )
+        model.require_constant_with(N is not None, R)
+        Q, R = map(checked_weight, (Q, R), "QR", model.D.shape, (False, False))
+        weights = of_cost(model.varying("outputs"), model.D, Q, R, N)
+        initial = _terminal(terminal, model, options)
     if options.get("t_eval") is not None:
         options["t_eval"] = reals("t_eval", options["t_eval"])[::-1]
-    span = (end, start) if is_finite else (start, end)
-    solution = _solved(problem, role, span, model, weights, options)
-    return Regulator(solution, model, model.inputs, weights)
+    if math.isinf(end):
+        return _designed(Regulator, model, weights, (None, False), (start, end), options)
+    return _designed(Regulator, model, weights, initial, (end, start), options)
 
 
 def kalman(
@@ -274,7 +224,8 @@ def kalman(
     Q and R are the intensities of the white noises w and v: symmetric matrices or scalars, by
     default 1, and Q may be a function of t. N is that of E[w v^T]. `initial` is the first
     covariance, as for Lyapunov. With an infinite span, the default, the gain is constant and
-    stabilizing. Of a model object, B serves as G. Without G, Q is a LowRank for G Q G^T.
+    stabilizing; otherwise A, G, C and R may depend on time. Of a model object, B serves as G.
+    Without G, Q is a LowRank for G Q G^T.
 
     Example: `pdse.control.kalman(A, G, C, (0, 10), R=1e-4).gain(2.5)`.
     """
@@ -283,8 +234,8 @@ def kalman(
         G, Q = _factored(Q, G is None and D is None and N is None and not is_model(A), "G, D and N")
     model = Model.checked(A, G, C, D, mass, options.get("comm"), "G", span[0])
     with model.team.together():
-        weights = of_noises(model.inputs, model.D, Q, R, model.small(N, "N", model.D.T.shape))
-        A = model.in_loop(weights.offset, model.outputs) if weights.offset else model.given
-        problem = Riccati(A, weights.source, (model.outputs, weights.inverse), initial, model.M)
-    solution = _solved(problem, Role(is_feedback=True), span, model, weights, options)
-    return Estimator(solution, model, model.outputs, weights)
+        N = model.small(N, "N", model.D.T.shape)
+        model.require_constant_with(N.any(), R)
+        Q, R = map(checked_weight, (Q, R), "QR", model.D.T.shape, (True, True))
+        weights = of_noises(model.varying("inputs"), model.D, Q, R, N)
+    return _designed(Estimator, model, weights, (initial, False), span, options)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import functools
+import math
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..api.checks import FirstValue, checked_factor, checked_mass, checked_operator, checked_square
 from ..api.data import ProblemData, Role
 from ..api.problem import Lyapunov, data_of, matrices_in
-from ..api.time_functions import value_at
+from ..api.time_functions import MatrixFunction, WithKinks, kinks_of, large_value, value_at
 from ..api.updated import Updated, without_update
 from ..base.arrays import Array, Matrix
 from ..errors import InputError
@@ -28,9 +30,22 @@ from ..solvers.factorization import System
 from ..solvers.factory import solve_once
 from .parts import is_model, parts_of
 
+Thin: TypeAlias = Rows | MatrixFunction
+
 
 class Transposed(NamedTuple):
     columns: Matrix
+
+
+def _checked_at_each_time(
+    function: MatrixFunction, read: Callable[[Matrix, str], Rows], name: str
+) -> MatrixFunction:
+    def value(t: float) -> Rows:
+        if math.isinf(t):
+            raise InputError(f"{name} may depend on time only over a finite span")
+        return read(large_value(function, t, name), f"{name}({t:g})")
+
+    return WithKinks(value, kinks_of(function))
 
 
 @dataclass(frozen=True)
@@ -45,6 +60,8 @@ class Model:
     inputs: Rows  # B
     outputs: Rows  # C^T
     D: Array
+    # For "inputs" and "outputs", if they depend on time. The fields above are their first values.
+    functions: Mapping[str, MatrixFunction] = field(default_factory=dict)
 
     @classmethod
     def checked(
@@ -58,7 +75,7 @@ class Model:
         input_name: str = "B",
         start: float | None = None,
     ) -> Model:
-        """Given the time at which a solve will `start`, A may depend on time."""
+        """Given the time at which a solve will `start`, A, B and C may depend on time."""
         if is_model(A):
             A, B, C, D, mass = parts_of(A, mass, D)
         if B is None or C is None:
@@ -80,9 +97,29 @@ class Model:
                 layout = convert.layout_of(A, team)
             none = Rows(team, layout, np.zeros((np.diff(layout)[team.rank], 0)))
             model = cls(team, A, M, layout, given, none, none, np.zeros((0, 0)))
-            inputs, outputs = model.columns(B, input_name), model.transposed(C, "C")
+            readers = {
+                "inputs": (B, model.columns, input_name),
+                "outputs": (C, model.transposed, "C"),
+            }
+            functions = {
+                key: _checked_at_each_time(*reader)
+                for key, reader in readers.items()
+                if start is not None and convert.is_function(reader[0])
+            }
+            inputs, outputs = (
+                functions[key](start or 0.0) if key in functions else read(item, name)
+                for key, (item, read, name) in readers.items()
+            )
             D = model.small(D, "D", (outputs.shape[1], inputs.shape[1]))
-            return replace(model, inputs=inputs, outputs=outputs, D=D)
+            return replace(model, inputs=inputs, outputs=outputs, D=D, functions=functions)
+
+    def varying(self, part: str) -> Thin:
+        """The inputs or the outputs, as a function if they are one."""
+        return self.functions.get(part) or getattr(self, part)
+
+    def require_constant_with(self, has_cross_weight: bool, R: Any) -> None:
+        if (self.functions or convert.is_function(R)) and (has_cross_weight or self.D.any()):
+            raise InputError("with D or N, only A may depend on time, and with N alone Q too")
 
     def small(self, item: Any, name: str, shape: tuple[int, int]) -> Array:
         """A matrix between inputs and outputs, whole on every rank. None and 0 stand for zeros."""
@@ -130,7 +167,9 @@ class Model:
             hint = " Transpose it." if rows == size else ""
             shape = f"{rows} entries" if is_vector else f"shape {rows} x {columns}"
             raise InputError(f"{name} has {shape}, but A has {size} columns.{hint}")
-        if not (is_vector or convert.is_matrix_free(item)):
+        if not is_vector and isinstance(item, np.ndarray):
+            item = item.T
+        elif not (is_vector or convert.is_matrix_free(item)):
             item = convert.to_rows(item, self.team, name).sparse().transposed(self.layout)
         return self.columns(item, name)
 

@@ -12,24 +12,25 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from ..api.checks import checked_core, checked_varying_core
-from ..api.time_functions import Samples
+from ..api.checks import checked_core
+from ..api.time_functions import SmallFunction
 from ..base.arrays import EPS, Array, equilibrated, symmetric_part
 from ..errors import InputError
 from ..linalg.block_vectors import combine, hstack
 from ..linalg.convert import is_function
 from ..parallel.rows import Rows
+from .model import Thin
 
 
 @dataclass(frozen=True)
 class Weights:
-    source: tuple[Rows, Any]  # F, and its core or a function of t
-    inverse: Array  # of R, with what D adds to it
+    source: tuple[Thin, Any]  # F, and its core or a function of t
+    inverse: Any  # of R, with what D adds to it; or a function of t
     offset: Rows | None  # F J R^-1, which adds to the gain
 
     @property
     def is_game(self) -> bool:
-        return negative_eigenvalues(self.inverse) > 0
+        return not is_function(self.inverse) and negative_eigenvalues(self.inverse) > 0
 
 
 def negative_eigenvalues(matrix: Array) -> int:
@@ -43,6 +44,33 @@ def _weight(value: Any, name: str, width: int) -> Array:
     if np.iscomplexobj(weight):
         raise InputError(f"{name} must be real")
     return weight
+
+
+def _require_sign(weight: Array, name: str, is_noise: bool) -> Array:
+    """A cost may be indefinite, as in a game. One that is nowhere positive is a slip."""
+    if negative_eigenvalues(weight):
+        if is_noise:
+            raise InputError(
+                f"{name} has a negative eigenvalue, and so is the intensity of no noise"
+            )
+        if not negative_eigenvalues(-weight):
+            raise InputError(
+                f"{name} is negative, so the cost rewards what it should penalize. If that is "
+                "meant, state the equation as a pdse.Riccati."
+            )
+    return weight
+
+
+def checked_weight(value: Any, name: str, width: int, is_noise: bool) -> Any:
+    """A matrix, or a function whose values are checked."""
+    if not is_function(value):
+        return _require_sign(_weight(value, name, width), name, is_noise)
+
+    def check(value: Any, label: str) -> Array:
+        weight = _weight(value, label, width)
+        return _require_sign(weight, label, is_noise) if is_noise or name == "R" else weight
+
+    return SmallFunction(value, name, check, may_be_scalar=name == "Q")
 
 
 def _inverse(R: Array, name: str) -> Array:
@@ -63,16 +91,16 @@ def _plus(Q: Any, width: int, change: Array) -> Any:
         whole[:width, :width] += _weight(value, "Q", width)
         return whole
 
-    if isinstance(Q, Samples):
-        return Samples(Q.times, list(map(added, Q.values)), Q.kind)
     if not is_function(Q):
         return added(Q)
-    checked = checked_varying_core(Q, "Q", (width, width), symmetric=True)
-    return lambda t: added(checked(t))
+    return replace(Q, check=lambda value, label: added(Q.check(value, label)), may_be_scalar=False)
 
 
-def _completed(F: Rows, Q: Any, width: int, J: Array, R: Array, added: Array) -> Weights:
+def _completed(F: Any, Q: Any, width: int, J: Array, R: Any, added: Array) -> Weights:
     """Q has so many rows, and D adds so much to R."""
+    if is_function(R):
+        inverse = replace(R, check=lambda value, label: _inverse(R.check(value, label), label))
+        return Weights((F, Q), inverse, None)
     inverse = _inverse(R + added, "R with the share of D" if added.any() else "R")
     if negative_eigenvalues(inverse) < negative_eigenvalues(R):
         raise InputError(
@@ -94,10 +122,9 @@ def _constant_with_D(Q: Any, D: Array) -> Array:
     return np.zeros((len(D), len(D))) if is_function(Q) else Q
 
 
-def of_cost(outputs: Rows, D: Array, Q: Any, R: Any, N: Rows | None) -> Weights:
+def of_cost(outputs: Any, D: Array, Q: Any, R: Any, N: Rows | None) -> Weights:
     """For y^T Q y + u^T R u + 2 x^T N u, with y = C x + D u. `outputs` is C^T."""
     p, m = D.shape
-    Q, R = Q if is_function(Q) else _weight(Q, "Q", p), _weight(R, "R", m)
     F, J = outputs, _constant_with_D(Q, D) @ D
     added = symmetric_part(D.T @ J)
     if N is not None:
@@ -107,13 +134,11 @@ def of_cost(outputs: Rows, D: Array, Q: Any, R: Any, N: Rows | None) -> Weights:
     return _completed(F, Q, p, J, R, added)
 
 
-def of_noises(G: Rows, D: Array, Q: Any, R: Any, N: Array) -> Weights:
+def of_noises(G: Thin, D: Array, Q: Any, R: Any, N: Array) -> Weights:
     """For the noises G w and D w + v, where [w; v] has the intensity [[Q, N], [N^T, R]]."""
-    p, m = D.shape
-    Q, R = Q if is_function(Q) else _weight(Q, "Q", m), _weight(R, "R", p)
     if N.any() and not is_function(Q):
         joint = np.block([[Q, N], [N.T, R]])
         if negative_eigenvalues(joint) > negative_eigenvalues(la.block_diag(Q, R)):
             raise InputError("N is too large: [[Q, N], [N^T, R]] is the intensity of no noise")
     J = _constant_with_D(Q, D.T) @ D.T + N
-    return _completed(G, Q, m, J, R, symmetric_part(D @ (J + N)))
+    return _completed(G, Q, D.shape[1], J, R, symmetric_part(D @ (J + N)))

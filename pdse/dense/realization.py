@@ -93,11 +93,13 @@ class Balanced:
     C: Array
     values: Array  # Hankel's
     noise: float  # the sum of those that rounding leaves unknown
+    states: Array  # the given model's, for each of these
+    h2_norm: float
 
     @classmethod
     def of(cls, A: Array, B: Array, C: Array, t: float) -> Balanced:
         if A.size == 0:
-            return cls(A, B, C, np.zeros(0), 0.0)
+            return cls(A, B, C, np.zeros(0), 0.0, A, 0.0)
         L, R = gramian_factors(A, B, C, t)
         left, values, right = la.svd(R.T @ L, full_matrices=False, lapack_driver="gesvd")
         rounding = 8 * EPS * norm(L) * norm(R)
@@ -107,4 +109,5 @@ class Balanced:
         # W^T V = I only to rounding, which detunes the poles. A resonance magnifies that.
         poles = np.linalg.eigvals(A)
         sharpness = ratio(np.abs(poles), np.maximum(np.abs(poles.real), 1 / t)).max(initial=1)
-        return cls(A, W.T @ B, C @ V, values[kept], sharpness * rounding + values[~kept].sum())
+        noise = sharpness * rounding + values[~kept].sum()
+        return cls(A, W.T @ B, C @ V, values[kept], noise, V, norm(C @ L))

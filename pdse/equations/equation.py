@@ -80,6 +80,10 @@ class Equation:
 
     # For matrices that depend on time, with a stack of cores G and P_m = V^T P:
 
+    def through(self, p: Array | None, cores: Array | None) -> Equation:
+        """For the outputs P p and with these cores: stacks, with one for each time, or None."""
+        return self
+
     def term(self, cores: Array, P: Array) -> Array:
         """What it adds to G', if it has one."""
         raise NotImplementedError

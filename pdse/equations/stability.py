@@ -165,7 +165,13 @@ class Examiner:
             if self._sides[side].abscissa > max(rates[side], 0) + self._sides[side].rounding:
                 return False
             space.lend()
-            return proves(*parts.own[side], rates[side], discs[side])
+            (pencil, rows), rate = parts.own[side], rates[side]
+
+            def proof() -> bool:
+                space.take_up_solver()
+                return proves(pencil, rows, rate, discs[side])
+
+            return space.pencil.remembered(proof, "certificate", rows, rate if rate >= 0 else None)
 
         self._unproven = {Side(at) for at, ok in enumerate(spaces.collect(is_proven)) if not ok}
         return self._unproven

@@ -76,6 +76,7 @@ class Values:
 
     coefficients: list[Array]  # by side: times x terms
     source: Array  # the stack of C
+    equation: Equation  # whose small matrices are stacks, if they depend on time
 
 
 @dataclass(frozen=True)
@@ -88,12 +89,17 @@ class VaryingTerms:
     initial_core: Array
     equation: Equation
     span: float
+    term: tuple[Curve | None, Curve | None] = (None, None)  # p, for P(u) = P p(u); and its core
     _known: dict[Hashable, Values] = field(default_factory=dict, init=False)
 
     @functools.cached_property
     def edges(self) -> Array:
         """The times between which all are polynomials, without the span's ends."""
-        curves = [*itertools.chain(*self.operators), *filter(None, self.factors), self.core]
+        curves = [
+            *itertools.chain(*self.operators),
+            *filter(None, [*self.factors, *self.term]),
+            self.core,
+        ]
         return np.unique(np.concatenate([curve.fit.edges[1:-1] for curve in curves]))
 
     @functools.cached_property
@@ -112,6 +118,23 @@ class VaryingTerms:
         weights = np.arange(1, len(_TYPICAL_TIMES) + 1)
         sides = self._coefficients_at(_TYPICAL_TIMES * self.span)
         return [np.average(side, 0, weights) for side in sides]
+
+    @functools.cached_property
+    def typical_equation(self) -> Equation:
+        """With the mean of its small matrices, if they depend on time."""
+        if not any(self.term):
+            return self.equation
+        return self.at(_TYPICAL_TIMES * self.span).equation.mapped(lambda stack: stack.mean(axis=0))
+
+    @functools.cached_property
+    def gains(self) -> Array | None:
+        """W, for the rows of a gain at a few times."""
+        if not any(self.term):
+            return self.equation.gains
+        times = _TYPICAL_TIMES[1::5] * self.span
+        p, core = (curve.at(times) if curve else None for curve in self.term)
+        W = self.equation.through(None, core).gains
+        return None if W is None else np.hstack(list(W if p is None else p @ W))
 
     def _at_all_nodes(self) -> list[Array]:
         mesh = self.mesh(0, self.span)
@@ -185,6 +208,6 @@ class VaryingTerms:
         factors = [of(curve) if curve else None for curve in self.factors]
         source = of(self.core)
         source = source if factors[0] is None else factors[0] @ source
-        return Values(
-            coefficients, source if factors[-1] is None else source @ transposed(factors[-1])
-        )
+        source = source if factors[-1] is None else source @ transposed(factors[-1])
+        p, core = (of(curve) if curve else None for curve in self.term)
+        return Values(coefficients, source, self.equation.through(p, core))

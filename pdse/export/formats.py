@@ -61,11 +61,10 @@ def _matrices(result: ResultFile, times: slice) -> dict[str, Any]:
     """What the result was computed for: its gains, its reduced model, or else X."""
     if letter := result.gain_letter:
         return {letter: result.gains(times), "t": result.read("gain/t", times)}
-    if result.names_in("reduced"):
-        names = ["A", "B", "C", "hankel_values"] + ["D"] * (
-            "reduced/D" in result.names_in("reduced")
-        )
-        return {name: result.read(f"reduced/{name}") for name in names}
+    if saved := result.names_in("reduced"):
+        names = ["A", "B", "C", "hankel_values", "D", "V", "W"]
+        names += [f"controller_{letter}" for letter in "ABCD"]
+        return {x: result.read(f"reduced/{x}") for x in names if f"reduced/{x}" in saved}
     return {
         "left": result.read("left"),
         "core": result.read("core", times),

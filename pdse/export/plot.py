@@ -158,7 +158,22 @@ def _hankel_values(axes: Any, result: ResultFile) -> None:
     legend(axes)
 
 
+def _response(axes: Any, result: ResultFile) -> None:
+    if (omega := result.optional("reduced/omega")) is None:
+        raise InputError("this result has no reduced model's response; reduce writes one")
+    labels, styles = ("full model", "reduced model", "error"), ("-", "--", "-")
+    for gains, label, style in zip(result.read("reduced/gains"), labels, styles, strict=True):
+        axes.loglog(omega, _positive(gains), style, linewidth=1.2, label=label)
+    settings = result.about()["settings"]
+    if settings["kind"] != "lqg" and 0 < float(settings["reduction_bound"]) < np.inf:
+        axes.axhline(settings["reduction_bound"], color="0.4", linestyle=":", label="error bound")
+    axes.set(xlabel=r"$\omega$", ylabel=r"$\|H(i\omega)\|_2$")
+    legend(axes)
+
+
 def _usual_panels(result: ResultFile, has_entries: bool) -> list[str]:
+    if "reduced/omega" in result.names_in("reduced"):
+        return ["residual", "hankel", "response", *["entries"] * has_entries]
     if result.gain_letter or result.names_in("reduced"):
         return ["residual", "gains" if result.gain_letter else "hankel", *["entries"] * has_entries]
     if has_entries or len(result.read("t")) > 1:
@@ -179,6 +194,7 @@ def draw(
         "entries": lambda axes: _entries(axes, result, entries or [(0, 0)]),
         "gains": lambda axes: _gains(axes, result),
         "hankel": lambda axes: _hankel_values(axes, result),
+        "response": lambda axes: _response(axes, result),
     }
     panels = list(dict.fromkeys(panels or _usual_panels(result, bool(entries))))
     figure, axes = new_figure(len(panels))

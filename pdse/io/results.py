@@ -22,7 +22,9 @@ from . import checksums
 from .atomic import output
 from .hdf5_file import open_to_read
 
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
+# The further arrays with a row for each state, which ranks share as they do a factor's.
+SPREAD = ("gain/basis", "gain/whole_basis", "reduced/V", "reduced/W")
 SCALARS = ("converged", "iterations", "residual", "time_error")
 DOCUMENTS = ("log_norms", "warnings", "settings", "versions", "stats")  # attributes in JSON
 _ADDED_IN_2 = {"stats": "null", "reason": ""}  # what format 1 is read as having

@@ -367,6 +367,11 @@ class Arnoldi:
             rounding=self._rounding,
         )
 
+    @property
+    def marks(self) -> list[Array]:
+        """What tells it from another process: its data, and inner products with their rounding."""
+        return [self.source, self.initial, self.outputs, *vars(self.state()).values()]
+
     def restore(self, state: ArnoldiArrays, image: Array | None = None) -> None:
         """Go on from a state whose columns are already in the basis's storage."""
         self.basis.gram, self.mass_gram = state.gram, state.mass_gram

@@ -8,10 +8,12 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..base.arrays import EPS, Array, by_parts
+from ..base.shelf import digest
 from ..base.side import Side
 from ..errors import InputError, PdseError
 from ..linalg import block_vectors
@@ -20,6 +22,8 @@ from ..solvers.context import Singular, SolveFailed, SolverContext
 from ..solvers.factorization import System
 from ..solvers.factory import LinearSolver, Solvers, linear_solver, require_sound, shifted_solver
 from ..solvers.user import ShiftedFunction
+
+T = TypeVar("T")
 
 
 def singular_mass(name: str, evidence: object) -> InputError:
@@ -74,6 +78,7 @@ class Pencil:
         """For another A with the same constraints. Close only its shifted solver."""
         other, system = copy.copy(self), System.named(A, self.side.operator, context)
         shifted = shifted_solver(system, self.M, self.solvers.function)
+        vars(other).pop("_digest", None)
         other.A, other.solvers = A, replace(self.solvers, shifted=shifted, context=context)
         return other
 
@@ -98,6 +103,35 @@ class Pencil:
         self.solve_mass(M.row_sizes[:, None] * M.probe())
         if M.is_symmetric and not self.team.any(np.any(M.diagonal() <= 0)):
             self.is_weighted = not mass.inertia()
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        return digest(
+            type(self), self.A.layout, *self.A.marks(), *(self.M.marks() if self.M else ())
+        )
+
+    def _key(self, parts: Sequence[object]) -> bytes:
+        own = digest(self._digest, self.is_weighted, *parts)
+        return digest(self.team.rank, *self.team.allgather(own))
+
+    def recalled(self, *parts: object) -> Any:
+        """What `keep` has left in the workspace for these matrices and parts, or None."""
+        shelf = self.solvers.context.shelf
+        value = shelf.get(self._key(parts)) if shelf else None
+        return None if shelf and self.team.any(value is None) else value
+
+    def keep(self, value: Callable[[], object], *parts: object) -> None:
+        if shelf := self.solvers.context.shelf:
+            shelf.put(self._key(parts), value())
+
+    def remembered(self, compute: Callable[[], T], *parts: object) -> T:
+        """For evidence, which is kept only where the entries show that nothing has changed."""
+        if not self.is_assembled:
+            return compute()
+        if (value := self.recalled(*parts)) is None:
+            value = compute()
+            self.keep(lambda: value, *parts)
+        return value
 
     def dimension(self, zero_rows: Array) -> int:
         """Of the space of all blocks that are zero in these of this rank's rows."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.limits import require_memory
-from ..io.checkpoint.schema import SpaceState
+from ..io.checkpoint.schema import ArnoldiArrays, SpaceState
 from ..solvers.context import SolveFailed
 from .arnoldi import Arnoldi
 from .basis import Basis
@@ -26,6 +27,15 @@ class Budget:
     steps: int
     memory: float  # bytes on each rank for the basis
     columns: float  # for which rank 0 can hold the small equation
+
+
+@dataclass(frozen=True)
+class _Kept:
+    columns: Array
+    arrays: ArnoldiArrays
+    state: SpaceState
+    keeps_relation: bool
+    has_batches: bool
 
 
 def _basis(pencil: Pencil, width: int, budget: Budget, zero_rows: Array) -> Basis:
@@ -53,6 +63,7 @@ class Space:
         self._longest = LONGEST_CHAIN  # which falls where chains are cut
         self.has_batches = False  # whether any columns were not made one step at a time
         self.misses_modes = False  # whether the basis is kept clear of some
+        self.is_recalled, self._kept_size = False, 0  # of a basis from a workspace
         self.follower: Space | None = None  # of another source, with the same solvers
         self.budget, self._note = budget, pencil.solvers.context.note
         self._name = f"{self.side.operator}'s {purpose}" if purpose else self.side.operator
@@ -203,6 +214,54 @@ class Space:
         self.poles.restart()
         self.arnoldi.begin()
         self.restarts, self.has_batches = self.restarts + 1, False
+
+    @property
+    def _marks(self) -> tuple[object, ...]:
+        return "basis", self.poles.kind, self.reachable, self.arnoldi.source, self.arnoldi.initial
+
+    def begin(self) -> None:
+        """From a workspace's basis for the same source, if that leaves enough steps and room."""
+        kept: _Kept | None = self.pencil.recalled(*self._marks)
+        basis, count = self.arnoldi.basis, len(kept.arrays.gram) if kept else 0
+        if kept is None or 2 * kept.state.steps > self.budget.steps or not basis.can_hold(count):
+            return self.arnoldi.begin()
+        basis.reserve(count)[:] = kept.columns
+        self.arnoldi.restore(copy.deepcopy(kept.arrays))
+        self.restore(kept.state)
+        self.arnoldi.keeps_relation, self.has_batches = kept.keeps_relation, kept.has_batches
+        self.is_recalled, self._kept_size = True, self.arnoldi.size
+        return self._note(f"{self._name}: {self.arnoldi.size} columns from the workspace")
+
+    def keep(self) -> None:
+        """Leave the basis in the workspace, if there is one."""
+        arnoldi, shelf = self.arnoldi, self.pencil.solvers.context.shelf
+        if (
+            not shelf
+            or self.misses_modes
+            or (arnoldi.size == self._kept_size and not self.restarts)
+        ):
+            return
+        small = (
+            copy.deepcopy(arnoldi.state()),
+            self.state(),
+            arnoldi.keeps_relation,
+            self.has_batches,
+        )
+        columns = arnoldi.basis.columns
+        fits = columns.nbytes < shelf.capacity
+        self.pencil.keep(lambda: _Kept(columns.copy("F"), *small) if fits else None, *self._marks)
+
+    def take_up_solver(self) -> None:
+        """Have the last pole's at hand, which a workspace's basis comes without."""
+        pencil, pole = self.pencil, self.poles.pole
+        if self.is_recalled and pole is not None and pencil.solvers.shifted.shift is None:
+            with suppress(SolveFailed), self.team.together(), pencil.solvers.unrecorded():
+                pencil.solve_shifted(complex(pole.real), pencil.confine(pencil.A.probe()))
+
+    def start_afresh(self) -> None:
+        self._note(f"{self._name}: starting again, without the workspace's basis")
+        self.steps, self.is_recalled = 0, False
+        self._begin_again()
 
     def free(self) -> None:
         """Give the basis's memory back. The space is of no more use."""

@@ -216,6 +216,13 @@ class Operator:
         """A pseudo-random vector in [-1, 1), the same on any number of ranks."""
         return 2 * block_vectors.uniform(self.rows.start, self.rows.stop, seed)[:, None] - 1
 
+    def marks(self) -> list[Array]:
+        """What tells this rank's rows from another matrix's: their entries, or else a product."""
+        if not self.is_assembled:
+            return [self.apply(self.probe(seed=2))]
+        rows = self.local_rows()
+        return [rows.indptr, rows.indices, rows.data]
+
     def local_rows(self) -> Sparse:
         return local_csr(self.matrix)
 

@@ -43,6 +43,9 @@ class UpdatedOperator(Operator):
         out += block_vectors.combine(left, weights)
         return out
 
+    def marks(self) -> list[Array]:
+        return [*self._A.marks(), self.U, self.V]
+
     def transposed(self) -> Operator:
         return UpdatedOperator(self._A.transposed(), self.V, self.U)
 

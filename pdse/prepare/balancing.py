@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..api.data import SourceCore
 from ..base.arrays import Array, norm, ratio
 from ..base.choices import Stop
 from ..linalg.block_vectors import column_norms
@@ -73,9 +72,8 @@ def _units(one: SideData, mass: Operator | None, preparation: Preparation) -> Un
         return uniform_units(A, mass)
     core = preparation.source_core
     source = one.source
-    feedback = math.sqrt(1.0 if callable(core) else norm(core)) * plan.equation.feedback(
-        one.outputs
-    )
+    equation = preparation.curves.typical_equation if preparation.curves else plan.equation
+    feedback = math.sqrt(1.0 if callable(core) else norm(core)) * equation.feedback(one.outputs)
     if one.update:  # it closes a loop, as feedback does
         source, feedback = one.entering, feedback if feedback.shape[1] else one.update[1]
     balancer = Balancer(
@@ -83,7 +81,10 @@ def _units(one: SideData, mass: Operator | None, preparation: Preparation) -> Un
     )
     logs = balancer.choose(A, mass, source, one.initial, feedback, one.update)
     if one.outputs.shape[1] and not one.update:
-        logs = _with_parts(one, mass, core, logs, plan.rates.slowest)
+        weights = np.ones(1)
+        if not callable(core) and plan.data.sides[one.side].moving is None:
+            weights = np.sqrt(np.abs(core).max(axis=1, initial=0))
+        logs = _with_parts(one, mass, weights, logs, plan.rates.slowest)
     if logs is None:
         return uniform_units(A, mass)
     # Rounding these two keeps a symmetric scaling symmetric, and a similarity similar.
@@ -91,13 +92,12 @@ def _units(one: SideData, mass: Operator | None, preparation: Preparation) -> Un
 
 
 def _with_parts(
-    one: SideData, mass: Operator | None, core: SourceCore, logs: Array | None, slowest: float
+    one: SideData, mass: Operator | None, weights: Array, logs: Array | None, slowest: float
 ) -> Array | None:
     team, now = one.team, np.zeros((2, len(one.source))) if logs is None else logs
     unknowns, equations = np.exp(now)
     rates = np.abs(one.A.diagonal()) * unknowns / equations
     roots = np.sqrt(np.where(rates > 0, rates + slowest, team.geometric_mean(rates) or 1.0))
-    weights = 1 if callable(core) else np.sqrt(np.abs(core).max(axis=1, initial=0))
     blocks = weights * one.source / (equations * roots)[:, None], one.initial / unknowns[:, None]
     sizes = [np.abs(block).max(axis=1, initial=0) for block in blocks]
     sources = np.max([ratio(size, team.largest(size)) for size in sizes], axis=0)

@@ -69,6 +69,10 @@ class Frame:
     def then(self, undo: Undo) -> Frame:
         return replace(self, undos=(*self.undos, undo))
 
+    def marks(self, probe: Array) -> list[Array]:
+        """What tells its norms from another frame's."""
+        return [self.restore(probe), self.weigh(probe)] if self.changes_norms else []
+
     def restore(self, block: Array) -> Array:
         for undo in reversed(self.undos):
             block = undo.restore(block)

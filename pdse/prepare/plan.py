@@ -46,6 +46,10 @@ class Attempt:
     strictness: float = 1.0  # multiplies the tolerances
     earlier_excess: float = np.inf
 
+    @property
+    def why(self) -> str:
+        return f"earlier errors are amplified, so tolerances shrink by {self.strictness:.0e}"
+
 
 @dataclass(frozen=True)
 class Plan:

@@ -166,6 +166,8 @@ def _side(
         outputs=thin(given.outputs, equation.outputs_name),
         varying=varying,
         moving=given.moving and _large(given.moving, source, size, world),
+        moving_outputs=given.moving_outputs
+        and _large(given.moving_outputs, equation.outputs_name, size, world),
         update=tuple(thin(item, f"{side.operator}: the update") for item in given.update),
         solver=solver and replace(solver, function=functools.partial(_shifted, solver.function)),
     )
@@ -179,6 +181,8 @@ def real_form(data: ProblemData, axis: TimeAxis, world: Team) -> ProblemData:
         sides=tuple(_side(side, given, data.equation, t, world) for side, given in sides),
         source_core=_core(data.source_core, convert.shape_of(data.sides[0].source)[1]),
         initial_core=real_blocks(data.initial_core),
+        term_core=data.term_core
+        and _core(data.term_core, convert.shape_of(data.sides[0].outputs)[1]),
         equation=data.equation.mapped(real_blocks),
     )
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..api.data import SourceCore
 from ..base.arrays import Array
+from ..base.shelf import Shelf
 from ..base.side import Side
 from ..dense.projection import FactorPair
 from ..equations.varying_terms import VaryingTerms
@@ -151,7 +152,8 @@ class Preparation:
 
     def context(self, accuracy: Accuracy | None = None) -> SolverContext:
         """With counts of its own. Not collective."""
-        policy = self.plan.policy
+        policy, workspace = self.plan.policy, self.plan.options.workspace
+        memory = policy.resources.for_workspace * self.sides.world.memory_per_rank
         return SolverContext(
             accuracy or Accuracy(policy.solvers.set_up_tolerance),
             policy.resources.for_factorization * self.memory,
@@ -159,6 +161,7 @@ class Preparation:
             self.plan.options.petsc_options_prefix,
             policy.solvers,
             analyses=self.analyses,
+            shelf=workspace._opened(memory) if workspace else Shelf(),
         )
 
     def mapped(self, function: Callable[[SideData], SideData]) -> Preparation:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..base.policy import SolverPolicy
+from ..base.shelf import Shelf
 from ..errors import PdseError
 from ..linalg.structure import Structure
 from ..parallel.team import Team
@@ -52,6 +53,7 @@ class SolverContext:
     counts: SolveCounts = field(default_factory=SolveCounts)
     structure: Structure = field(default_factory=Structure)
     analyses: dict[bytes, Any] = field(default_factory=dict)  # a back end's, by sparsity pattern
+    shelf: Shelf = field(default_factory=Shelf)  # a workspace's
 
     def prefix_of(self, letter: str) -> str:
         """That of the options for the matrix with this letter."""

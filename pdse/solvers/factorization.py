@@ -37,7 +37,7 @@ class Factorization(Protocol):
 
     is_direct: bool = True  # whether it does not iterate
     is_exact: bool = True  # but for rounding
-    has_factors: bool = True  # or a preconditioner
+    has_factors: bool = True  # or a preconditioner, that `factor` has had to build
     has_converged: bool = True  # by its own account, in the last solve
 
     def factor(self) -> None:

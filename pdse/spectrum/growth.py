@@ -49,27 +49,35 @@ def refutation(left: Growth, right: Growth, last: float, is_backward: bool) -> C
     assert left.found
     assert right.found
     rate, radius = left.abscissa + right.abscissa, left.found.radius + right.found.radius
-    parts = f"real parts {left.abscissa:.3g} and {right.abscissa:.3g}"
-    facts = f"in the direction of time, A and B have eigenvalues with {parts}"
+    names, parts = (
+        "A and B",
+        f"eigenvalues with real parts {left.abscissa:.3g} and {right.abscissa:.3g}",
+    )
+    facts = f"in the direction of time, A and B have {parts}"
+    total, question = ", whose sum is", "Do A and B have the right sign?"
+    if left is right:  # then the caller has no B, or means the inputs by it
+        names, parts = "A", f"an eigenvalue with the real part {left.abscissa:.3g}"
+        facts = f"in the direction of time, A has {parts}"
+        total, question = ", which is", "Does A have the right sign?"
     if math.isfinite(last):
         if not (rate - radius) * last > LARGEST_EXPONENT:
-            facts += ", or can be given them by changes as small as rounding"
-        hint = "Time runs backwards here. " * is_backward + "Do A and B have the right sign?"
+            facts += ", if only after changes as small as rounding"
+        hint = "Time runs backwards here. " * is_backward + question
         text = f"the projected solution overflows: {facts}, for a growth of e^{rate * last:.3g}"
         return Cause(Reason.OVERFLOW, f"{text}. {hint}")
     if rate > radius + left.rounding + right.rounding:
         raise InputError(
-            f"there is no steady state: {facts}, whose sum is positive, so X(t) grows without "
+            f"there is no steady state: {facts}{total} positive, so X(t) grows without "
             "bound. Solve to a finite time."
         )
     if left.found.is_isolated and right.found.is_isolated:
         raise InputError(
-            f"there is no steady state that the algebraic equation determines: {facts}, whose sum "
-            "is zero to rounding. X(t) may grow, oscillate, or tend to a limit that depends on "
+            f"there is no steady state that the algebraic equation determines: {facts}{total} "
+            "zero to rounding. X(t) may grow, oscillate, or tend to a limit that depends on "
             "X(t0). Solve to a long, finite time."
         )
     return Cause(
         Reason.NOT_SETTLING,
-        "it cannot be told whether X(t) settles: A and B are too non-normal, so that changes as "
-        f"small as rounding give them eigenvalues with {parts}",
+        f"it cannot be told whether X(t) settles: the flow is too non-normal, so that changes as "
+        f"small as rounding give {names} {parts}",
     )

@@ -96,7 +96,7 @@ class Pilot:
         self.has_advanced = False  # by `advance`; before, it may have followed another space
         self._is_resolved = False  # as `excess` has found
         self._simple = 0  # of the values above the ceiling, which are known to have no copy
-        self._arnoldi.begin()
+        self.space.begin()
 
     def like(self, pencil: Pencil) -> Pilot:
         """A new one with the same ceiling, as for the adjoint."""
@@ -212,7 +212,8 @@ class Pilot:
             guess = found.pending or (found.rightmost if wants_eigenvalue else None)
             if guess and self._may_solve and not guess.is_converged:
                 self._approach(guess, is_due)
-            self._extend(is_due)
+            if self.has_advanced or not self.space.is_recalled:
+                self._extend(is_due)
         self._simple, self.has_advanced = 0, True
         self._ritz = arnoldi.team.kept_on_root(
             lambda: Ritz(arnoldi.T_and_H(), arnoldi.start()[1], self._top)

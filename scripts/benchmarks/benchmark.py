@@ -90,8 +90,25 @@ def workload_tables(data: str) -> Iterator[Table]:
     yield Table("Its regulator, with 101 gains", weights, None)
     for name in ("transport", "chains"):
         yield Table(name.title(), [entry(k, name, k) for k in ("block", "auto")], 1e-6)
-    dense = Entry("SciPy, dense", Job("dense", path=data))
-    yield Table("Both Gramians of iss", [dense, entry("pdse", "iss")], 1e-6)
+
+
+def structure_tables(data: str) -> Iterator[Table]:
+    def entry(label: str, name: str, solver: str = "workload", **arguments: int) -> Entry:
+        return Entry(label, Job(solver, path=data, workload=name, arguments=arguments))
+
+    for name, title in (("chain", "A chain of 400 masses"), ("iss", "Both Gramians of iss")):
+        yield Table(title, [entry("SciPy, dense", name, "dense"), entry("pdse", name)], 1e-6)
+    solids = [entry(f"D = M + {x / 1000} K", "solid", per_mille=x) for x in (100, 10)]
+    yield Table("A solid, 16,524 positions", [entry("heat", "solid", is_heat=1), *solids], None)
+
+
+def control_tables(data: str, with_pymor: bool) -> Iterator[Table]:
+    jobs = [Job("workload", path=data, workload="tuning", arguments={"count": x}) for x in (1, 10)]
+    entries = list(map(Entry, ["one", "ten in a workspace"], jobs))
+    yield Table("Steady regulators of the rail", entries, 1e-6)
+    job = Job("reduction", path=f"{data}/rail/rail_79841.mat")
+    others = [Entry("pyMOR", replace(job, workload="pyMOR"))] * with_pymor
+    yield Table("The rail, reduced to order 40", others + on_both(job), 1e-5)
 
 
 def growth_tables(data: str) -> Iterator[Table]:
@@ -255,6 +272,10 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
         yield from riccati_tables(options.rail, with_pymor)
     elif case == "workloads" and options.data:
         yield from workload_tables(options.data)
+    elif case == "structures" and options.data:
+        yield from structure_tables(options.data)
+    elif case == "control" and options.data:
+        yield from control_tables(options.data, with_pymor)
     elif case == "growth" and options.data:
         yield from growth_tables(options.data)
     elif case.startswith("varying"):
@@ -355,7 +376,8 @@ def main() -> None:
         "riccati",
         "read",
     ]
-    cases += ["workloads", "growth", "sharing", "operators", "varying", "varying-large", *SIMULATED]
+    cases += ["workloads", "growth", "sharing", "operators", "varying", "varying-large"]
+    cases += ["structures", "control", *SIMULATED]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -152,12 +152,51 @@ def workload(job: Job) -> Run:
 
 
 def dense_gramians(job: Job) -> Run:
-    model = scipy.io.loadmat(Path(job.path, "slicot/iss.mat"), spmatrix=False)
-    A, B, C = (sp.csr_array(model[name]).toarray() for name in "ABC")
+    """The sum of a workload's steady states. Forming the dense matrices is not timed."""
+    from pdse.api.problem import data_of
+
+    equations = []
+    for one in WORKLOADS[job.workload](Path(job.path)):
+        (side,) = data_of(one["problem"], None).sides
+        A, E = (sp.csr_array(part).toarray() for part in (side.operator, side.source))
+        if side.mass is not None:
+            A, E = (np.linalg.solve(sp.csr_array(side.mass).toarray(), part) for part in (A, E))
+        equations.append((A, -E @ E.T))
 
     def run() -> Callable[[], Outcome]:
-        X = solve_continuous_lyapunov(A, -B @ B.T) + solve_continuous_lyapunov(A.T, -C.T @ C)
+        X = sum(solve_continuous_lyapunov(*one) for one in equations)
         return lambda: (sketch(X, np.eye(len(X))), {})
+
+    return run
+
+
+def reduction(job: Job) -> Run:
+    """Balanced truncation to order 40, by pdse or pyMOR. The sketch is a frequency response."""
+    model = scipy.io.loadmat(job.path, spmatrix=False)
+    A, E = (sp.csc_array(model[name], dtype=float) for name in "AE")
+    B, C = (sp.csr_array(model[name], dtype=float).toarray() for name in "BC")
+
+    def by_pdse() -> tuple[Matrix, ...]:
+        found = pdse.control.balanced_truncation(A, B, C, order=40, mass=E)
+        return found.A, found.B, found.C, None
+
+    def by_pymor() -> tuple[Matrix, ...]:
+        found = BTReductor(LTIModel.from_matrices(A, B, C, E=E)).reduce(40).to_matrices()
+        return *found[:3], found[4]
+
+    if is_pymor := job.workload == "pyMOR":
+        from pymor.core.logger import set_log_levels
+        from pymor.models.iosys import LTIModel
+        from pymor.reductors.bt import BTReductor
+
+        set_log_levels({"pymor": "WARNING"})
+    else:
+        import pdse
+
+    def run() -> Callable[[], Outcome]:
+        A, B, C, E = by_pymor() if is_pymor else by_pdse()
+        E = np.eye(len(A)) if E is None else E
+        return lambda: (np.abs([C @ np.linalg.solve(1j * w * E - A, B) for w in (0, 1e-2, 1)]), {})
 
     return run
 
@@ -264,6 +303,7 @@ SOLVERS = {
     "workload": workload,
     "BDF": full_bdf,
     "dense": dense_gramians,
+    "reduction": reduction,
     "baseline": baseline,
     "pyMOR": pymor,
     "read_matrix": pdse_reader,
@@ -284,6 +324,8 @@ def main(job: Job) -> None:
         pdse_solver(Job("pdse", grid=6))()
         scipy.io.mmread(io.BytesIO(TINY_FILE), spmatrix=False)
         time.sleep(SETTLING_SECONDS)
+    elif job.solver == "reduction":
+        (pymor if job.workload == "pyMOR" else pdse_solver)(Job(job.solver, grid=12, rtol=1e-3))()
     elif job.solver != "dense":
         (prepare if job.solver != "workload" else pdse_solver)(
             Job(job.solver, grid=12, rtol=1e-3)

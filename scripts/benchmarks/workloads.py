@@ -230,6 +230,21 @@ def growing(_: Path, outputs: int = 10_000) -> list[Solve]:
     return [{"problem": problem, "t_span": (0, 5), "t_eval": np.linspace(0, 5, outputs + 1)[1:]}]
 
 
+def tuning(data: Path, count: int = 1) -> list[Solve]:
+    """Steady regulators of the large rail with weights from 1 to 1e-4; many share a workspace."""
+    model = scipy.io.loadmat(data / "rail/rail_79841.mat", spmatrix=False)
+    A, B, C, E = (model[name] for name in "ABCE")
+
+    def solves() -> pdse.Solution:
+        with pdse.Workspace() as workspace:
+            for R in np.geomspace(1e-4, 1, count + 1)[1:]:
+                kept = workspace if count > 1 else None
+                found = pdse.control.lqr(A, B, C, R=R, mass=E, workspace=kept)
+        return found.solution
+
+    return [solves]
+
+
 WORKLOADS: dict[str, Callable[..., list[Solve]]] = {
     function.__name__: function
     for function in (
@@ -249,5 +264,6 @@ WORKLOADS: dict[str, Callable[..., list[Solve]]] = {
         cube,
         regulator,
         flow,
+        tuning,
     )
 }

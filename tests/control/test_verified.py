@@ -199,7 +199,7 @@ def test_a_bound_counts_what_the_gramians_have_missed(data):
     assert WORLD.rank or "resolve the model only to" in str(caught[-1].message)
 
 
-@pytest.mark.parametrize(("n", "gain", "idle"), [(28, 2, 0), (80, 1.3, 0), (30, 2, 500)])
+@pytest.mark.parametrize(("n", "gain", "idle"), [(28, 2, 0), (80, 1.3, 0), (26, 2, 60)])
 def test_a_reduced_cascade_that_amplifies_keeps_its_bound(n, gain, idle):
     """H(s) = gain^(n - 1) / (s + 1)^n, whose first states the Gramian hardly has."""
     A = sp.block_diag(

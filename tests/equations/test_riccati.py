@@ -313,7 +313,6 @@ def test_a_checkpoint_serves_another_quadratic_term(folder):
         (None, {}, "give P"),
         (np.ones(4), {}, "quadratic: P has shape 4 x 1, but A has 5 rows"),
         ((np.eye(5, 2), [[1, 2], [0, 1]]), {}, "quadratic: S must be symmetric"),
-        ((np.ones(5), np.cos), {}, "must be constant"),
         (np.full(5, np.nan), {}, "quadratic: P is not finite"),
         (np.ones(5), {"integrator": pdse.BDF()}, "needs the exponential integrator"),
         (np.ones(5), {"integrator": pdse.Rosenbrock()}, "needs the exponential integrator"),

@@ -132,7 +132,9 @@ def flutter(frequency, faint):
 def test_flutter():
     block = solve_quietly(flutter(1000, 1e-10), (0, 30))[-1].toarray()[200:, 200:]
     assert np.trace(block) == pytest.approx(1e-20 * np.expm1(60) / 2, rel=1e-5)
-    with pytest.raises(pdse.InputError, match=r"no steady state.*real parts 1 and 1"):
+    with pytest.raises(
+        pdse.InputError, match=r"no steady state.*A has an eigenvalue with the real part 1,"
+    ):
         pdse.solve(flutter(300, 1e-9), (0, np.inf))
 
 
@@ -195,7 +197,7 @@ def test_a_dissipative_pencil_needs_no_pilot(A, M, krylov, t, caplog):
 def test_no_certificate_covers_one_mode_that_grows(krylov):
     A = sp.block_diag([WIDE - 0.5 * sp.eye_array(90), [[-1, 1.01], [1.01, -1]]], format="lil")
     A[90, 0] = A[0, 90] = 1e-11
-    with pytest.raises(pdse.InputError, match=r"no steady state.*real parts 0.01 and 0.01"):
+    with pytest.raises(pdse.InputError, match=r"no steady state.*real part 0.01,"):
         pdse.solve(pdse.Lyapunov(A, np.r_[np.ones(90), 0, 0]), (0, np.inf), krylov=krylov)
 
 

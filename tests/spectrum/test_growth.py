@@ -61,7 +61,7 @@ def test_an_oscillation_that_grows_unseen():
     A[100, 50] = 1e-14
     E = np.r_[np.ones(100), 0, 0]
     assert not best_answer(pdse.Lyapunov(A, source=E), (0, 20)).converged
-    with pytest.raises(pdse.InputError, match=r"no steady state.*real parts 2 and 2"):
+    with pytest.raises(pdse.InputError, match=r"no steady state.*real part 2,"):
         pdse.solve(pdse.Lyapunov(A, source=E), (0, np.inf))
 
 

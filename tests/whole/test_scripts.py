@@ -162,3 +162,23 @@ def test_srun_is_told_the_cores_of_a_task(script, tmp_path):
     job |= {"SLURM_JOB_NUM_NODES": "1", "PDSE_LAUNCHER": str(tmp_path / "srun")}
     run(["bash", ROOT / "slurm" / script], env=job, cwd=tmp_path)
     assert (tmp_path / "cores").read_text() == "4\n"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(
+    not (ROOT / ".env-dolfinx/.pdse-ready").exists(),
+    reason="needs DOLFINx, which `scripts/with-dolfinx true` installs",
+)
+def test_the_dolfinx_example(tmp_path):
+    def numbers(*command):
+        alone = ["env", "-u", "PYTHONPATH", "MPIEXEC_TIMEOUT=100", ROOT / "scripts/with-dolfinx"]
+        done = run([*alone, *command])
+        assert done.returncode == 0, done.stderr
+        return list(map(float, re.findall(r"\d\.\d+e[-+]\d+", done.stdout)))
+
+    script = ROOT / "scripts/examples/dolfinx_heat.py"
+    found = numbers("mpiexec", "-n", "2", "python", script, "--cells", "10", "--output", tmp_path)
+    exact = numbers("python", ROOT / "tests/references/dolfinx_reference.py", "10")
+    assert len(found) == 5
+    assert found == pytest.approx(exact, rel=1e-5)
+    assert all((tmp_path / name).exists() for name in ("variance.pvd", "cooling.pvd"))

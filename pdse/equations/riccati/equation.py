@@ -67,6 +67,10 @@ class RiccatiEquation(Equation):
     def loop_rates(self, trajectory: Trajectory, has_exact_growth: bool) -> list[LoopRate]:
         return closed_loop.loop_rates(trajectory, has_exact_growth)
 
+    def through(self, p: Array | None, cores: Array | None) -> RiccatiEquation:
+        W = self.quadratic_core if cores is None else cores
+        return RiccatiEquation(W if p is None else p @ W @ transposed(p))
+
     def term(self, cores: Array, P: Array) -> Array:
         products = cores @ P
         return -products @ self.quadratic_core @ transposed(products)
@@ -75,4 +79,4 @@ class RiccatiEquation(Equation):
         return -2 * symmetric_part(cores @ P @ self.quadratic_core @ transposed(changes @ P))
 
     def linearized(self, T: Array, core: Array, P: Array) -> Array:
-        return T - core @ P @ self.quadratic_core @ P.T
+        return T - (core @ P @ self.quadratic_core @ P.T).reshape(T.shape)

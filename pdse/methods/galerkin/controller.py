@@ -30,6 +30,7 @@ _STALL_STEPS = 8  # a residual stagnates if it has not halved in so many steps
 _SETBACK = 10.0  # a larger space is preferred unless its residual is so many times the last one's
 _TIGHTENING, _MOST_TIGHTENING = 4.0, 1e4  # of the aim, after a candidate has failed
 _MOST_REFITS = 4
+_MARGIN_FOR_OTHERS = 10.0
 _AHEAD = 0.5  # of the other side's term
 _SETTLED = 1e-6  # the relative change between tests of a breakdown that is the equation's own
 # A test in the eigenbases needs G to so few digits, but its residual only down to so many floors.
@@ -86,7 +87,7 @@ def _ahead(trajectory: Trajectory) -> Side | None:
 
 
 class Controller:
-    """`test`, `tighten` and `forget` replace `state`. Nothing else changes."""
+    """Its methods replace `state`. Nothing else changes."""
 
     def __init__(self, criteria: Sequence[Criterion], schedule: Schedule, output: Output) -> None:
         """It steers by the last of the criteria, which is in the balanced units."""
@@ -210,6 +211,11 @@ class Controller:
             return True
         is_same = before is not None and abs(before.value - now.value) <= _SETTLED * now.value
         return is_same and now.is_resolved
+
+    def leave_margin(self) -> None:
+        """Aim lower, so that the bases will do for similar equations too."""
+        if self.criterion.over_interval:
+            self.state = replace(self.state, strictness=1 / _MARGIN_FOR_OTHERS)
 
     def forget(self) -> None:
         """The spaces have been built again, or have gained modes that change the solution."""

@@ -89,14 +89,31 @@ class Galerkin(Method):
         self.spaces.steps = max(self._sides.collect(restore))
 
     def begin(self) -> None:
-        self._sides.each(lambda space: space.arnoldi.begin())
+        self._sides.each(Space.begin)
+        self.spaces.steps = max(self._sides.collect(lambda space: space.steps))
+        if self._plan.options.workspace and not self.spaces.steps:
+            self._controller.leave_margin()
+
+    def _approximation(self, observer: Observer) -> Approximation:
+        """No run fails for what a workspace has lent it, and only a sound basis goes back there."""
+        spaces, at_first = self.spaces, self._controller.state
+        found = iterate(spaces, self._controller, observer)
+        has_failed = not found.verdict.reason.is_converged and not observer.agree_on_stop()
+        if has_failed and any(self._sides.collect(lambda space: space.is_recalled)):
+            del found
+            self._sides.each(Space.start_afresh)
+            spaces.steps, self._controller.state = 0, at_first
+            found = iterate(spaces, self._controller, observer)
+        if found.verdict.reason.is_converged and self._plan.options.workspace:
+            self._sides.each(spaces.keep)
+        return found
 
     def work(self) -> list[Work]:
         return self._sides.collect(lambda space: work_of(space.pencil, [space.pencil.A]))
 
     def run(self, observer: Observer) -> Outcome:
         plan, spaces, world = self._plan, self.spaces, self._sides.world
-        found, shown = iterate(spaces, self._controller, observer), plan.shown
+        found, shown = self._approximation(observer), plan.shown
         verdict, lifted = found.verdict, found.lifted
         warnings = [*itertools.chain(*self._sides.collect(_warnings))]
         warnings += [*found.stability.warnings, *verdict.warnings]

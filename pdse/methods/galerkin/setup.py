@@ -149,6 +149,8 @@ def _controller(criteria: list[Criterion], plan: Plan, is_bordered: bool) -> Con
     is_adaptive = options.krylov in (Krylov.AUTO, Krylov.RATIONAL)
     schedule = Economical(rows) if is_adaptive else Cautious()
     is_whole = options.dense_output or is_bordered  # which is stated in the whole bases
+    # What is verified of a whole basis holds for all later answers in it.
+    is_whole |= options.workspace is not None and not plan.data.role.is_reduced
     output = Output(
         options.integrator,
         axis.length,

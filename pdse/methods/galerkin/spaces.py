@@ -240,6 +240,12 @@ class Spaces:
         R_factors = [one.R for one in borders] or [one.R for one in parts]
         return Lifted(equation, truncation, factors, R_factors, evidence, borders)
 
+    def keep(self, space: Space) -> None:
+        """For one team."""
+        space.keep()
+        if pilot := self.examiner.pilots.get(space.side):
+            pilot.space.keep()
+
     def apply(self, verdict: Verdict) -> None:
         """The remedies that concern the terms or the solves."""
         if verdict.remedy is Remedy.FINER_FIT:

@@ -176,7 +176,12 @@ def close(
     holding = np.minimum(np.searchsorted(stops, times), len(path) - 1)
     inside = equation.solution_norms(np.array([taken.error_inside for taken in path]))
     at_end = equation.solution_norms(np.array([taken.error_at_end for taken in path]))
-    stepping = np.where((times == stops[holding])[:, None], at_end[holding], inside[holding])
+    # A step's own error is a polynomial that starts from zero, so Markov's inequality bounds it.
+    starts, lengths = np.array([(one.step.start, one.step.length) for one in path])[holding].T
+    risen = np.clip(2 * (radau.STAGES + 1) ** 2 * (times - starts) / lengths, 0, 1)[:, None]
+    stepping = np.where(
+        (times == stops[holding])[:, None], at_end[holding], risen * inside[holding]
+    )
     stepping[times == 0] = 0
     inherited = equation.solution_norms(carried)
     errors = inherited + stepping + equation.solution_norms(local)

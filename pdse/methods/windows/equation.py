@@ -16,7 +16,7 @@ from ...dense import radau
 from ...dense.radau import Step
 from ...dense.source import NODES, WEIGHTS
 from ...equations.equation import Equation
-from ...equations.varying_terms import VaryingTerms
+from ...equations.varying_terms import Values, VaryingTerms
 
 _AT_GAUSS = np.column_stack([np.ones(len(NODES)), radau.values(NODES)])
 _SLOPES_AT_GAUSS = np.column_stack([np.zeros(len(NODES)), radau.slopes(NODES)])
@@ -119,12 +119,12 @@ class WindowEquation:
         left, right = self.sides[0], self.sides[-1]
         T = [mixed(a, side.T) for a, side in zip(values.coefficients, self.sides, strict=True)]
         forcing = left.source @ values.source @ right.source.T
-        return Stages(T[0], T[-1], forcing, left.outputs, self.terms.equation)
+        return Stages(T[0], T[-1], forcing, left.outputs, values.equation)
 
-    def linearized(self, side: int, coefficients: Array, core: Array) -> Array:
-        """The matrix by which a small change of G evolves on that side."""
-        T, P = mixed(coefficients, self.sides[side].T), self.sides[side].outputs
-        return self.terms.equation.linearized(T, core, P)
+    def linearized(self, side: int, values: Values, core: Array) -> Array:
+        """The matrix by which a small change of G evolves on that side, at one time."""
+        T, P = mixed(values.coefficients[side][0], self.sides[side].T), self.sides[side].outputs
+        return values.equation.linearized(T, core, P)
 
     def solution_norms(self, cores: Array) -> Array:
         """For each core: |X| in the user's units and in the bases' own, and a gain's rows'."""
@@ -166,7 +166,7 @@ class WindowEquation:
         source = left.source @ values.source @ right.source.T
         residuals = slopes - A @ GN - MG @ transposed(B) - source
         if self.terms.equation.has_term:
-            term = self.terms.equation.term(mixed(_AT_GAUSS, polynomial), self.sides[0].outputs)
+            term = values.equation.term(mixed(_AT_GAUSS, polynomial), self.sides[0].outputs)
             residuals -= left.mass @ term @ right.mass.T
         weights = step.length * WEIGHTS
         return float(weights @ norms(residuals)), float(weights @ norms(source))

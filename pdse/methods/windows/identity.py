@@ -6,6 +6,7 @@ exactly, and the rest by products with fixed pseudo-random vectors, over the who
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -73,6 +74,10 @@ def _over_time(
     }
 
 
+def _term_at(P: Array, name: str, values: Values) -> Array:
+    return P @ values.equation.matrices[name] @ P.T
+
+
 def _of_operator(
     side: Side, images: Array, terms: VaryingTerms, plan: Plan, tolerance: float
 ) -> dict[str, _Fingerprint]:
@@ -129,8 +134,11 @@ class WindowIdentity:
             )
         }
         for name, core in terms.equation.matrices.items():
-            term = left["outputs"] @ core @ left["outputs"].T
-            found[name.removesuffix("_core")] = _of_constant(term, tolerance)
+            P, key = left["outputs"], name.removesuffix("_core")
+            if any(terms.term):
+                found |= _over_time(key, functools.partial(_term_at, P, name), terms, tolerance)
+            else:
+                found[key] = _of_constant(P @ core @ P.T, tolerance)
         found |= _over_time(
             "source", lambda one: left["source"] @ one.source @ right["source"].T, terms, tolerance
         )

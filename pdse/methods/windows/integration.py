@@ -108,8 +108,8 @@ class WindowStepper:
             equation.terms.on_step(step.start, step.length, middle),
             step.at_shares(middle),
         )
-        for side, (now,) in enumerate(values.coefficients):
-            matrix = equation.linearized(side, now, core[0])
+        for side in range(len(equation.sides)):
+            matrix = equation.linearized(side, values, core[0])
             if side not in latest or not np.array_equal(matrix, latest[side][0]):
                 latest[side] = matrix, Spectral(matrix)
         return ShiftedSylvester(latest[0][1], latest[len(latest) - 1][1])

@@ -77,7 +77,7 @@ class Windows(Method):
             options.dense_output,
             options.max_iterations,
             self._world.memory_per_rank / 4,
-            plan.gains,
+            None if plan.gains is None else self._terms.gains,
         )
         factors = spaces.collect(lambda space: r_factor(space.team, space.solved_source))
         return WindowController(self._terms, factors, goal, plan.axis, plan.attempt.strictness)

@@ -54,7 +54,7 @@ def _samples(
     """By pole, the coefficients of [A_0 V, A_1 V, ..., U]."""
     other, middle = equation.sides[-1 - side], path[len(path) // 2].step
     frozen = equation.terms.on_step(middle.start, middle.length, np.array([0.5]))
-    T = equation.linearized(-1 - side, frozen.coefficients[-1 - side][0], middle.last)
+    T = equation.linearized(-1 - side, frozen, middle.last)
     rates, modes = np.linalg.eigh(symmetric_part(T))
     F, sums = other.source.T @ modes, defaultdict[float, Array](lambda: np.zeros(1))
     for taken, weight in zip(path, weights, strict=True):

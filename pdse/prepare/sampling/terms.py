@@ -33,6 +33,7 @@ class _Sampled:
     rows: SideRows
     operator: list[Curve]
     factor: Curve | None
+    outputs: Curve | None
 
 
 def _small_fit(core: Any, name: str, scales: Array, fitting: Fitting) -> Curve:
@@ -73,15 +74,22 @@ def _sample_side(side: Side, data: ProblemData, fitting: Fitting) -> _Sampled:
         name = f"source: {side.source}"
         source, factor = separated_source(given.moving, name, rows.source, mass, fitting)
         rows = replace(rows, source=source)
-    return _Sampled(rows, curves, factor)
+    of_outputs = None
+    if given.moving_outputs is not None and rows.outputs.shape[1]:
+        name = data.equation.outputs_name
+        outputs, of_outputs = separated_source(
+            given.moving_outputs, name, rows.outputs, None, fitting
+        )
+        rows = replace(rows, outputs=outputs)
+    return _Sampled(rows, curves, factor, of_outputs)
 
 
-def _column_sizes(one: _Sampled, world: Team) -> Array:
-    """The largest norm of each column of E(t)."""
-    R = r_factor(world, one.rows.source.local)
-    if one.factor is None:
+def _column_sizes(columns: Rows, factor: Curve | None) -> Array:
+    """The largest norm of each column of E(t) or P(t)."""
+    R = r_factor(columns.team, columns.local)
+    if factor is None:
         return column_norms(R)
-    return np.max([column_norms(R @ value) for value in one.factor.fit.directions()], axis=0)
+    return np.max([column_norms(R @ value) for value in factor.fit.directions()], axis=0)
 
 
 def sample(plan: Plan, world: Team) -> tuple[list[SideRows], VaryingTerms]:
@@ -91,10 +99,14 @@ def sample(plan: Plan, world: Team) -> tuple[list[SideRows], VaryingTerms]:
     fitting = Fitting(world, axis, rtol, _DEPTH * strictness)
     sides = [_sample_side(side, data, fitting) for side in list(Side)[: len(data.sides)]]
     if callable(data.source_core):
-        sizes = [_column_sizes(one, world) for one in sides]
+        sizes = [_column_sizes(one.rows.source, one.factor) for one in sides]
         core = _small_fit(data.source_core, "source: S", np.outer(sizes[0], sizes[-1]), fitting)
     else:
         core = Curve.constant(axis.sign * data.source_core)
+    term_core = None
+    if data.term_core:
+        own = _column_sizes(sides[0].rows.outputs, sides[0].outputs)
+        term_core = _small_fit(data.term_core, "quadratic: S", np.outer(own, own), fitting)
     terms = VaryingTerms(
         [one.operator for one in sides],
         [one.factor for one in sides],
@@ -102,5 +114,6 @@ def sample(plan: Plan, world: Team) -> tuple[list[SideRows], VaryingTerms]:
         data.initial_core,
         plan.equation,
         axis.horizon,
+        (sides[0].outputs, term_core),
     )
     return [one.rows for one in sides], terms

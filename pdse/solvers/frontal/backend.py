@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import hashlib
-
 import numpy as np
 import scipy.sparse as sp
 
 from ...base.arrays import EPS, Array, Sparse
+from ...base.shelf import digest
 from ...linalg.operator import Operator
 from ..context import SolveFailed, SolverContext
 from ..factorization import Factorization, System
@@ -71,31 +70,35 @@ class _Frontal(Factorization):
     def release(self) -> None:
         self._factors = None
 
-    def _fronts(self, matrix: Sparse) -> Fronts:
-        pattern = [np.asarray(one, np.int32) for one in (matrix.indptr, matrix.indices)]
-        key, known = (
-            b"".join(hashlib.sha256(one).digest() for one in pattern),
-            self._context.analyses,
-        )
+    def _fronts(self, matrix: Sparse) -> tuple[bytes, Fronts]:
+        """After the digest of the pattern."""
+        starts, columns = (np.asarray(one, np.int32) for one in (matrix.indptr, matrix.indices))
+        key, known = digest(starts, columns), self._context.analyses
         if key not in known:
-            known[key] = Fronts.of(pattern[0], pattern[1])
+            known[key] = self._context.shelf.remembered(key, lambda: Fronts.of(starts, columns))
         known[key] = known.pop(key)  # the latest last
         if len(known) > _PATTERNS:
             del known[next(iter(known))]
-        return known[key]
+        return key, known[key]
 
     def factor(self) -> None:
         matrix, row_sizes = self._operator.local_rows(), self._operator.row_sizes
         if (halved := _as_complex(matrix)) is not None and halved.data.imag.any():
             matrix, row_sizes = halved, row_sizes[::2]
-        wanted = self._fronts(matrix), matrix.dtype, _is_symmetric(matrix, row_sizes)
+        (pattern, fronts), shelf = self._fronts(matrix), self._context.shelf
+        wanted = fronts, matrix.dtype, _is_symmetric(matrix, row_sizes)
         self._kind = "complex " * (matrix.dtype.kind == "c") + ("ldl" if wanted[2] else "lu")
-        if not (self._factors and self._factors.are_for(*wanted)):
+        key = digest(pattern, matrix.data) if shelf else b""
+        kept = shelf.get(key)
+        self.has_factors = kept is None
+        if shelf or not (self._factors and self._factors.are_for(*wanted)):
             self.release()
             if Factors.bytes_for(*wanted) > self._context.memory:
                 raise SolveFailed("its factors would not fit in one rank's memory")
-            self._factors = Factors(*wanted)
-        self._factors.factor(matrix)
+            self._factors = kept or Factors(*wanted)
+        if self._factors and not kept:
+            self._factors.factor(matrix)
+            shelf.put(key, self._factors)
 
     def inertia(self) -> int | None:
         assert self._factors
