@@ -74,12 +74,12 @@ class ProbeRates:
 
 def _r_factors(pencil: Pencil, frame: Frame, U: Array) -> list[Array]:
     """Of a basis that is orthonormal in the pencil's inner product."""
-    factors = [np.eye(U.shape[1])]
-    if pencil.is_weighted:
-        factors = [gram_factor(block_vectors.inner(pencil.team, U, U))]
+    own = np.eye(U.shape[1])
+    if pencil.is_weighted and not (pencil.is_second_order and frame.changes_norms):
+        own = gram_factor(block_vectors.inner(pencil.team, U, U))
     if frame.changes_norms:
-        factors.insert(0, block_vectors.r_factor(pencil.team, frame.restore(U)))
-    return factors
+        return [block_vectors.r_factor(pencil.team, frame.restore(U)), own]
+    return [own]
 
 
 def survey(space: Space, frame: Frame, unstable: UnstableModes | None) -> Survey:
@@ -204,9 +204,11 @@ def probe(
                 pencil.team, pilot.basis, pencil.apply_inner_product(vectors)
             )
             vectors = subtract(vectors, pilot.basis, inside)
-    factors = [block_vectors.r_factor(pencil.team, vectors)]
     if given.frame.changes_norms:
-        factors.insert(0, block_vectors.r_factor(pencil.team, given.frame.restore(vectors)))
+        users = block_vectors.r_factor(pencil.team, given.frame.restore(vectors))
+        factors = [users, pencil.own_r_factor(vectors)]
+    else:
+        factors = [block_vectors.r_factor(pencil.team, vectors)]
     outputs = arnoldi.observed(vectors)
     return Probe(
         rates.outer, relation, source, start, factors, outputs, rates.until, is_blind

@@ -248,6 +248,10 @@ class Pencil:
         sizes = np.abs(loads) + (self.M.row_sizes[:, None] * np.abs(solved) if self.M else 0)
         return np.asfortranarray(EPS * self.A.probe(seed=7) * sizes)
 
+    def own_r_factor(self, block: Array) -> Array:
+        """In the norm of the prepared units, where those are not the user's."""
+        return block_vectors.r_factor(self.team, block)
+
     def dual_r_factor(self, block: Array) -> Array:
         """An R factor of columns that observe the unknowns, in about the norm dual to Omega's."""
         R = block_vectors.r_factor(self.team, block)

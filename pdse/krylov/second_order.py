@@ -7,9 +7,10 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, gram_factor
 from ..base.side import Side
 from ..linalg import block_vectors
+from ..linalg.block_vectors import inner
 from ..linalg.operator import Operator, row_rates
 from ..solvers.context import SolverContext
 from ..solvers.factorization import System
@@ -50,6 +51,10 @@ class SecondOrderPencil(Pencil):
 
     def apply_inner_product(self, block: Array) -> Array:
         return by_turns(self._own.K.apply(block[::2]), self._own.M.apply(block[1::2]))
+
+    def own_r_factor(self, block: Array) -> Array:
+        """In the energy."""
+        return gram_factor(inner(self.team, block, self.apply_inner_product(block)))
 
     def apply_adjoint_form(self, block: Array) -> Array:
         return self.apply(self.weigh(block), transpose=True)

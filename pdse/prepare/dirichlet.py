@@ -63,11 +63,10 @@ def _without_lasting(one: SideData, preparation: Preparation) -> SideData:
     """Nodes that would not decay as they stand, though X is zero there all the same."""
     if not (one.M and one.is_assembled) or one.solver or one.second_order:
         return one
-    plan, team, is_dual = preparation.plan, one.team, preparation.plan.data.role.is_dual
-    moving, seeing = np.hstack([one.entering, one.initial]), one.observing
-    matrices = one.A, one.M, *one.terms
-    rows, doubtful = lasting_nodes(matrices, moving, seeing, is_dual, not plan.axis.slowest_rate)
-    warnings = half_applied_warnings(one.side, one.A, one.M)
+    plan, team = preparation.plan, one.team
+    moving = np.hstack([one.entering, (not plan.options.project_initial) * one.initial])
+    rows, doubtful = lasting_nodes((one.A, one.M, *one.terms), moving, one.observing, plan)
+    warnings = half_applied_warnings(one.A, one.M, one.side.operator, one.side.mass)
     if plan.equation.needs_all_modes and (found := listed(team, one.A.rows.start, doubtful))[0]:
         warnings.append(
             f"{one.side.operator} has {found[0]} empty rows that nothing drives (rows {found[1]}, "
@@ -77,8 +76,14 @@ def _without_lasting(one: SideData, preparation: Preparation) -> SideData:
     one = replace(one, caveats=one.caveats.plus(warnings=warnings))
     if not (count := int(team.sum(rows.sum()))):
         return one
-    nodes, kept = Nodes(rows, count, 0.0, 0.0), ~rows[:, None]
-    one = one.with_matrices(nodes.decouple, preparation.resources)
+    nodes, initial = Nodes(rows, count, 0.0, 0.0), one.initial
+    if plan.options.project_initial and one.M:
+        initial = nodes.stopped(one.M, initial, one.side.mass, preparation.context())
+    return decoupled(replace(one, initial=initial), nodes, preparation)
+
+
+def decoupled(one: SideData, nodes: Nodes, preparation: Preparation) -> SideData:
+    kept, one = ~nodes.rows[:, None], one.with_matrices(nodes.decouple, preparation.resources)
     return replace(one.with_blocks(kept.__mul__, kept.__mul__), initial=kept * one.initial)
 
 
@@ -229,9 +234,7 @@ def _without(one: SideData, nodes: Nodes, preparation: Preparation, removal: Rem
         except SolveFailed:  # the pencil will say what is wrong with M
             return one
     return replace(
-        one.with_matrices(nodes.decouple, preparation.resources).with_blocks(
-            kept.__mul__, kept.__mul__
-        ),
+        decoupled(one, nodes, preparation),
         initial=kept * initial,
         frame=replace(one.frame, may_jump=may_jump),
         caveats=one.caveats.plus(nodes.error, warnings),

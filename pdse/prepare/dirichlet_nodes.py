@@ -16,6 +16,10 @@ from ..linalg.graph import edges_of
 from ..linalg.operator import Operator, are_assembled, row_rates
 from ..parallel.rows import listed
 from ..parallel.team import Team
+from ..solvers.context import SolverContext
+from ..solvers.factorization import System
+from ..solvers.factory import solve_once
+from .plan import Plan
 
 _DECADES = 330  # to either side of 1, in double precision
 # Chosen: a node is removed if its share of X is below this, the default rtol. A node that is kept
@@ -37,6 +41,14 @@ class Nodes:
         usual = operator.team.geometric_mean(operator.row_sizes[~self.rows]) or 1.0
         kept = 1.0 * ~self.rows
         return operator.scaled(kept, kept, plus_diagonal=sign * usual * self.rows)
+
+    def stopped(self, M: Operator, block: Array, name: str, context: SolverContext) -> Array:
+        """The block with zeros in these rows, and with M block as it is in the others."""
+        kept = ~self.rows[:, None]
+        if M.team.any((moved := kept * M.apply(~kept * block)).any()):
+            system = System.named(self.decouple(M, 1), name, context.without_log(), is_mass=True)
+            block = block + solve_once(system, moved)
+        return kept * block
 
 
 @np.errstate(all="ignore")
@@ -64,6 +76,11 @@ def find_nodes(
         rows = (M.row_sizes == 0) & A.uncoupled_rows() & (diagonal != 0) & ~source.any(axis=1)
     if M and is_dual:
         rows |= _nodes_by_columns(A, M, outputs)
+    if M:
+        driving, seeing = (outputs, source) if is_dual else (source, outputs)
+        shares = _massless_penalties(A, M, seeing, is_dual)
+        penalized = (shares <= _NEGLIGIBLE) & ~rows & ~driving.any(axis=1)
+        rows, error = rows | penalized, team.largest(shares[penalized])
     masses = M.diagonal() if M else np.ones(len(diagonal))
     rates = np.where(masses != 0, -diagonal / masses, 0)
     earliest = 1 / times[times > 0].min(initial=np.inf)
@@ -80,7 +97,7 @@ def find_nodes(
             continue
         usual = max(top_rate(~fast), other_rate, earliest)
         if (share := _share_of(fast, A, M, source, initial, outputs, usual)) <= _NEGLIGIBLE:
-            rows, error = rows | fast, share
+            rows, error = rows | fast, error + share
             break
     return Nodes(rows, int(team.sum(np.count_nonzero(rows))), error, top_rate(~rows))
 
@@ -92,7 +109,7 @@ def uncoupled(matrices: Sequence[Operator]) -> tuple[Array, Array]:
 
 
 def lasting_nodes(
-    matrices: Sequence[Operator], moving: Array, seeing: Array, is_dual: bool, is_steady: bool
+    matrices: Sequence[Operator], moving: Array, seeing: Array, plan: Plan
 ) -> tuple[Array, Array]:
     """Unit rows of the wrong sign, empty rows and penalties in M; and those that may be states.
 
@@ -101,8 +118,11 @@ def lasting_nodes(
     """
     A, M, team = matrices[0], matrices[1], matrices[0].team
     a, m = A.diagonal(), M.diagonal()
+    is_dual, is_steady = plan.data.role.is_dual, not plan.axis.slowest_rate
     driving, showing = (seeing, moving) if is_dual else (moving, seeing)
-    is_unit = (np.abs(a) == 1) & ((np.sign(a) == np.sign(m)) | (m == -1))
+    # One that decays may stay, unless the initial value is to leave it.
+    is_lasting = (np.sign(a) == np.sign(m)) | (m == -1) | plan.options.project_initial
+    is_unit = (np.abs(a) == 1) & is_lasting
     is_empty = (a == 0) & ((m == 0) | (is_steady or not is_dual))
     rows = (is_unit | is_empty) & ~driving.any(axis=1)
     is_identity = not team.any(np.any((m != 1) | (M.row_sizes != 1)))
@@ -112,11 +132,11 @@ def lasting_nodes(
         is_held, is_inert = uncoupled(matrices)[:: -1 if is_dual else 1]
         rows &= is_held
         doubtful = rows & is_steady & is_empty & (m != 0) & (showing.any(axis=1) | ~is_inert)
-    return rows | _heavy(A, M, np.hstack([moving, seeing])), doubtful
+    return rows | heavy_rows(A, M, np.hstack([moving, seeing])), doubtful
 
 
 @np.errstate(all="ignore")
-def _heavy(A: Operator, M: Operator, blocks: Array) -> Array:
+def heavy_rows(A: Operator, M: Operator, blocks: Array) -> Array:
     """Rows with a penalty in M. Scaled to a unit mass, nothing couples to them."""
     team, roots = A.team, np.sqrt(np.abs(M.diagonal()))
     for threshold in _gaps(team, roots):
@@ -145,17 +165,30 @@ def _couplings(matrix: Operator, scales: Array) -> Array:
     return scales * both[:, 0] / 2
 
 
-def half_applied_warnings(side: Side, A: Operator, M: Operator) -> list[str]:
+def half_applied_warnings(A: Operator, M: Operator, name: str, other: str) -> list[str]:
     is_unit = (np.abs(A.diagonal()) == 1) & (A.row_sizes == 1)
-    is_coupled = np.abs(M.diagonal()) < M.row_sizes
-    if not (A.team.any(np.any(is_unit & is_coupled)) and A.team.any(not is_unit.all())):
+    if not (A.team.any(is_unit.any()) and A.team.any(not is_unit.all())):
         return []
+    is_coupled = ~np.logical_or(*uncoupled([M])) & (np.abs(M.diagonal()) < M.row_sizes)
     total, shown = listed(A.team, A.rows.start, is_unit & is_coupled)
     return [
-        f"{side.operator} has {total} rows like Dirichlet nodes (rows {shown}, counted from 0), "
-        f"but {side.mass} couples them to others, so X is not zero there. If it should be, "
-        f"assemble {side.mass} with the boundary conditions too."
-    ]
+        f"{name} has {total} rows like Dirichlet nodes (rows {shown}, counted from 0), but {other} "
+        f"couples them to others, so X is not zero there. If it should be, assemble {other} with "
+        "the boundary conditions too."
+    ] * (total > 0)
+
+
+def _massless_penalties(A: Operator, M: Operator, seeing: Array, is_dual: bool) -> Array:
+    """The share of X in rows 0 = (p e_i + a)^T x, if M has entries in their columns; else inf."""
+    team, ones, masses = A.team, np.ones(len(A.row_sizes)), M.row_sizes
+    if not team.any(np.any(M.diagonal() == 0)):
+        return np.inf * ones
+    with closing(M.transposed()) as transposed:
+        own, other = (masses, transposed.row_sizes)[:: -1 if is_dual else 1]
+    through_mass = np.maximum(other / (team.geometric_mean(masses) or 1.0), 1)
+    seen = ratio(np.abs(seeing), team.max(np.abs(seeing[own > 0]).max(axis=0, initial=0)))
+    shares = through_mass * seen.max(axis=1, initial=1) * _couplings(A, ones) / np.abs(A.diagonal())
+    return np.where((own == 0) & (other > 0), shares, np.inf)
 
 
 def _nodes_by_columns(A: Operator, M: Operator, outputs: Array) -> Array:

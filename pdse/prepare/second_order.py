@@ -1,14 +1,10 @@
-"""The transformation that finds M x'' + D x' + K x in a first-order pencil, and keeps it.
-
-It is found by the entries, so also in files: A = [[0, I], [-K, -D]] with the mass diag(I, M), or
-the transposes. Those are p' = -K v and M v' = p - D v, which is the same system for p = -K x.
-"""
+"""The transformation that keeps a second-order system's structure, and takes out its nodes."""
 
 from __future__ import annotations
 
 import math
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,101 +18,57 @@ from ..krylov.pencil import Pencil
 from ..linalg.block_vectors import column_norms
 from ..linalg.operator import Operator, diagonal_rows
 from ..linalg.structure import Structure
-from ..parallel.rows import Rows, even_layout, own_rows
-from ..parallel.team import Team
+from ..linalg.updated import sum_of_terms
+from ..parallel.rows import Rows
 from ..solvers.context import SolveFailed, SolverContext
 from ..solvers.factorization import System
 from ..solvers.factory import LinearSolver, linear_solver
 from ..solvers.quadratic import SecondOrder, by_turns
 from ..spectrum.certificates import proves
-from .dirichlet_nodes import Nodes, find_nodes, uncoupled
+from .dirichlet import decoupled
+from .dirichlet_nodes import Nodes
 from .frame import Undo
-from .plan import Plan
 from .side import Preparation, SideData
+from .structure_form import Form, Halves
 from .units import Units
 
 
 def keep_structure(preparation: Preparation) -> Preparation:
     """The paper's spaces, its test and the error bound are stated in the mass matrix's norm."""
-    plan = preparation.plan
-    options = plan.options
-    is_papers = options.stop == Stop.OUTPUTS or options.krylov in (Krylov.BLOCK, Krylov.EXTENDED)
-    if is_papers or options.error_bound or preparation.curves or plan.removal is not Removal.ALL:
+    plan, options = preparation.plan, preparation.plan.options
+    if plan.removal is not Removal.ALL:
         return preparation
-    return preparation.mapped(lambda one: _structured(one, preparation) or one)
+    is_papers = options.stop == Stop.OUTPUTS or options.krylov in (Krylov.BLOCK, Krylov.EXTENDED)
+    may_keep = not (is_papers or options.error_bound or preparation.curves)
+
+    def transformed(one: SideData) -> SideData:
+        with ExitStack() as resources, one.team.together():
+            if not (form := Form.of(one, resources)):
+                return one
+            nodes = _lasting(one, form.nodes(one, plan), preparation)
+            one = replace(one, caveats=one.caveats.plus(nodes.error, form.warnings()))
+            if options.project_initial and nodes.count:
+                x, v = form.halves.split(one.initial)
+                v = nodes.stopped(form.M, v, one.side.mass, preparation.context())
+                one = replace(one, initial=form.halves.restore(by_turns(x, v)))
+            if may_keep and (structured := _structured(one, form, nodes, preparation)):
+                return structured
+            rows = form.halves.restore(np.repeat(1.0 * nodes.rows, 2)[:, None])[:, 0] > 0
+            return decoupled(one, replace(nodes, rows=rows), preparation) if nodes.count else one
+
+    return preparation.mapped(transformed)
 
 
-@dataclass(frozen=True)
-class _Halves:
-    """From the rows [x; v] to each rank's equal share of both, and back."""
-
-    team: Team
-    given: Array  # the layout
-    layout: Array  # of either half
-
-    def _layouts(self) -> list[Array]:
-        size = self.layout[-1]
-        return [self.given.clip(0, size), (self.given - size).clip(0, size)]
-
-    def split(self, local: Array | Sparse) -> list[Any]:
-        cut = int(np.diff(self._layouts()[0])[self.team.rank])
-        parts = zip(self._layouts(), (local[:cut], local[cut:]), strict=True)
-        return [Rows(self.team, *part).moved(self.layout).local for part in parts]
-
-    def blocks(self, operator: Operator) -> list[Sparse]:
-        """The four, by rows."""
-        size = int(self.layout[-1])
-        halves = self.split(operator.local_rows())
-        return [one for half in halves for one in (half[:, :size], half[:, size:])]
-
-    def interleave(self, block: Array) -> Array:
-        return by_turns(*self.split(block))
-
-    def restore(self, block: Array) -> Array:
-        parts = zip(self._layouts(), (block[::2], block[1::2]), strict=True)
-        moved = [Rows(self.team, self.layout, part).moved(to).local for to, part in parts]
-        return np.asfortranarray(np.vstack(moved))
-
-
-def _recognised(one: SideData, halves: _Halves) -> tuple[list[Sparse], bool] | None:
-    """This rank's rows of M, D and K; and whether the pencil is the transposed one."""
-    team, size = one.team, int(halves.layout[-1])
-    rows = own_rows(team, halves.layout)
-    identity = diagonal_rows(np.ones(rows.stop - rows.start), rows.start, size)
-
-    def are_zero(*blocks: Sparse) -> bool:
-        return not team.any(any(block.count_nonzero() for block in blocks))
-
-    corner, upper, lower, last = halves.blocks(one.A)
-    first, *beside, M = halves.blocks(one.M) if one.M else (identity, identity)
-    if not are_zero(corner, first - identity, *beside):
-        return None
-    if are_zero(upper - identity):
-        return [M, -last, -lower], False
-    return ([M, -last, -upper], True) if are_zero(lower - identity) else None
-
-
-def _without_nodes(
-    one: SideData, matrices: list[Operator], halves: _Halves, plan: Plan
-) -> tuple[Nodes, SideData]:
-    """Those of the static problem: with a penalty, or uncoupled and with 1 or 0 in K."""
-    M, _, K = matrices
-    is_dual, ones = plan.data.role.is_dual, np.ones(len(K.row_sizes))
-    entering, initial, observing = (
-        np.hstack(halves.split(block)) for block in (one.entering, one.initial, one.observing)
-    )
-    with closing(K.scaled(-ones, ones)) as A:
-        found = find_nodes(
-            A, M, entering, 0 * initial, observing, plan.axis.elapsed**2, 0.0, is_dual
-        )
-    rows = found.rows & ~initial.any(axis=1)
-    is_idle = ~(observing if is_dual else np.hstack([entering, initial])).any(axis=1)
-    if one.team.any((may_be := is_idle & np.isin(np.abs(K.diagonal()), (0, 1))).any()):
-        is_held = uncoupled(matrices)[is_dual]
-        is_mesh = one.team.any(np.any(~is_held & (M.row_sizes != 1)))
-        rows |= may_be & is_held & is_mesh
-    nodes = replace(found, rows=rows, count=int(one.team.sum(rows.sum())))
-    return nodes, replace(one, caveats=one.caveats.plus(found.error))
+def _lasting(one: SideData, nodes: Nodes, preparation: Preparation) -> Nodes:
+    """Those that are nodes also where any coefficient of A(t) is least or largest."""
+    rows = nodes.rows
+    for coefficients in preparation.curves.extremes() if preparation.curves and nodes.count else ():
+        with ExitStack() as resources, one.team.together():
+            A, update = sum_of_terms(one.terms, coefficients[one.side])
+            then = replace(one, A=resources.enter_context(closing(A)), update=update)
+            form = Form.of(then, resources)
+            rows = rows & (form.nodes(then, preparation.plan).rows if form else False)
+    return replace(nodes, rows=rows, count=int(one.team.sum(rows.sum())))
 
 
 def _solver_if_definite(
@@ -158,34 +110,20 @@ def _first_order(own: SecondOrder) -> list[Operator]:
     ]
 
 
-def _structured(one: SideData, preparation: Preparation) -> SideData | None:
-    """None if it has another form, or no energy: M or K is not symmetric positive definite."""
-    team, size, context = one.team, one.A.size // 2, preparation.context()
-    if one.A.size % 2 or not one.is_assembled or one.solver or one.load is not None:
-        return None
-    if team.any(one.A.diagonal()[: max(size - one.A.rows.start, 0)].any()):
-        return None
-    nodal = one.structure.block_size if size % one.structure.block_size == 0 else 1
-    halves = _Halves(team, one.A.layout, nodal * even_layout(size // nodal, team.size))
-    if not (found := _recognised(one, halves)):
-        return None
-
+def _structured(
+    one: SideData, form: Form, nodes: Nodes, preparation: Preparation
+) -> SideData | None:
+    """None if it has no energy: M or K is not symmetric positive definite."""
+    team, halves, context = one.team, form.halves, preparation.context()
     with ExitStack() as resources, team.together():
 
         def owned(item: Any) -> Any:
-            return item and resources.enter_context(closing(item))
+            return resources.enter_context(closing(item))
 
-        matrices = [
-            owned(Operator.of_rows(Rows(team, halves.layout, canonical_csr(x)))) for x in found[0]
-        ]
-        nodes, one = _without_nodes(one, matrices, halves, preparation.plan)
-        if nodes.count:
-            matrices = [owned(nodes.decouple(matrix, 1)) for matrix in matrices]
-        structure = replace(one.structure.mapped(lambda x: halves.split(x)[0]), block_size=nodal)
-        own, quiet = (
-            SecondOrder(matrices[0], matrices[1], matrices[2], structure),
-            context.without_log(),
-        )
+        structure = one.structure.mapped(lambda x: halves.split(x)[0])
+        structure, quiet = replace(structure, block_size=form.nodal), context.without_log()
+        M, D, K = (owned(nodes.decouple(matrix, 1)) for matrix in (form.M, form.D, form.K))
+        own = SecondOrder(M, D, K, structure)
         if not (mass := _solver_if_definite(own.M, one.side.mass, quiet, one.side, True)):
             return None
         mass.close()
@@ -196,7 +134,9 @@ def _structured(one: SideData, preparation: Preparation) -> SideData | None:
             return None
         with closing(solver), team.together():
             one = _in_turns(one, halves, np.repeat(~nodes.rows, 2)[:, None])
-            one = _for_positions(one, own.K, solver) if found[1] else one
+            one = _for_positions(one, own.K, solver) if form.is_transposed else one
+        if preparation.plan.data.role.is_reduced:  # whose bound needs the error in the energy too
+            one = replace(one, frame=one.frame.then(Undo()))
         for old in filter(None, (one.A, one.M)):
             old.close()
         A, M = map(owned, _first_order(own))
@@ -205,7 +145,7 @@ def _structured(one: SideData, preparation: Preparation) -> SideData | None:
     return replace(one, A=A, M=M, second_order=own, structure=Structure())
 
 
-def _in_turns(one: SideData, halves: _Halves, kept: Array) -> SideData:
+def _in_turns(one: SideData, halves: Halves, kept: Array) -> SideData:
     def moved(block: Array) -> Array:
         return kept * halves.interleave(block)
 

@@ -10,6 +10,7 @@ import reference
 from helpers import (
     caveats_allowed,
     convection,
+    from_petsc,
     lyapunov,
     mass_matrix,
     relative_error,
@@ -31,7 +32,7 @@ A0, M0, B0, C0 = STIFF[1:-1, 1:-1], MASS[1:-1, 1:-1], B[1:-1], C[:, 1:-1]
 FORMS = [(a, m, True) for a in (1, -1, 0) for m in (1, -1, 0)]
 FORMS += [(1, 1, False), (-1, 0, False), (1, 0, False), (0, 0, False), (1, "lumped", True)]
 FORMS += [((-1e30,), (0,), True), ((-1e30,), (1e30,), True), ((0,), (1e30,), True)]
-FORMS += [((-1e20,), 1, True), (-1, (1e30,), True)]
+FORMS += [((-1e20,), 1, True), (-1, (1e30,), True), ((-1e30,), 0, False)]
 
 
 def with_nodes(matrix, entry, clears_columns):
@@ -82,6 +83,15 @@ def test_matrices_that_depend_on_time(pencil):
     X = pdse.solve(pdse.Lyapunov(varying, initial=B, mass=M), (0, 0.2), rtol=1e-6)[0]
     state = la.expm(0.22 * la.solve(M0, A0)) @ B0
     assert relative_error(X, np.pad(state @ state.T, 1)) < 1e-4
+
+
+def test_an_initial_value_is_moved_off_the_nodes(pencil):
+    A, M = pencil
+    start = x + 1
+    X = pdse.solve(pdse.Lyapunov(A, initial=start, mass=M), (0, 0.05), project_initial=True)[0]
+    moved = la.solve(M0, (from_petsc(M) @ start)[1:-1])
+    state = la.expm(0.05 * la.solve(M0, A0)) @ moved
+    assert relative_error(X, np.pad(np.outer(state, state), 1)) < 1e-6
 
 
 def test_outputs_may_see_the_nodes():

@@ -8,8 +8,10 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy.integrate import solve_ivp
 
 import pdse
+import structure_sweep
 import workloads
 from helpers import (
     WORLD,
@@ -18,6 +20,7 @@ from helpers import (
     from_petsc,
     mass_matrix,
     relative_error,
+    solve_quietly,
     to_petsc,
     uneven,
 )
@@ -205,3 +208,74 @@ def test_a_solid_keeps_its_rigid_motions_and_its_complex_poles(options, policy, 
     assert_right(solution, gramian(pdse.first_order(M, M + K / 20, K, load, load)))
     assert solution.stats.factorizations < 8
     assert ENERGY in notes()
+
+
+def _penalized(penalties):
+    """The bar with its first node held, the same without that node, and the latter's states."""
+    M, D, K, B, C = bar(40)
+    B[0], first = 0, sp.diags_array(1.0 * (np.arange(40) == 0))
+    free = [sp.csr_array(one)[1:, 1:] for one in (M, D, K)]
+    held = [one + p * first for one, p in zip((M, D, K), penalties, strict=True)]
+    states = np.r_[1:40, 41:80]
+    return pdse.first_order(*held, B, C), pdse.first_order(*free, B[1:], C[:, 1:]), states
+
+
+@pytest.mark.layout
+@pytest.mark.parametrize("penalties", [(0, 0, 1e30), (1e30, 0, 1e30), (1e30, 1e29, 1e30)])
+def test_penalties_in_a_structure(penalties):
+    model, free, states = _penalized(penalties)
+    X = pdse.solve(lyapunov(model), (0, np.inf))[0].toarray()
+    assert relative_error(X[np.ix_(states, states)], gramian(free)) < 1e-6
+    assert relative_error(pdse.control.lqr(model).gain()[:, states], steady_gain(free)) < 1e-6
+
+
+@pytest.mark.layout
+@pytest.mark.parametrize("case", ["deflection", "projected", "varying"])
+def test_a_release_beside_a_penalty(case):
+    (model, free, states), start = _penalized((0, 0, 1e30)), np.cos(np.arange(80) / 9)
+    if case != "projected":
+        start[[0, 40]] = 1e-28, 0
+    A = model.A
+    if case == "varying":
+        A = pdse.TimeVarying([(1, A), (np.sin, sp.diags_array(np.repeat([0.0, -1], 40)))])
+    problem = pdse.Lyapunov(A, initial=start, mass=model.E)
+    X = pdse.solve(problem, (0, 0.1), rtol=1e-7, project_initial=case == "projected")[0].toarray()
+    E, more = free.E.toarray(), np.repeat([0.0, case == "varying"], 39)
+    moved = la.solve(E, (model.E @ start)[states])
+
+    def rate(t, z):
+        return la.solve(E, free.A @ z - np.sin(t) * more * z)
+
+    end = solve_ivp(rate, (0, 0.1), moved, "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
+    assert relative_error(X[np.ix_(states, states)], np.outer(end, end)) < 1e-5
+
+
+def test_conditions_in_the_stiffness_alone_are_pointed_out():
+    M, D, K, B, _ = bar(20)
+    K, B = la.block_diag(1, K.toarray()[1:, 1:]), B * (np.arange(20) > 0)[:, None]
+    found = solve_quietly(lyapunov(pdse.first_order(M, D, K, B)), (0, 1))
+    assert "assemble the mass" in found.warnings[0]
+    assert "assemble the damping" in found.warnings[1]
+
+
+def test_a_reduced_structure_in_si_units_has_a_bound_of_use():
+    model = pdse.first_order(*bar(stiffness=2e11, mass=8e3))
+    A, B, C, _ = dense(model)
+    exact = np.sqrt(np.trace(C @ la.solve_continuous_lyapunov(A, -B @ B.T) @ C.T))
+    assert pdse.control.h2_norm(model) == pytest.approx(exact, rel=1e-6)
+    small = pdse.control.balanced_truncation(model, tolerance=1e-6)
+    miss = la.norm(small.C @ la.solve(small.A, small.B) - C @ la.solve(A, B), 2)
+    assert miss <= small.error_bound <= 1e-6 * small.hankel_values[0]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_sweep_of_structures(seed):
+    result = structure_sweep.run(seed)
+    assert result.reason == "CONVERGED"
+    assert result.errors.max() < 100 * result.rtol
+
+
+def test_a_source_that_moves_a_penalized_node_is_not_dropped():
+    model, _, _ = _penalized((0, 1e10, 1e12))
+    solution = best_answer(pdse.Lyapunov(model.A, np.eye(80)[0], mass=model.E), (0, 1))
+    assert solution[0][0, 0] == pytest.approx(1 / 200, rel=1e-3)  # x' = -100 x + u

@@ -196,8 +196,8 @@ def _pairing(primal: Spaces, dual: Spaces) -> float:
     def largest(space: Space) -> float:
         own, other = (one.given[space.side].frame.units for one in (dual, primal))
         masses = space.pencil.M.row_sizes if space.pencil.M else 1.0
-        if structure := dual.given[space.side].second_order:  # whose dual has p = -K x
-            masses = np.column_stack([structure.K.row_sizes, structure.M.row_sizes]).ravel()
+        if space.pencil.is_second_order:  # whose pairing is the energy's own inner product
+            return 1.0
         return space.team.largest(np.ldexp(masses, own.equations + other.unknowns))
 
     return dual.sides.collect(largest)[0]
