@@ -25,7 +25,7 @@ from .gains import Estimator, Feedback, OfSolution, Regulator, Table, rtol_of
 from .game import require_value
 from .model import InRole, Model, Thin, Transposed
 from .parts import is_model
-from .weights import Weights, checked_weight, of_cost, of_noises
+from .weights import Weights, checked_weight, of_cost, of_noises, require_sign_over
 
 F = TypeVar("F", bound=Feedback)
 
@@ -196,6 +196,7 @@ def lqr(
         N = N if N and model.team.any(N.local.any()) else None
         model.require_constant_with(N is not None, R)
         Q, R = map(checked_weight, (Q, R), "QR", model.D.shape, (False, False))
+        model.team.on_root(require_sign_over, Q, (start, end), False)
         weights = of_cost(model.varying("outputs"), model.D, Q, R, N)
         initial = _terminal(terminal, model, options)
     if options.get("t_eval") is not None:
@@ -237,5 +238,6 @@ def kalman(
         N = model.small(N, "N", model.D.T.shape)
         model.require_constant_with(N.any(), R)
         Q, R = map(checked_weight, (Q, R), "QR", model.D.T.shape, (True, True))
+        model.team.on_root(require_sign_over, Q, span, True)
         weights = of_noises(model.varying("inputs"), model.D, Q, R, N)
     return _designed(Estimator, model, weights, (initial, False), span, options)

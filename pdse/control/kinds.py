@@ -24,6 +24,7 @@ from ..parallel.rows import Rows
 from .gains import Estimator, Regulator
 from .model import Model
 
+_MARGINAL = 1e-9  # chosen: beside |A|, the growth of a pole that may be on the axis
 # Gives the regulator's and the filter's design of a model, for the weight R.
 Designer: TypeAlias = Callable[[Model, float], tuple[Regulator, Estimator]]
 
@@ -67,6 +68,12 @@ class Kind:
     def values(self, of_related: Array, model: Model, gramians: Sequence[Solution]) -> Array:
         return of_related
 
+    def shortfall(
+        self, whole: StateSpace, reduced: StateSpace, bound: float, tolerance: float
+    ) -> str | None:
+        """What a higher order would mend, though the related model's error is small enough."""
+        return None
+
 
 class Lqg(Kind):
     """The normalized coprime factors [N; M] of N M^-1 (Meyer, IEEE Trans. Automat. Control 35)."""
@@ -100,6 +107,15 @@ class Lqg(Kind):
         count = min(int(np.count_nonzero(large > 1)), len(values))
         return np.append(large[:count], values[count:])
 
+    def shortfall(
+        self, whole: StateSpace, reduced: StateSpace, bound: float, tolerance: float
+    ) -> str | None:
+        had = np.count_nonzero(np.linalg.eigvals(whole.A).real > _MARGINAL * norm(whole.A))
+        has = np.count_nonzero(np.linalg.eigvals(reduced.A).real > 0)
+        return (
+            f"the reduced model has only {has} of the {had} unstable poles" if has < had else None
+        )
+
 
 class BoundedReal(Kind):
     """The model with further inputs and outputs (Opdenacker and Jonckheere, 1988)."""
@@ -116,8 +132,10 @@ class BoundedReal(Kind):
         except InputError as error:
             if "no stabilizing" in str(error) or "game" in str(error) or "not stabil" in str(error):
                 frequency = re.search(r"\+-(\S+)i on", str(error))
-                where = f"at omega = {frequency[1]}" if frequency else "since it is unstable"
-                raise self.refusal(f"this one fails that {where}") from error
+                where = f"at omega = {frequency[1]}" if frequency else "by being unstable"
+                raise self.refusal(
+                    f"this one fails that {where}, or too nearly for rounding to tell"
+                ) from error
             raise
         K = _times(regulator._rows(None), _power(np.eye(m) - D.T @ D, 0.5))
         L = _times(estimator._rows(None), _power(np.eye(p) - D @ D.T, 0.5))
@@ -146,7 +164,9 @@ class PositiveReal(BoundedReal):
         if len(model.D) != model.D.shape[1]:
             raise self.refusal("this one has {} outputs and {} inputs".format(*model.D.shape))
         if not _is_definite(model.D + model.D.T):
-            raise self.refusal("D + D^T is not positive definite. If D is 0, give a small one")
+            raise self.refusal(
+                "D + D^T is not positive definite. If D is 0, try a hundredth of the gain"
+            )
         root = _power(model.D + model.D.T, -0.5)
         B, C = _times(model.inputs, root), _times(model.outputs, root)
         scattering = replace(model, given=model.in_loop(B, C), inputs=B, outputs=C, D=0 * root)
@@ -165,6 +185,15 @@ class PositiveReal(BoundedReal):
         gain = peak_gain(StateSpace(reduced.A, reduced.B @ root, root @ reduced.C, D))
         rest = 1 - gain * of_related
         return norm(R, 2) * gain**2 * of_related / rest if rest > 0 else math.inf
+
+    def shortfall(
+        self, whole: StateSpace, reduced: StateSpace, bound: float, tolerance: float
+    ) -> str | None:
+        if math.isinf(bound):
+            return "the reduced model is passive, but D is too small beside its gain for a bound"
+        if bound > tolerance * (gain := peak_gain(reduced)):
+            return f"error_bound is {bound / gain:.1e} of the model's gain, since D is small"
+        return None
 
 
 KINDS = {kind.name: kind for kind in (Kind, Lqg, PositiveReal, BoundedReal)}

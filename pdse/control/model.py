@@ -199,13 +199,18 @@ class Model:
         with self._operator(self.M, "mass", transpose) as M:
             return M.apply(block)
 
+    def context(self) -> SolverContext:
+        """For a single solve."""
+        return SolverContext(Accuracy(TIGHTEST), self.team.memory_per_rank / 2, lambda _: None)
+
     def solve_transposed_mass(self, block: Rows, prefix: str) -> Rows:
         if self.M is None:
             return block
-        context = SolverContext(Accuracy(TIGHTEST), self.team.memory_per_rank / 2, lambda _: None)
         try:
             with self._operator(self.M, "mass", True) as M:
-                solved = solve_once(System(M, "M", prefix, context, is_mass=True), block.local)
+                solved = solve_once(
+                    System(M, "M", prefix, self.context(), is_mass=True), block.local
+                )
                 return replace(block, local=solved)
         except SolveFailed as error:
             raise InputError(f"terminal needs a solve with the mass matrix, but {error}") from error

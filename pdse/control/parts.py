@@ -69,11 +69,12 @@ def names_of_parts(names: Iterable[str], value_of: Callable[[str], Any]) -> dict
             )
     if {"A", "e"} <= set(names) and 1 < _size(value_of("e")) == _size(value_of("A")):
         raise InputError("the model has e, which may be its mass matrix. If so, name it E.")
-    found = {}
+    found, is_mixed = {}, {"b", "c"} <= set(names) and not {"B", "C", "D"} & set(names)
     for part, spellings in _SPELLINGS.items():
         given = [name for name in spellings.split() if name in names]
-        # A letter counts in the case that A has; e and d are often something else.
-        given = [name for name in given if name[1:] or name.isupper() == ("A" in names)]
+        # A letter counts in the case that A has, or B; e and d are often something else.
+        is_upper = "A" in names and (part in ("A", "mass") or not is_mixed)
+        given = [name for name in given if name[1:] or name.isupper() == is_upper]
         if part in ("D", "mass"):  # MATLAB has [] for none
             given = [name for name in given if _size(value_of(name))]
         if len(given) > 1:

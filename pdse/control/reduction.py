@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from ..api.options import OneOf, Options
+from ..api.options import SPECS, OneOf, Options
 from ..base.arrays import Array, Matrix, ratio
 from ..dense.state_space import StateSpace
 from ..errors import InputError, NotConverged, PdseWarning
 from ..linalg.block_vectors import combine, hstack, inner
 from ..parallel.rows import Rows
+from .feed_through import without_algebraic_inputs
 from .feedback import steady_designs
 from .gains import Estimator, Regulator
 from .kinds import KINDS
@@ -41,6 +43,11 @@ def _check(t: Any, order: Any, tolerance: Any) -> None:
         raise InputError(f"tolerance must be a number that is at least 0, not {tolerance!r}")
 
 
+def _require_known(function: str, options: dict[str, Any]) -> None:
+    for name in sorted(options.keys() - (SPECS.keys() - {"t_span"})):
+        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
+
+
 def _surrogate(model: Model, t: float, goal: Goal, options: dict[str, Any]) -> Surrogate:
     defaults: dict[str, Any] = {"rtol": _GRAMIAN_RTOL}
     given = Options((0, t), **defaults | options | {"comm": model.team.comm})
@@ -64,6 +71,22 @@ def _bases(model: Model, found: Surrogate, lift: Array) -> tuple[Rows, Rows]:
         return np.linalg.solve(W.T @ products[:, order:], W.T).T
 
     return Rows(team, model.layout, V), Rows(team, model.layout, combine(Y, team.on_root(mixing)))
+
+
+def _order(found: Surrogate, goal: Goal, balancing: Balancing) -> tuple[int, str | None]:
+    """With what the kind still misses at that order."""
+    least, kind = found.order(goal, math.isinf(balancing.t)), balancing.kind
+    most, whole = (
+        min(goal.order or found.resolved, found.resolved),
+        kind.restored(balancing.related),
+    )
+    tolerance = math.inf if goal.order and goal.tolerance is None else goal.share
+    order, shortfall = least, None
+    for order in range(least, max(least, most) + 1):
+        reduced, _, bound = balancing.cut(order)
+        if not (shortfall := kind.shortfall(whole, reduced, bound, tolerance or math.inf)):
+            break
+    return order, shortfall
 
 
 def _warning(found: Surrogate, goal: Goal, order: int) -> str | None:
@@ -104,10 +127,12 @@ def balanced_truncation(
     if is_model(A) and not (B is None and C is None):
         raise InputError("after a model, give t and all else by keywords")
     _check(t, order, tolerance)
+    _require_known("balanced_truncation", options)
     OneOf(KINDS)("kind", kind)
     if math.isfinite(t) and (match_dc or kind != "lyapunov"):
         raise InputError(f"{'match_dc' if match_dc else f'kind={kind!r}'} needs t = inf")
     model, goal = Model.checked(A, B, C, D, mass, options.get("comm")), Goal(order, tolerance)
+    model = model if kind == "lyapunov" else without_algebraic_inputs(model)
     way, team, failures = KINDS[kind](model.D), model.team, list[NotConverged]()
 
     def design(plant: Model, R: float) -> tuple[Regulator, Estimator]:
@@ -129,7 +154,9 @@ def balanced_truncation(
     balancing = Balancing(
         way, small, balanced.values, math.inf if failures else missed, t, bool(match_dc)
     )
-    kept = team.on_root(found.order, goal, math.isinf(t))
+    if failures:  # its values are the best that there are, whatever they have missed
+        found = replace(found, missed=0.0)
+    kept, shortfall = team.on_root(_order, found, goal, balancing)
     reduced, lift, bound = team.on_root(balancing.cut, kept)
     result = ReducedModel(
         **vars(reduced),
@@ -142,7 +169,7 @@ def balanced_truncation(
     if failures:
         failures[0].result = result
         raise failures[0]
-    if team.is_root and (text := _warning(found, goal, kept)):
+    if team.is_root and (text := _warning(found, goal, kept) or shortfall):
         warnings.warn(text, PdseWarning, stacklevel=2)
     return result
 
@@ -164,6 +191,7 @@ def h2_norm(
     if is_model(A) and not (B is None and C is None):
         raise InputError("after a model, give t and all else by keywords")
     _check(t, None, None)
+    _require_known("h2_norm", options)
     model = Model.checked(A, B, C, None, mass, options.get("comm"))
     found = _surrogate(model, t, _OF_H2_NORM, options)
     direct = found.gramians[0]._feedthrough

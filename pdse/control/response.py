@@ -53,7 +53,7 @@ def _response(pencil: Pencil, one: SideData, omega: float) -> Array:
     except Singular as error:
         raise InputError(f"the model has a pole at omega = {omega:g}: {error}") from error
     except SolveFailed as error:
-        raise PdseError(f"the solve for omega = {omega:g} failed: {error}") from error
+        raise PdseError(f"the solve for omega = {omega:g} failed, as at a pole: {error}") from error
     return as_complex(1j * omega, inner(one.team, one.outputs, states)) + 0j
 
 

@@ -39,6 +39,10 @@ class Goal:
     order: int | None
     tolerance: float | None
 
+    @property
+    def share(self) -> float:
+        return _TOLERANCE if self.tolerance is None else self.tolerance
+
 
 @dataclass(frozen=True)
 class Surrogate:
@@ -60,9 +64,8 @@ class Surrogate:
 
     def allowed(self, goal: Goal) -> float:
         """The error that the user has asked for."""
-        share = _TOLERANCE if goal.tolerance is None else goal.tolerance
         of_order = self.tails[: goal.order + 1][-1] if goal.order else 0.0
-        return max(share * self.balanced.values.max(initial=0), of_order)
+        return max(goal.share * self.balanced.values.max(initial=0), of_order)
 
     def order(self, goal: Goal, must_decay: bool) -> int:
         A, most = self.balanced.A, min(goal.order or self.resolved, self.resolved)

@@ -6,6 +6,7 @@ square: v has the weight R alone, F^T x the weight Q - J R^-1 J^T, and A has a l
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +21,8 @@ from ..linalg.block_vectors import combine, hstack
 from ..linalg.convert import is_function
 from ..parallel.rows import Rows
 from .model import Thin
+
+_SAMPLES = 33  # chosen: a slip of the sign lasts
 
 
 @dataclass(frozen=True)
@@ -68,9 +71,18 @@ def checked_weight(value: Any, name: str, width: int, is_noise: bool) -> Any:
 
     def check(value: Any, label: str) -> Array:
         weight = _weight(value, label, width)
-        return _require_sign(weight, label, is_noise) if is_noise or name == "R" else weight
+        return _require_sign(weight, label, is_noise) if name == "R" else weight
 
     return SmallFunction(value, name, check, may_be_scalar=name == "Q")
+
+
+def require_sign_over(Q: Any, span: tuple[float, float], is_noise: bool) -> None:
+    """Of a Q(t), by some samples. Beside the largest, since where it vanishes it may round."""
+    if is_function(Q) and math.isfinite(span[1]):
+        samples = [np.atleast_2d(Q(t)) for t in np.linspace(*span, _SAMPLES).tolist()]
+        values = np.concatenate(list(map(np.linalg.eigvalsh, samples)))
+        values[np.abs(values) <= 1e3 * EPS * np.abs(values).max(initial=0)] = 0
+        _require_sign(np.diag([values.min(initial=0), values.max(initial=0)]), "Q(t)", is_noise)
 
 
 def _inverse(R: Array, name: str) -> Array:

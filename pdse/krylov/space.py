@@ -19,6 +19,7 @@ from .pencil import Pencil
 from .pole_selection import LONGEST_CHAIN, Choice, Repeated, Simultaneous
 from .poles import Afresh, Dense, Poles, Solutions
 
+_SHORTER = 30.0  # chosen: a span that is so many times shorter is cheaper with a basis of its own
 _PLANNED = 200  # chosen: the columns cubed, for each row, that cost as much as a factorization
 
 
@@ -27,6 +28,7 @@ class Budget:
     steps: int
     memory: float  # bytes on each rank for the basis
     columns: float  # for which rank 0 can hold the small equation
+    slowest: float = 0.0  # 1 / t
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class _Kept:
     state: SpaceState
     keeps_relation: bool
     has_batches: bool
+    slowest: float
 
 
 def _basis(pencil: Pencil, width: int, budget: Budget, zero_rows: Array) -> Basis:
@@ -217,13 +220,16 @@ class Space:
 
     @property
     def _marks(self) -> tuple[object, ...]:
-        return "basis", self.poles.kind, self.reachable, self.arnoldi.source, self.arnoldi.initial
+        blocks = self.reachable, self.arnoldi.source, self.arnoldi.initial
+        return "basis", self.poles.kind, self.budget.slowest > 0, *blocks
 
     def begin(self) -> None:
         """From a workspace's basis for the same source, if that leaves enough steps and room."""
         kept: _Kept | None = self.pencil.recalled(*self._marks)
         basis, count = self.arnoldi.basis, len(kept.arrays.gram) if kept else 0
         if kept is None or 2 * kept.state.steps > self.budget.steps or not basis.can_hold(count):
+            return self.arnoldi.begin()
+        if self.budget.slowest > _SHORTER * kept.slowest:
             return self.arnoldi.begin()
         basis.reserve(count)[:] = kept.columns
         self.arnoldi.restore(copy.deepcopy(kept.arrays))
@@ -249,7 +255,10 @@ class Space:
         )
         columns = arnoldi.basis.columns
         fits = columns.nbytes < shelf.capacity
-        self.pencil.keep(lambda: _Kept(columns.copy("F"), *small) if fits else None, *self._marks)
+        self.pencil.keep(
+            lambda: _Kept(columns.copy("F"), *small, self.budget.slowest) if fits else None,
+            *self._marks,
+        )
 
     def take_up_solver(self) -> None:
         """Have the last pole's at hand, which a workspace's basis comes without."""

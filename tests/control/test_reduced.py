@@ -131,6 +131,28 @@ def test_structures_and_flows_are_compared_and_reduced(form):
         assert gains(own - exact).max() < 1e-4 * gains(exact).max()
 
 
+@pytest.mark.layout
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_what_algebraic_equations_feed_through_counts_as_d(kind):
+    full = model(np.random.default_rng(2), kind, 50)
+    (p, m), rng = full.D.shape, np.random.default_rng(0)
+    F, G = rng.random((50, m)), rng.random((m, 50))  # w = G x + u is the algebraic unknown
+    A = np.block([[full.A - F @ G, F], [2 * G, -2 * np.eye(m)]])
+    B, C = np.vstack([full.B - F, 2 * np.eye(m)]), np.hstack([full.C - full.D @ G / 2, full.D / 2])
+    mass = np.r_[np.ones(50), np.zeros(m)]
+    found = balanced_truncation(sp.csr_array(A), B, C, order=5, mass=mass, D=full.D / 2, kind=kind)
+    assert found.D.shape == (p, m)
+    assert not faults(full, found, match_dc=False)
+
+
+def test_a_passive_model_with_a_small_d_meets_its_tolerance():
+    A, B = convection(80, 2), np.linspace(0, 1, 80)[:, None]
+    found = balanced_truncation(A, B, B.T, D=0.01, kind="positive-real", tolerance=1e-3)
+    full = System(A.toarray(), B, B.T, np.array([[0.01]]))
+    assert found.error_bound < 1.01e-3 * gains(full.response([0])).max()
+    assert not faults(full, found, match_dc=False)
+
+
 def test_a_pole_on_the_axis_is_named():
     with pytest.raises(pdse.InputError, match="pole at omega = 2"):
         frequency_response(np.array([[0, 2.0], [-2, 0]]), np.ones(2), np.ones(2), [1, 2])
@@ -184,6 +206,8 @@ def test_a_reduced_model_goes_to_python_control():
 def test_a_controller_warns_unless_it_is_sure_to_stabilize():
     A, rng = convection(60, 0) + 100 * sp.eye_array(60), np.random.default_rng(0)
     found = balanced_truncation(A, rng.random(60), rng.random(60), order=9, kind="lqg")
+    with pytest.warns(pdse.PdseWarning, match="only 2 of the 3 unstable poles"):
+        balanced_truncation(A, rng.random(60), rng.random(60), order=2, kind="lqg")
     with pytest.warns(pdse.PdseWarning, match="not sure to stabilize"):
         _ = found.truncated(2).controller
 

@@ -203,6 +203,9 @@ def test_a_game_with_one_is_solved():
         (lambda: lqr(A, B, C, Q=np.diag([-1.0, -1, 1e-3]), D=2 * D), "there is no minimum"),
         (lambda: lqr(A, B, C, Q=-1), "Q is negative"),
         (lambda: lqr(A, B, C, R=-np.eye(2)), "R is negative"),
+        (lambda: lqr(A, B, C, (0, 1), Q=lambda t: -t), r"Q\(t\) is negative"),
+        (lambda: kalman(A, B, C, (0, 1), Q=lambda t: 0.9 - t), r"Q\(t\) has a negative"),
+        (lambda: balanced_truncation(A, B, C, kind="lqg", order=0), "order must be"),
         (lambda: kalman(A, B, C, Q=np.diag([1.0, -1])), "Q has a negative eigenvalue"),
         (lambda: kalman(A, B, C, R=np.eye(2)), r"R has shape \(2, 2\)"),
         (lambda: lqr(SimpleNamespace(A=A, B=B, C=C, e=M)), "may be its mass"),
@@ -225,3 +228,8 @@ def test_distributed_parts():
     assert relative_error(K, la.solve(r, B.T @ X + s.T)) < 1e-7
     for part in parts:
         part.destroy()
+
+
+def test_b_and_c_may_be_small_letters_beside_a_capital_a(tmp_path):
+    scipy.io.savemat(path := tmp_path / "m.mat", {"A": A, "E": M, "b": B, "c": C, "d": D})
+    assert "".join(name[-1] for name in _model_parts(str(path)).values()) == "AbcdE"

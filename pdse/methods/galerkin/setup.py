@@ -49,6 +49,7 @@ def set_up(preparation: Preparation, leader: Spaces | None) -> tuple[Spaces, Con
         plan.options.max_iterations,
         plan.policy.resources.for_basis * preparation.memory,
         math.sqrt(world.memory_of_root / (8 * matrices)),
+        plan.rates.slowest,
     )
     tolerance = criteria[-1].relative_tolerance
 
