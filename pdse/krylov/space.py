@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.interruption import interruption_point
 from ..base.limits import require_memory
 from ..io.checkpoint.schema import ArnoldiArrays, SpaceState
 from ..solvers.context import SolveFailed
@@ -127,6 +128,7 @@ class Space:
                 other.steps += 1
                 if not other.can_extend or other.steps >= other.budget.steps:
                     break
+                interruption_point()
 
     def _fill(self) -> None:
         arnoldi = self.arnoldi
