@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .api.problem import Lyapunov, Riccati, Sylvester
     from .api.second_order import first_order
     from .api.solution import Record, Solution, load
+    from .api.stein import Stein
     from .api.time_functions import Samples, TimeVarying
     from .api.updated import Updated
     from .api.workspace import Workspace
@@ -49,6 +50,7 @@ __all__ = [
     "Rosenbrock",
     "Samples",
     "Solution",
+    "Stein",
     "Stopped",
     "Sylvester",
     "TimeVarying",
@@ -71,6 +73,7 @@ _HOMES = {
     "equations.integrators": ["BDF", "Exponential", "Rosenbrock"],
     "api.second_order": ["first_order"],
     "api.solution": ["Record", "Solution", "load"],
+    "api.stein": ["Stein"],
     "api.time_functions": ["Samples", "TimeVarying"],
     "api.updated": ["Updated"],
     "api.workspace": ["Workspace"],

@@ -89,7 +89,12 @@ def solve(problem: Sylvester, *arguments: Any, **keywords: Any) -> Solution:
         given = Options(*arguments, **keywords)
     except TypeError as error:
         raise TypeError(str(error).replace("Options.__init__", "solve")) from None
-    return unwrapped(lambda: _solve([(problem, given)]))[0]
+    try:
+        return unwrapped(lambda: _solve([(problem, given)]))[0]
+    except InputError as error:
+        if isinstance(problem, Sylvester) and (own := problem._explained(error)) is not error:
+            raise own from error
+        raise
 
 
 def solve_together(problems: Mapping[str, Sylvester], given: Options) -> list[Solution]:

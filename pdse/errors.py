@@ -13,6 +13,14 @@ class InputError(PdseError, ValueError):
     """The problem, a setting or a file cannot be used. The message names the cause."""
 
 
+class NoSteadyState(InputError):
+    eigenvalue: complex  # the left side's rightmost
+
+
+class SingularMass(InputError):
+    pass
+
+
 class NotConverged(PdseError):
     """The tolerance was not met. `solution` is the best answer found, marked unconverged.
 

@@ -10,11 +10,13 @@ import scipy.sparse as sp
 
 from ..base.arrays import Matrix
 from ..base.side import Side
+from ..base.time_axis import TimeAxis
 from ..equations.riccati.equation import RiccatiEquation
 from ..errors import InputError
 from ..linalg import convert
 from ..linalg.convert import is_function
 from ..parallel.runtime import Comm
+from ..parallel.team import Team
 from .checks import (
     FirstValue,
     checked_core,
@@ -25,6 +27,7 @@ from .checks import (
 )
 from .data import ProblemData, SideMatrices
 from .lowrank import LowRank
+from .options import Options
 from .time_functions import MatrixFunction, TimeVarying, if_varying
 from .updated import Updated, without_update
 
@@ -111,6 +114,16 @@ class Sylvester:
         left = side(Side.LEFT, A, M, "left")
         sides = (left,) if self._is_lyapunov else (left, side(Side.RIGHT, B, N, "right"))
         return ProblemData(sides, forcing.core, start.core)
+
+    def _restated(
+        self, data: ProblemData, options: Options, axis: TimeAxis, world: Team
+    ) -> ProblemData:
+        """As a differential equation with the same X, if it is none. Collective."""
+        return data
+
+    def _explained(self, error: InputError) -> InputError:
+        """A refusal of that equation, in this one's terms."""
+        return error
 
     def _operator(self, side: Side) -> Matrix:
         given = self._operators[side]

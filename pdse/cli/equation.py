@@ -14,6 +14,7 @@ from ..api.lowrank import LowRank
 from ..api.options import Options
 from ..api.problem import Lyapunov, Riccati, Sylvester
 from ..api.solution import load
+from ..api.stein import Stein
 from ..base.limits import MAX_OUTPUT_TIMES
 from ..equations.integrators import BDF, Exponential, Integrator, Rosenbrock
 from ..errors import InputError
@@ -54,7 +55,8 @@ def _integrator(name: str, dt: float | None) -> Integrator:
 
 
 def options(flags: dict[str, Any]) -> dict[str, Any]:
-    if "t_span" not in flags and flags["command"] not in _DEFAULT_SPANS:
+    default = (0.0, np.inf) if flags.get("stein") else _DEFAULT_SPANS.get(flags["command"], ())
+    if "t_span" not in flags and not default:
         raise InputError("give the time span, as in --t-span 0 1")
     if "checkpoint_every" in flags and "checkpoint" not in flags:
         raise InputError("--checkpoint-every needs --checkpoint PATH")
@@ -64,7 +66,7 @@ def options(flags: dict[str, Any]) -> dict[str, Any]:
             value = flags[argument.name]
             spelled = {str(choice): choice for choice in argument.choices}
             chosen[argument.name] = spelled[str(value)] if spelled else value
-    chosen["t_span"] = span = tuple(flags.get("t_span") or _DEFAULT_SPANS[flags["command"]])
+    chosen["t_span"] = span = tuple(flags.get("t_span") or default)
     chosen["integrator"] = _integrator(flags.get("integrator", "exp"), flags.get("dt"))
     if (count := flags.get("t_count")) is not None:
         if "t_eval" in flags or not np.isfinite(span).all() or not 0 < count <= MAX_OUTPUT_TIMES:
@@ -110,6 +112,10 @@ def earlier_result(names: list[str], team: Team) -> LowRank | None:
 def _from_files(flags: dict[str, Any], team: Team) -> Sylvester:
     is_riccati, given = flags.get("riccati", False), dict(flags)
     is_lyapunov = flags.get("lyapunov", False) or is_riccati
+    if is_stein := flags.get("stein", False):
+        if is_lyapunov or flags.keys() & {"initial", "B"}:
+            raise InputError("--stein takes none of --lyapunov, --riccati, --B and --initial")
+        is_lyapunov = True
     if is_lyapunov and "B_term" in flags:
         raise InputError("--B-term is for Sylvester equations; here B is the transpose of A")
     if not flags.keys() & {"A", "A_term"} or bool(flags.keys() & {"B", "B_term"}) == is_lyapunov:
@@ -130,7 +136,9 @@ def _from_files(flags: dict[str, Any], team: Team) -> Sylvester:
     pairs = [key for key in _PAIRS if key in given]
     for key in pairs:
         if len(flags[key]) != (1 if is_lyapunov else 2):
-            one = f"one file with --{'riccati' if is_riccati else 'lyapunov'}"
+            one = "one file with --" + (
+                "riccati" if is_riccati else "stein" if is_stein else "lyapunov"
+            )
             wanted = one if is_lyapunov else f"two files, {_PAIRS[key]}"
             raise InputError(f"--{key} takes {wanted}, but got {len(flags[key])}")
 
@@ -159,6 +167,8 @@ def _from_files(flags: dict[str, Any], team: Team) -> Sylvester:
             shape = matrices[0].shape[1], matrices[-1].shape[1]
             matrices.insert(1, tables.source_core(flags, shape, team))
         parts[key] = tuple(matrices) if len(matrices) > 1 else matrices[0]
+    if is_stein:
+        return Stein(operators[0], **parts)
     if is_riccati:
         core = number_or_matrix(flags.get("quadratic_core", 1.0))
         return Riccati(operators[0], quadratic=(read(flags["quadratic"], thin[0]), core), **parts)

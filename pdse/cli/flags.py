@@ -105,6 +105,7 @@ ARGUMENTS = [
         Argument("mass", _FILES, "M and N; the word none is the identity"),
         Argument("lyapunov", _SWITCH, "B = A^T, N = M^T, F = E and W = Z"),
         Argument("riccati", _SWITCH, "the same, with the further term -M X P P^T X M^T"),
+        Argument("stein", _SWITCH, "A X A^T - M X M^T + E E^T = 0, for a model in discrete time"),
         Argument("quadratic", _FILE, "P"),
         Argument("quadratic_core", _WEIGHT, "a symmetric S, for P S P^T"),
     ),

@@ -17,7 +17,7 @@ _SPELLINGS = {"A": "A a", "B": "B b", "C": "C c", "D": "D d", "mass": "E e M mas
 # What makes it another model than M x' = A x + B u, y = C x + D u, unless it is zero or empty.
 _FOREIGN = {
     r"(?i:dt|t_?s|sampl(e|ing)_?(time|period))": (
-        "a sampling time, but pdse's equations are not in discrete time"
+        "a sampling time, but pdse.control does not work in discrete time"
     ),
     r"A_?d_?\d*|(?i:tau|\w*delays?)": "delays, which pdse's equations do not have",
     r"As_?\d*": "multiplicative noise, which pdse's equations do not have",

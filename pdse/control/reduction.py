@@ -13,7 +13,7 @@ import numpy as np
 from ..api.options import SPECS, OneOf, Options
 from ..base.arrays import Array, Matrix, ratio
 from ..dense.state_space import StateSpace
-from ..errors import InputError, NotConverged, PdseWarning
+from ..errors import InputError, NoSteadyState, NotConverged, PdseWarning
 from ..linalg.block_vectors import combine, hstack, inner
 from ..parallel.rows import Rows
 from .feed_through import without_algebraic_inputs
@@ -141,10 +141,9 @@ def balanced_truncation(
     related, gramians = way.related(model, design)
     try:
         found = _surrogate(related, t, goal, options)
-    except InputError as error:
-        if "there is no steady state" in str(error):
-            hint = "For an unstable model, give a finite t or kind='lqg'."
-            error.args = (str(error).replace("Solve to a finite time.", hint),)
+    except NoSteadyState as error:
+        hint = "For an unstable model, give a finite t or kind='lqg'."
+        error.args = (f"{str(error).rpartition(' Solve to')[0]} {hint}",)
         raise
     failures += filter(None, [found.failure])
 

@@ -70,6 +70,7 @@ class Plan:
     def of(cls, problem: Sylvester, options: Options, axis: TimeAxis, world: Team) -> Plan:
         """Collective."""
         data = data_of(problem, functools.partial(value_at, world, axis.start, may_be_complex=True))
+        data = problem._restated(data, options, axis, world)
         data.equation.require_supported(options.integrator, options.error_bound)
         data = _with_solvers(data, options.shifted_solver, world)
         _require_equal(problem, data, world)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.reason import Cause, Reason
-from ..errors import InputError
+from ..errors import NoSteadyState
 from .ritz import Eigenvalue
 
 LARGEST_EXPONENT = math.log(np.finfo(float).max)
@@ -44,6 +44,12 @@ def is_certain(left: Growth, right: Growth, last: float) -> bool:
     return is_proven or (left.found.is_converged and right.found.is_converged)
 
 
+def _refusal(found: Eigenvalue, text: str) -> NoSteadyState:
+    error = NoSteadyState(text)
+    error.eigenvalue = found.value
+    return error
+
+
 def refutation(left: Growth, right: Growth, last: float, is_backward: bool) -> Cause:
     """Why X cannot be had, once that is certain. Raises InputError if it does not exist."""
     assert left.found
@@ -66,15 +72,17 @@ def refutation(left: Growth, right: Growth, last: float, is_backward: bool) -> C
         text = f"the projected solution overflows: {facts}, for a growth of e^{rate * last:.3g}"
         return Cause(Reason.OVERFLOW, f"{text}. {hint}")
     if rate > radius + left.rounding + right.rounding:
-        raise InputError(
+        raise _refusal(
+            left.found,
             f"there is no steady state: {facts}{total} positive, so X(t) grows without "
-            "bound. Solve to a finite time."
+            "bound. Solve to a finite time.",
         )
     if left.found.is_isolated and right.found.is_isolated:
-        raise InputError(
+        raise _refusal(
+            left.found,
             f"there is no steady state that the algebraic equation determines: {facts}{total} "
             "zero to rounding. X(t) may grow, oscillate, or tend to a limit that depends on "
-            "X(t0). Solve to a long, finite time."
+            "X(t0). Solve to a long, finite time.",
         )
     return Cause(
         Reason.NOT_SETTLING,

@@ -230,6 +230,14 @@ def growing(_: Path, outputs: int = 10_000) -> list[Solve]:
     return [{"problem": problem, "t_span": (0, 5), "t_eval": np.linspace(0, 5, outputs + 1)[1:]}]
 
 
+def sampled(_: Path, is_discrete: int = 1, grid: int = 316) -> list[Solve]:
+    """Example 1's A, or its steps by the trapezoidal rule, which have the same steady state."""
+    A, _, E, _ = reference.example1(grid, 1)
+    identity, h = sp.eye_array(grid**2), 1e-3
+    stein = pdse.Stein(identity + h / 2 * A, math.sqrt(h) * E, identity - h / 2 * A)
+    return [{"problem": stein if is_discrete else pdse.Lyapunov(A, E), "t_span": (0, math.inf)}]
+
+
 def tuning(data: Path, count: int = 1) -> list[Solve]:
     """Steady regulators of the large rail with weights from 1 to 1e-4; many share a workspace."""
     model = scipy.io.loadmat(data / "rail/rail_79841.mat", spmatrix=False)
@@ -264,6 +272,7 @@ WORKLOADS: dict[str, Callable[..., list[Solve]]] = {
         cube,
         regulator,
         flow,
+        sampled,
         tuning,
     )
 }

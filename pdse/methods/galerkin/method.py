@@ -98,8 +98,8 @@ class Galerkin(Method):
         """No run fails for what a workspace has lent it, and only a sound basis goes back there."""
         spaces, at_first = self.spaces, self._controller.state
         found = iterate(spaces, self._controller, observer)
-        has_failed = not found.verdict.reason.is_converged and not observer.agree_on_stop()
-        if has_failed and any(self._sides.collect(lambda space: space.is_recalled)):
+        is_lent = any(self._sides.collect(lambda space: space.is_recalled))
+        if is_lent and not found.verdict.reason.is_converged and not observer.agree_on_stop():
             del found
             self._sides.each(Space.start_afresh)
             spaces.steps, self._controller.state = 0, at_first
