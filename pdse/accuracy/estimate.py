@@ -82,8 +82,8 @@ def _model(
     )
     rows, columns = defects.relation_inside.shape
     # Those products have rounding errors of their own, which may have cancelled T's.
-    signs = np.sign(random(columns)) if draw else 1
-    T[:rows, :columns] += defects.relation_inside * signs
+    # Signs alone would often repeat that, where few columns matter.
+    T[:rows, :columns] += defects.relation_inside * (random(columns) if draw else 1)
     source[:rows] += defects.source_inside + draw * defects.source_rounding
     initial[:rows] += defects.initial_inside
     if is_diagonal and is_symmetric(inner.T):  # then its modes cost little

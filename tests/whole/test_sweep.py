@@ -177,3 +177,8 @@ def test_units_do_not_matter(kind, lean, t, is_lyapunov, seed):
     # In both systems of units, so that the rows that are small in either count too.
     assert relative_error(scaled / units, plain) < 1e-6
     assert relative_error(scaled, plain * units) < 1e-6
+
+
+def test_the_second_draw_does_not_repeat_the_first_on_few_columns():
+    result = operator_sweep.run(3120380)
+    assert np.all(result.errors <= 10 * result.estimates)
