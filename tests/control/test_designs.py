@@ -57,7 +57,7 @@ def _covariance(A, source, P, t):
 
 
 @pytest.mark.slow
-@pytest.mark.layout
+@pytest.mark.trust
 @pytest.mark.parametrize("kind", ["lqr", "kalman"])
 def test_inputs_outputs_and_weights_that_depend_on_time(kind):
     def B_at(t):

@@ -19,7 +19,7 @@ from helpers import (
     uneven,
 )
 
-pytestmark = [pytest.mark.trust, pytest.mark.layout]
+pytestmark = pytest.mark.parallel
 
 N = 40
 INSIDE = np.r_[0, np.ones(N - 2), 0]
@@ -54,6 +54,7 @@ def riccati(A, B, C, M):
     return la.solve_continuous_are(A, B, C.T @ C, np.eye(B.shape[1]), e=M)
 
 
+@pytest.mark.trust
 def test_a_gramian_and_a_sylvester_equation(pencil):
     A, M = pencil
     X = pdse.solve(pdse.Lyapunov(A, B, mass=M), (0, np.inf))[0]
@@ -66,6 +67,7 @@ def test_a_gramian_and_a_sylvester_equation(pencil):
     assert relative_error(X, np.pad(exact, [(1, 1), (0, 0)])) < 1e-6
 
 
+@pytest.mark.trust
 def test_a_steady_regulator_filter_and_reduced_model(pencil):
     A, M = pencil
     gain = pdse.control.lqr(A, B, C * INSIDE, mass=M).gain()
@@ -77,6 +79,7 @@ def test_a_steady_regulator_filter_and_reduced_model(pencil):
     assert la.norm(miss, 2) <= reduced.error_bound < 1e-4 * reduced.hankel_values[0]
 
 
+@pytest.mark.slow
 def test_matrices_that_depend_on_time(pencil):
     A, M = pencil
     varying = pdse.TimeVarying([(lambda t: 1 + t, A)])

@@ -89,7 +89,8 @@ def test_the_plume(tmp_path):
 @pytest.mark.slow
 def test_the_plate_as_the_manual_has_it(tmp_path):
     meshio, _ = map(pytest.importorskip, ("meshio", "skfem"))
-    commands = (ROOT / "docs/finite-elements.md").read_text().split("```")[1].removeprefix("sh")
+    section = (ROOT / "docs/finite-elements.md").read_text().split("## By way of files")[1]
+    commands = section.split("```")[1].removeprefix("sh")
     commands = commands.replace(
         "scripts/examples/plate.py", f"'{ROOT}/scripts/examples/plate.py' --refinements 2"
     )

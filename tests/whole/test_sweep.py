@@ -103,6 +103,7 @@ HARD_SEEDS = {
     "a cascade that amplifies a little": (hidden_sweep, 800253),
     "decay after a pulse": (hidden_sweep, 800363),
     "decay along a chain": (hidden_sweep, 900701),
+    "a growing mode on few columns": (operator_sweep, 3120380),
     "sharp resonances": (control_sweep, 840324),
 }
 
@@ -177,8 +178,3 @@ def test_units_do_not_matter(kind, lean, t, is_lyapunov, seed):
     # In both systems of units, so that the rows that are small in either count too.
     assert relative_error(scaled / units, plain) < 1e-6
     assert relative_error(scaled, plain * units) < 1e-6
-
-
-def test_the_second_draw_does_not_repeat_the_first_on_few_columns():
-    result = operator_sweep.run(3120380)
-    assert np.all(result.errors <= 10 * result.estimates)
