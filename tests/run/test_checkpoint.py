@@ -145,7 +145,8 @@ def flip_a_bit(path):
 @pytest.mark.parametrize(
     "damage", [flip_a_bit, lambda path: path.unlink(), lambda path: path.write_bytes(b"")]
 )
-def test_a_damaged_checkpoint_is_refused(pattern, damage, folder):
+def test_a_damaged_checkpoint_is_refused(pattern, damage, folder, policy):
+    policy(lag=0.1)
     stop_early(SMALL.problem(), folder / "c")
     on_root(lambda: damage(max((folder / "c").glob(pattern))))
     before = contents(folder / "c")
