@@ -9,12 +9,13 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 
 from ..api.options import SPECS, OneOf, Options
 from ..base.arrays import Array, Matrix, ratio
 from ..dense.state_space import StateSpace
 from ..errors import InputError, NoSteadyState, NotConverged, PdseWarning
-from ..linalg.block_vectors import combine, hstack, inner
+from ..linalg.block_vectors import combine, hstack, inner, r_factor
 from ..parallel.rows import Rows
 from .feed_through import without_algebraic_inputs
 from .feedback import steady_designs
@@ -27,6 +28,7 @@ from .surrogate import Goal, Surrogate, accurate_surrogate, surrogate
 
 # Chosen: a Hankel value has about half the digits of the Gramians, so they get more than is usual.
 _GRAMIAN_RTOL = 1e-10
+_RESOLVED = 1e-6  # chosen: of a singular value of W^T M V, which is 1 in theory
 _OF_H2_NORM = Goal(None, 1e-6)
 
 
@@ -64,13 +66,19 @@ def _bases(model: Model, found: Surrogate, lift: Array) -> tuple[Rows, Rows]:
     """V from the states, and W from Q M V = W diag(values)."""
     team, dual, order = model.team, found.gramians[1][-1], lift.shape[1]
     V, Y = combine(found.states, lift), np.asfortranarray(dual.left)
-    products = inner(team, Y, model.apply_mass(hstack(found.states[:, :order], V)))
+    both = model.apply_mass(hstack(found.states[:, :order], V))
+    products, MV = inner(team, Y, both), np.asfortranarray(both[:, order:])
 
     def mixing() -> Array:
         W = dual.core @ products[:, :order] / found.balanced.values[:order]
-        return np.linalg.solve(W.T @ products[:, order:], W.T).T
+        return W @ np.linalg.pinv(W.T @ products[:, order:], _RESOLVED).T
 
-    return Rows(team, model.layout, V), Rows(team, model.layout, combine(Y, team.on_root(mixing)))
+    W = combine(Y, team.on_root(mixing))
+    # A state that Q is too thin to tell from the others gets the least W that does.
+    rest, R = np.eye(order) - inner(team, MV, W), r_factor(team, MV)
+    if order:
+        W = W + combine(MV, team.on_root(lambda: la.cho_solve((R, False), rest)))
+    return Rows(team, model.layout, V), Rows(team, model.layout, W)
 
 
 def _order(found: Surrogate, goal: Goal, balancing: Balancing) -> tuple[int, str | None]:

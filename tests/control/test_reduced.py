@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, eigs, splu
 
 import balancing_sweep
+import control_sweep
 import pdse
 from balancing_sweep import KINDS, System, faults, gains, model
 from descriptor_reference import stokes
@@ -237,3 +238,11 @@ def test_an_lqg_controller_stabilizes_a_plant_of_ten_thousand_unknowns():
         return (60 + 1 / eigs(inverse, 25, v0=np.ones(matrix.shape[0]))[0]).real.max()
 
     assert rightmost(sp.block_array(parts)) < -1 < 10 < rightmost(A)
+
+
+def test_the_bases_of_a_model_with_more_states_than_a_gramian_has():
+    rng = np.random.default_rng([4140716, 5])
+    plant = control_sweep.plant(rng, "distant units").given()
+    found = balanced_truncation(**plant, tolerance=1e-7)
+    assert np.abs(found.W.T @ found.V - np.eye(found.order)).max() < 1e-5
+    assert control_sweep.run(4140716).converged
