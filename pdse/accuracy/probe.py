@@ -86,8 +86,9 @@ def survey(space: Space, frame: Frame, unstable: UnstableModes | None) -> Survey
     """The projection on all of U, or on a larger basis if the space has no solves or oscillates."""
     if unstable:
         return _survey(space, frame, unstable)
-    pencil, marks = space.pencil, space.arnoldi.marks + frame.marks(space.pencil.A.probe())
-    return pencil.remembered(lambda: _survey(space, frame, None), "survey", *marks)
+    return space.pencil.remembered(
+        lambda: _survey(space, frame, None), lambda: ("survey", *frame.marks(space.arnoldi))
+    )
 
 
 def _survey(space: Space, frame: Frame, unstable: UnstableModes | None) -> Survey:

@@ -27,9 +27,10 @@ def form_and_verify(
     They are in the user's units, and then in the balanced ones if those differ.
     """
     pencil, V = arnoldi.pencil, arnoldi.basis.columns[:, : side.size]
-    marks = *arnoldi.marks, *frame.marks(pencil.A.probe()), side.rotation, side.relation, rotation
+    own = "defects", rank, side.rotation, side.relation, rotation
     defects = pencil.remembered(
-        lambda: _defects(arnoldi, frame, side, rotation, rank), "defects", rank, *marks
+        lambda: _defects(arnoldi, frame, side, rotation, rank),
+        lambda: (*own, *frame.marks(arnoldi)),
     )
     # It is formed twice, by the same operations, so that it never takes memory beside the noise.
     factor = np.empty((len(V), rank), order="F")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
@@ -31,6 +31,11 @@ from ..solvers.factory import solve_once
 from .parts import is_model, parts_of
 
 Thin: TypeAlias = Rows | MatrixFunction
+
+
+def require_known(function: str, options: Iterable[str], known: Iterable[str]) -> None:
+    if unknown := sorted({*options} - {*known}):
+        raise TypeError(f"{function}() got an unexpected keyword argument {unknown[0]!r}")
 
 
 class Transposed(NamedTuple):
@@ -112,6 +117,10 @@ class Model:
             )
             D = model.small(D, "D", (outputs.shape[1], inputs.shape[1]))
             return replace(model, inputs=inputs, outputs=outputs, D=D, functions=functions)
+
+    def D_with(self, feedthrough: Array | None) -> Array:
+        """With what a solve has found the algebraic equations to pass on."""
+        return self.D if feedthrough is None else self.D + feedthrough
 
     def varying(self, part: str) -> Thin:
         """The inputs or the outputs, as a function if they are one."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -21,7 +22,7 @@ from .feed_through import without_algebraic_inputs
 from .feedback import steady_designs
 from .gains import Estimator, Regulator
 from .kinds import KINDS
-from .model import Model
+from .model import Model, require_known
 from .parts import is_model
 from .reduced import Balancing, ReducedModel
 from .surrogate import Goal, Surrogate, accurate_surrogate, surrogate
@@ -32,7 +33,12 @@ _RESOLVED = 1e-6  # chosen: of a singular value of W^T M V, which is 1 in theory
 _OF_H2_NORM = Goal(None, 1e-6)
 
 
-def _check(t: Any, order: Any, tolerance: Any) -> None:
+def _check(
+    function: str, given: tuple[Any, ...], t: Any, goal: Goal, options: Iterable[str]
+) -> None:
+    (A, B, C), order, tolerance = given, goal.order, goal.tolerance
+    if is_model(A) and not (B is None and C is None):
+        raise InputError("after a model, give t and all else by keywords")
     if isinstance(t, bool) or not (isinstance(t, Real) and float(t) > 0):
         raise InputError(f"t must be a positive length of time or inf, not {t!r}")
     if order is not None and (
@@ -43,11 +49,7 @@ def _check(t: Any, order: Any, tolerance: Any) -> None:
         isinstance(tolerance, Real) and 0 <= float(tolerance) < math.inf
     ):
         raise InputError(f"tolerance must be a number that is at least 0, not {tolerance!r}")
-
-
-def _require_known(function: str, options: dict[str, Any]) -> None:
-    for name in sorted(options.keys() - (SPECS.keys() - {"t_span"})):
-        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
+    require_known(function, options, SPECS.keys() - {"t_span"})
 
 
 def _surrogate(model: Model, t: float, goal: Goal, options: dict[str, Any]) -> Surrogate:
@@ -84,10 +86,7 @@ def _bases(model: Model, found: Surrogate, lift: Array) -> tuple[Rows, Rows]:
 def _order(found: Surrogate, goal: Goal, balancing: Balancing) -> tuple[int, str | None]:
     """With what the kind still misses at that order."""
     least, kind = found.order(goal, math.isinf(balancing.t)), balancing.kind
-    most, whole = (
-        min(goal.order or found.resolved, found.resolved),
-        kind.restored(balancing.related),
-    )
+    most, whole = found.highest_order(goal), kind.restored(balancing.related)
     tolerance = math.inf if goal.order and goal.tolerance is None else goal.share
     order, shortfall = least, None
     for order in range(least, max(least, most) + 1):
@@ -132,14 +131,11 @@ def balanced_truncation(
 
     Example: `pdse.control.balanced_truncation(A, B, C, order=20, mass=M)`.
     """
-    if is_model(A) and not (B is None and C is None):
-        raise InputError("after a model, give t and all else by keywords")
-    _check(t, order, tolerance)
-    _require_known("balanced_truncation", options)
+    _check("balanced_truncation", (A, B, C), t, goal := Goal(order, tolerance), options)
     OneOf(KINDS)("kind", kind)
     if math.isfinite(t) and (match_dc or kind != "lyapunov"):
         raise InputError(f"{'match_dc' if match_dc else f'kind={kind!r}'} needs t = inf")
-    model, goal = Model.checked(A, B, C, D, mass, options.get("comm")), Goal(order, tolerance)
+    model = Model.checked(A, B, C, D, mass, options.get("comm"))
     model = model if kind == "lyapunov" else without_algebraic_inputs(model)
     way, team, failures = KINDS[kind](model.D), model.team, list[NotConverged]()
 
@@ -155,8 +151,7 @@ def balanced_truncation(
         raise
     failures += filter(None, [found.failure])
 
-    balanced, direct = found.balanced, found.gramians[0]._feedthrough
-    D = related.D if direct is None else related.D + direct
+    balanced, D = found.balanced, related.D_with(found.gramians[0]._feedthrough)
     small, missed = StateSpace(balanced.A, balanced.B, balanced.C, D), found.missed
     balancing = Balancing(
         way, small, balanced.values, math.inf if failures else missed, t, bool(match_dc)
@@ -195,14 +190,10 @@ def h2_norm(
 
     Example: `pdse.control.h2_norm(A, B, C, mass=M)`.
     """
-    if is_model(A) and not (B is None and C is None):
-        raise InputError("after a model, give t and all else by keywords")
-    _check(t, None, None)
-    _require_known("h2_norm", options)
+    _check("h2_norm", (A, B, C), t, _OF_H2_NORM, options)
     model = Model.checked(A, B, C, None, mass, options.get("comm"))
     found = _surrogate(model, t, _OF_H2_NORM, options)
-    direct = found.gramians[0]._feedthrough
-    has_direct = np.any(model.D + (0 if direct is None else direct))
+    has_direct = model.D_with(found.gramians[0]._feedthrough).any()
     if found.failure:
         raise found.failure
     if model.team.is_root and not has_direct and found.missed > found.allowed(_OF_H2_NORM):

@@ -27,7 +27,7 @@ from ..prepare.side import SideData
 from ..solvers.context import Singular, SolveFailed
 from ..solvers.fill import predict_fill
 from ..solvers.refinement import as_complex
-from .model import InRole, Model, Transposed
+from .model import InRole, Model, Transposed, require_known
 from .parts import is_model
 
 _OF_SOLVERS = "shifted_solver", "petsc_options", "petsc_options_prefix", "workspace"
@@ -39,8 +39,7 @@ def _on_one_team(model: Model, omega: Array, options: dict[str, Any]) -> Array:
 
         def responses(one: SideData) -> Array:
             pencil = one.pencil(preparation.context().without_log(), preparation.resources)
-            direct = one.reduction.feedthrough if one.reduction else None
-            D = model.D if direct is None else model.D + direct
+            D = model.D_with(one.reduction.feedthrough if one.reduction else None)
             return np.array([_response(pencil, one, w) + D for w in omega.tolist()])
 
         return preparation.sides.collect(responses)[0].reshape(len(omega), *model.D.shape)
@@ -111,8 +110,7 @@ def frequency_response(
         if C is not None or (B is not None and omega is not None):
             raise InputError("after a model, give omega, and all else by keywords")
         omega = B if omega is None else omega
-    if unknown := sorted(options.keys() - set(_OF_SOLVERS)):
-        raise TypeError(f"frequency_response() got an unexpected keyword argument {unknown[0]!r}")
+    require_known("frequency_response", options, _OF_SOLVERS)
     model = Model.checked(A, B, C, D, mass, comm)
     with model.team.together():
         if omega is None or not np.isfinite(frequencies := reals("omega", omega)).all():

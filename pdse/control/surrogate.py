@@ -67,8 +67,11 @@ class Surrogate:
         of_order = self.tails[: goal.order + 1][-1] if goal.order else 0.0
         return max(goal.share * self.balanced.values.max(initial=0), of_order)
 
+    def highest_order(self, goal: Goal) -> int:
+        return min(goal.order or self.resolved, self.resolved)
+
     def order(self, goal: Goal, must_decay: bool) -> int:
-        A, most = self.balanced.A, min(goal.order or self.resolved, self.resolved)
+        A, most = self.balanced.A, self.highest_order(goal)
         least = most
         if goal.order is None or goal.tolerance is not None:
             rest = max(self.allowed(replace(goal, order=None)) - self.missed, self.missed / _MISSED)
@@ -121,10 +124,7 @@ def _distance(model: Model, gramian: Solution, balanced: Balanced, options: Opti
     sharpest = poles[np.argsort(ratio(-poles.real, np.abs(poles)))][:1]
     omega = np.unique([0, *np.abs(sharpest)])
     given = vars(options) | {"shifted_solver": (options.shifted_solver or [None])[0]}
-    direct = gramian._feedthrough
-    small = StateSpace(
-        balanced.A, balanced.B, balanced.C, model.D + (0 if direct is None else direct)
-    )
+    small = StateSpace(balanced.A, balanced.B, balanced.C, model.D_with(gramian._feedthrough))
     try:
         full = response_of(model, omega, given)
     except PdseError:  # at a mode that the inputs miss, or for want of a solver

@@ -171,7 +171,8 @@ class Examiner:
                 space.take_up_solver()
                 return proves(pencil, rows, rate, discs[side])
 
-            return space.pencil.remembered(proof, "certificate", rows, rate if rate >= 0 else None)
+            marks = "certificate", rows, rate if rate >= 0 else None
+            return space.pencil.remembered(proof, lambda: marks)
 
         self._unproven = {Side(at) for at, ok in enumerate(spaces.collect(is_proven)) if not ok}
         return self._unproven

@@ -120,17 +120,15 @@ class Pencil:
         value = shelf.get(self._key(parts)) if shelf else None
         return None if shelf and self.team.any(value is None) else value
 
-    def keep(self, value: Callable[[], object], *parts: object) -> None:
-        if shelf := self.solvers.context.shelf:
-            shelf.put(self._key(parts), value())
+    def keep(self, value: object, *parts: object) -> None:
+        self.solvers.context.shelf.put(self._key(parts), value)
 
-    def remembered(self, compute: Callable[[], T], *parts: object) -> T:
+    def remembered(self, compute: Callable[[], T], marks: Callable[[], Sequence[object]]) -> T:
         """For evidence, which is kept only where the entries show that nothing has changed."""
-        if not self.is_assembled:
+        if not (self.solvers.context.shelf and self.is_assembled):
             return compute()
-        if (value := self.recalled(*parts)) is None:
-            value = compute()
-            self.keep(lambda: value, *parts)
+        if (value := self.recalled(*(parts := marks()))) is None:
+            self.keep(value := compute(), *parts)
         return value
 
     def dimension(self, zero_rows: Array) -> int:

@@ -249,18 +249,14 @@ class Space:
             or (arnoldi.size == self._kept_size and not self.restarts)
         ):
             return
-        small = (
-            copy.deepcopy(arnoldi.state()),
-            self.state(),
-            arnoldi.keeps_relation,
-            self.has_batches,
-        )
-        columns = arnoldi.basis.columns
-        fits = columns.nbytes < shelf.capacity
-        self.pencil.keep(
-            lambda: _Kept(columns.copy("F"), *small, self.budget.slowest) if fits else None,
-            *self._marks,
-        )
+        columns, kept = arnoldi.basis.columns, None
+        if columns.nbytes < shelf.capacity:
+            arrays, flags = (
+                copy.deepcopy(arnoldi.state()),
+                (arnoldi.keeps_relation, self.has_batches),
+            )
+            kept = _Kept(columns.copy("F"), arrays, self.state(), *flags, self.budget.slowest)
+        self.pencil.keep(kept, *self._marks)
 
     def take_up_solver(self) -> None:
         """Have the last pole's at hand, which a workspace's basis comes without."""

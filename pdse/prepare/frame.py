@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..base.arrays import Array
+from ..krylov.arnoldi import Arnoldi
 from ..linalg import block_vectors
 from ..linalg.block_vectors import hstack
 from ..parallel.team import Team
@@ -69,9 +70,12 @@ class Frame:
     def then(self, undo: Undo) -> Frame:
         return replace(self, undos=(*self.undos, undo))
 
-    def marks(self, probe: Array) -> list[Array]:
-        """What tells its norms from another frame's."""
-        return [self.restore(probe), self.weigh(probe)] if self.changes_norms else []
+    def marks(self, arnoldi: Arnoldi) -> list[Array]:
+        """What tells a basis in this frame's norms from any other."""
+        if not self.changes_norms:
+            return arnoldi.marks
+        probe = arnoldi.pencil.A.probe()
+        return [*arnoldi.marks, self.restore(probe), self.weigh(probe)]
 
     def restore(self, block: Array) -> Array:
         for undo in reversed(self.undos):
