@@ -98,8 +98,10 @@ def _survey(space: Space, frame: Frame, unstable: UnstableModes | None) -> Surve
         R = block_vectors.r_factor(
             pencil.team, frame.weigh(pencil.apply_mass(arnoldi.basis.columns))
         )
+        interruption_point()
         rounding = block_vectors.column_norms(pencil.team, frame.weigh(pencil.gross(V)))
         user = replace(arnoldi.projection(), R=R, rounding=rounding)
+        interruption_point()
     # An error that oscillates is resonant, which no solve with a real shift shows.
     T = arnoldi.rough_relation[: arnoldi.size]
     ahead = _FEWEST_AHEAD if norm(T - T.T) > _SKEW * norm(T) else 0

@@ -43,12 +43,14 @@ def _defects(
 ) -> list[Defects]:
     pencil, team, size, U = arnoldi.pencil, arnoldi.team, side.size, arnoldi.basis.columns
     mixing = side.to_basis(rotation)
+    interruption_point()
 
     # noise = [A V rotation, E] - M U [[T; H] rotation, [E_m; 0]], which would be 0 in theory.
     noise = np.empty((len(U), size + arnoldi.source.shape[1]), order="F")
     _combined(U[:, :size], mixing[:, :rank], noise[:, :rank])
     _combined(U[:, :size], mixing[:, rank:], noise[:, rank:size])
     observed = arnoldi.observed(images := noise[:, :size])
+    interruption_point()
     pencil.apply(images, out=images)
     noise[:, size:] = arnoldi.source
     source = np.vstack([side.source, np.zeros((len(side.H), side.source.shape[1]))])
@@ -74,6 +76,7 @@ def _defects(
     loads = pencil.apply_mass(starts)
     products = [starts * loads]
     if frame.changes_norms:
+        interruption_point()
         R_factors.insert(0, r_factor(team, frame.weigh(hstack(pencil.apply_mass(U), noise))))
         products.insert(0, frame.restore(starts) * frame.weigh(loads))
     del noise, images
@@ -121,7 +124,9 @@ def _less_claims(pencil: Pencil, U: Array, claims: Array, noise: Array) -> Array
     for own in groups(noise.shape[1]):
         interruption_point()
         block = combine(U, claims[:, own])
+        interruption_point()
         noise[:, own] -= pencil.M.apply(block, out=block)
+        interruption_point()
         cross[:, own] = inner(pencil.team, U, pencil.M.apply(noise[:, own], True, out=block))
     return cross
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import closing
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +11,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from ..base.arrays import Array, canonical_csr
 from ..parallel.rows import Rows
+from .gershgorin import symmetrized
 from .operator import Operator
 
 # Chosen: a path crosses between ranks this often only if the rows are badly numbered.
@@ -41,3 +43,18 @@ def reachable(magnitudes: Operator, seeds: Array) -> Array:
         reached[breadth_first_order(graph, count, return_predecessors=False)[1:]] = True
         new = (magnitudes.apply(1.0 * reached[:, None])[:, 0] > 0) & ~reached
     return np.ones(count, dtype=bool)
+
+
+def largest_in_part(edges: Operator, sizes: Array) -> Array:
+    """For each row, the largest size in its part of an undirected graph, to a factor of 10."""
+    largest = np.zeros(len(sizes))
+    while top := edges.team.largest(sizes[largest == 0]):
+        is_new = reachable(edges, (sizes >= top / 10) & (largest == 0)) & (largest == 0)
+        largest[is_new] = top
+    return largest
+
+
+def undirected_edges(A: Operator, M: Operator | None) -> Operator:
+    """A new operator."""
+    with closing(edges_of([A, M] if M else [A])) as directed:
+        return symmetrized(directed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..base.arrays import Array, norm_bound, ratio
 from ..krylov.arnoldi import Arnoldi
 from ..krylov.pencil import Pencil
 from ..linalg import block_vectors
+from ..linalg.graph import largest_in_part, undirected_edges
 
 # Chosen: the shares of a factor below which it misses a mode, however well or badly that is known.
 _LEAST_MISS, _MOST_MISS = 1e-13, 1e-8
@@ -44,6 +46,10 @@ class Subspace:
 
     def cancels(self, pencil: Pencil, factor: Array) -> bool:
         """Whether all terms of vectors^T factor cancel, as by symmetry. A small term is no zero."""
+        if not pencil.team.any(pencil.A.dense_rows.any()):  # uncoupled parts have their own units
+            with closing(undirected_edges(pencil.A, pencil.M)) as edges:
+                sizes = np.array([largest_in_part(edges, one) for one in np.abs(factor.T)]).T
+            factor = factor / np.where(sizes > 0, sizes, 1).reshape(factor.shape)
         products, terms = pencil.team.sum(
             [self.vectors.T @ factor, np.abs(self.vectors).T @ np.abs(factor)]
         )

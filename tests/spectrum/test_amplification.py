@@ -161,6 +161,17 @@ def test_two_insulated_rods_settle_if_one_source_has_no_mean(p):
     assert_right(solution, la.solve_sylvester(A - 0.1, B, -np.outer(E, F)))
 
 
+@pytest.mark.parametrize("faint", [1e-14, 1e-30])
+def test_a_faint_source_on_another_insulated_rod_does_not_settle(faint):
+    rod = convection(60, 0).toarray()
+    rod -= np.diag(rod.sum(axis=1))
+    E = np.cos(np.pi * (np.arange(60) + 0.5) / 60)
+    A = sp.csr_array(la.block_diag(rod, 2 * rod))
+    assert solve_quietly(pdse.Lyapunov(A, np.r_[E, faint * E]), (0, np.inf)).converged
+    with pytest.raises(pdse.InputError, match="no steady state"):
+        pdse.solve(pdse.Lyapunov(A, np.r_[E, np.full(60, faint)]), (0, np.inf))
+
+
 def test_a_basis_that_spans_everything_knows_how_fast_its_errors_decay():
     A, Z = convection(60, 0), np.random.default_rng(0).random(60)
     state = la.expm(10 * A.toarray()) @ Z

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from ...accuracy.candidate import Candidate
 from ...accuracy.verdict import Verdict, judge
+from ...base.interruption import interruption_point
 from ...base.reason import Cause, Reason
 from ...equations.stability import Stability
 from ...parallel.assistance import with_assistance
@@ -36,7 +37,9 @@ def iterate(spaces: Spaces, controller: Controller, observer: Observer) -> Appro
 
     def verify(stability: Stability, limit: Cause | None) -> Approximation:
         with observer.saving():
+            interruption_point()
             surveys = spaces.survey()
+            interruption_point()
             with timed(Phase.SMALL):
                 candidate = with_assistance(spaces.world, controller.candidate, surveys)
             lifted = spaces.lift(candidate, stability.sides)
