@@ -22,6 +22,8 @@ from .dense.probing import TooRough
 from .errors import InputError, NotConverged
 from .methods.galerkin.method import Galerkin
 from .methods.method import Method
+from .methods.shooting.method import Shooting
+from .methods.stationary.method import Stationary
 from .methods.windows.method import Windows
 from .parallel.failure import unwrapped
 from .parallel.runtime import start_petsc, start_slepc, threads_for_one_rank
@@ -89,12 +91,7 @@ def solve(problem: Sylvester, *arguments: Any, **keywords: Any) -> Solution:
         given = Options(*arguments, **keywords)
     except TypeError as error:
         raise TypeError(str(error).replace("Options.__init__", "solve")) from None
-    try:
-        return unwrapped(lambda: _solve([(problem, given)]))[0]
-    except InputError as error:
-        if isinstance(problem, Sylvester) and (own := problem._explained(error)) is not error:
-            raise own from error
-        raise
+    return unwrapped(lambda: _solve([(problem, given)]))[0]
 
 
 def solve_together(problems: Mapping[str, Sylvester], given: Options) -> list[Solution]:
@@ -165,12 +162,20 @@ def prepared(problem: Sylvester, given: Options) -> Iterator[Preparation]:
         yield prepare(Plan.of(problem, options, axis, world), world, resources)
 
 
+def _method_for(plan: Plan) -> type[Method]:
+    if plan.is_stationary:
+        return Stationary
+    if plan.has_windows:
+        return Shooting if plan.axis.is_periodic else Windows
+    return Galerkin
+
+
 class _Run:
     """One problem's way through. It is prepared when it is made, so that a second can follow it."""
 
     def __init__(self, plan: Plan, world: Team, resources: ExitStack, leader: _Run | None) -> None:
         options, self._world = plan.options, world
-        self._kind: type[Method] = Windows if plan.data.is_varying else Galerkin
+        self._kind: type[Method] = _method_for(plan)
         self._kind.require_supported(plan)
         deadline, checkpointer = Deadline(options.time_limit, options.stop_requested), None
         if options.checkpoint:

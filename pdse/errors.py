@@ -14,10 +14,6 @@ class InputError(PdseError, ValueError):
 
 
 class NoSteadyState(InputError):
-    eigenvalue: complex  # the left side's rightmost
-
-
-class SingularMass(InputError):
     pass
 
 

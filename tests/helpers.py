@@ -171,11 +171,11 @@ def best_answer(*arguments, **options):
         return error.solution
 
 
-def stopped_and_resumed(problem, t_span, folder, **options):
+def stopped_and_resumed(problem, t_span, folder, polls=8, **options):
     """The answer of a second run, which has less to do than one from the start."""
-    polls, saving = itertools.count(), {"checkpoint": folder / "checkpoint", "resume": True}
+    calls, saving = itertools.count(), {"checkpoint": folder / "checkpoint", "resume": True}
     with pytest.raises(pdse.Stopped):
-        pdse.solve(problem, t_span, **options, **saving, stop_requested=lambda: next(polls) > 8)
+        pdse.solve(problem, t_span, **options, **saving, stop_requested=lambda: next(calls) > polls)
     solution = pdse.solve(problem, t_span, **options, **saving)
     assert solution.stats.tests < len(solution.history)
     return solution

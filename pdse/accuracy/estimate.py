@@ -283,6 +283,7 @@ def _fit_error(trajectory: Trajectory, R: tuple[Array, Array]) -> Array:
         weights = np.maximum(at_edges[1:], at_edges[:-1]) * lengths
         # A piece that is longer than the flow's memory counts only as far as that reaches.
         errors[index] = densities @ np.minimum(weights, np.interp(ages[:-1], lags, integrals))
+    errors += equation.recurrence * errors[-1]
     return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
 
 

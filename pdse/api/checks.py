@@ -43,6 +43,13 @@ def checked_operator(item: Any, name: str, first_value: FirstValue) -> Matrix:
     return checked_square(first_value(item, name, None) if is_function(item) else item, name)
 
 
+def checked_coupling(item: Any, name: str, like: tuple[Matrix, str]) -> Matrix:
+    """A constant matrix, which may be an Updated."""
+    plain, update = without_update(item)
+    plain = checked_square(plain, name, like)
+    return item if update else plain
+
+
 def checked_square(item: Matrix, name: str, like: tuple[Matrix, str] | None = None) -> Matrix:
     item = _constant(item, name)
     rows, columns = convert.shape_of(item)

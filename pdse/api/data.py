@@ -32,6 +32,7 @@ class SideMatrices:
     moving_outputs: MatrixFunction | None = None
     update: tuple[Matrix, ...] = ()  # U and V, which add U V^T to `operator`
     solver: ShiftedFunction | None = None  # the user's own
+    couplings: tuple[Matrix, ...] = ()  # the N_k or the P_k of a sum of N_k X P_k
 
 
 @dataclass(frozen=True)

@@ -229,6 +229,14 @@ class Options:
             is_recorded=False,
         ),
     )
+    periodic: bool = field(
+        default=False,
+        metadata=_spec(
+            "give the periodic state to which X tends, for data whose period is the span",
+            _switch,
+            Flag(Group.TIME, Form.SWITCH),
+        ),
+    )
     project_initial: bool = field(
         default=False,
         metadata=_spec(

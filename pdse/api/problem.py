@@ -10,16 +10,17 @@ import scipy.sparse as sp
 
 from ..base.arrays import Matrix
 from ..base.side import Side
-from ..base.time_axis import TimeAxis
+from ..equations.coupled.equation import Coupled
+from ..equations.equation import Equation
 from ..equations.riccati.equation import RiccatiEquation
 from ..errors import InputError
 from ..linalg import convert
 from ..linalg.convert import is_function
 from ..parallel.runtime import Comm
-from ..parallel.team import Team
 from .checks import (
     FirstValue,
     checked_core,
+    checked_coupling,
     checked_factor,
     checked_mass,
     checked_operator,
@@ -27,7 +28,6 @@ from .checks import (
 )
 from .data import ProblemData, SideMatrices
 from .lowrank import LowRank
-from .options import Options
 from .time_functions import MatrixFunction, TimeVarying, if_varying
 from .updated import Updated, without_update
 
@@ -49,6 +49,14 @@ class _Term:
     right: Matrix
 
 
+def as_operator(item: Any) -> Matrix:
+    """A LowRank as an update of nothing."""
+    if not isinstance(item, LowRank):
+        return item
+    left, right = item._left.times(item.core), item._right
+    return Updated(sp.csr_array(item.shape), left.as_input(), right.as_input())
+
+
 class Sylvester:
     """M X' N = A X N + M X B + E S(t) F^T, with X(t0) = Z S0 W^T.
 
@@ -59,6 +67,8 @@ class Sylvester:
     initial: (Z, W), (Z, S0, W), a LowRank, or X(t0) as an array.
     mass: (M, N), each a matrix, its diagonal, or None for the identity. Zero rows and columns make
         it a descriptor system.
+    terms: pairs (N_k, P_k), which add the sum of N_k X P_k. Each is a constant matrix of any kind
+        that A may be, or a LowRank.
 
     If any of them is complex, each transpose is a conjugate transpose.
 
@@ -71,8 +81,16 @@ class Sylvester:
     _is_lyapunov = False
 
     def __init__(
-        self, A: Matrix, B: Matrix, source: Any = None, initial: Any = None, mass: Any = None
+        self,
+        A: Matrix,
+        B: Matrix,
+        source: Any = None,
+        initial: Any = None,
+        mass: Any = None,
+        *,
+        terms: Any = None,
     ) -> None:
+        self._terms = self._pairs(() if terms is None else terms)
         is_dense = isinstance(initial, np.ndarray) or sp.issparse(initial)
         if is_dense and not self._is_lyapunov:
             initial = LowRank.from_array(initial)
@@ -81,6 +99,13 @@ class Sylvester:
             self._data: ProblemData | None = self._checked(_without_time)
         except _NeedsTime:
             self._data = None
+
+    def _pairs(self, terms: Any) -> list[tuple[Matrix, Matrix]]:
+        if not isinstance(terms, tuple | list) or not all(
+            isinstance(one, tuple | list) and len(one) == 2 for one in terms
+        ):
+            raise InputError("terms must be a list of pairs (N, P), as in terms=[(N, P)]")
+        return [(as_operator(N), as_operator(P)) for N, P in terms]
 
     def _checked(self, first_value: FirstValue) -> ProblemData:
         A = B = checked_operator(self._operators[0], "A", first_value)
@@ -109,21 +134,16 @@ class Sylvester:
                 varying=if_varying(plain),
                 moving=if_varying(getattr(given, part)),
                 update=update,
+                couplings=tuple(
+                    checked_coupling(pair[at], at.coupling(k), (operator, at.operator))
+                    for k, pair in enumerate(self._terms)
+                ),
             )
 
         left = side(Side.LEFT, A, M, "left")
         sides = (left,) if self._is_lyapunov else (left, side(Side.RIGHT, B, N, "right"))
-        return ProblemData(sides, forcing.core, start.core)
-
-    def _restated(
-        self, data: ProblemData, options: Options, axis: TimeAxis, world: Team
-    ) -> ProblemData:
-        """As a differential equation with the same X, if it is none. Collective."""
-        return data
-
-    def _explained(self, error: InputError) -> InputError:
-        """A refusal of that equation, in this one's terms."""
-        return error
+        equation = Coupled(np.ones((1, 1))) if self._terms else Equation()
+        return ProblemData(sides, forcing.core, start.core, equation)
 
     def _operator(self, side: Side) -> Matrix:
         given = self._operators[side]
@@ -200,8 +220,7 @@ class Sylvester:
             parts.append(f"{varying}source of width {width}")
         if width := convert.shape_of(data.sides[0].initial)[1]:
             parts.append(f"initial value of width {width}")
-        if data.equation.has_term:
-            parts.append(str(data.equation))
+        parts += filter(None, [str(data.equation)])
         if any(side.mass is not None for side in data.sides):
             parts.append("with mass")
         return f"<{type(self).__name__} {', '.join(parts)}>"
@@ -215,6 +234,7 @@ class Lyapunov(Sylvester):
     source: E, or the tuple (E, S) with S symmetric, a scalar, or a function of t.
     initial: Z, the tuple (Z, S0), or a LowRank from another Lyapunov equation.
     mass: M.
+    terms: matrices N_k, which add the sum of N_k X N_k^T, as multiplicative noise does.
 
     Example: `pdse.solve(pdse.Lyapunov(A, source=B, mass=M), (0, numpy.inf))` gives a Gramian.
     """
@@ -222,11 +242,22 @@ class Lyapunov(Sylvester):
     _is_lyapunov = True
 
     def __init__(
-        self, A: Matrix, source: Any = None, initial: Any = None, mass: Any = None
+        self,
+        A: Matrix,
+        source: Any = None,
+        initial: Any = None,
+        mass: Any = None,
+        *,
+        terms: Any = None,
     ) -> None:
         if isinstance(mass, tuple):
             raise InputError("mass: a Lyapunov equation takes one matrix M, not a pair")
-        super().__init__(A, A, source, initial, (mass, mass))
+        super().__init__(A, A, source, initial, (mass, mass), terms=terms)
+
+    def _pairs(self, terms: Any) -> list[tuple[Matrix, Matrix]]:
+        if not isinstance(terms, tuple | list) or any(isinstance(one, tuple) for one in terms):
+            raise InputError("terms must be a list of matrices, as in terms=[N]")
+        return [(N, N) for N in map(as_operator, terms)]
 
     def _unpack(self, given: Any, role: str, letters: str) -> _Term:
         if isinstance(given, LowRank):

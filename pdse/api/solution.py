@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base.arrays import Array, symmetric_part
 from ..base.reason import Reason
-from ..base.time_axis import reals
+from ..base.time_axis import in_period, reals
 from ..dense.completion import Completion
 from ..dense.realization import Reached
 from ..dense.truncation import cut
@@ -120,7 +120,7 @@ class Solution:
             raise InputError(
                 "solution(t) needs dense_output=True; solution[i] is X at solution.t[i]"
             )
-        elapsed = self._dense.elapsed(reals("t", t))
+        elapsed = self._dense.elapsed(self._in_span(reals("t", t)))
         (left, right), order = self._factors, np.argsort(elapsed)
         found = dict(zip(order.tolist(), self._dense.march(elapsed[order]), strict=True))
         complete = Completion.of(self._dense.arrays)
@@ -130,6 +130,9 @@ class Solution:
         cores = [symmetric_part(core) if left is right else core for core in cores]
         matrices = [LowRank._of(left, core, right) for core in cores]
         return matrices if np.ndim(t) else matrices[0]
+
+    def _in_span(self, times: Array) -> Array:
+        return in_period(self.settings["t_span"], times) if self.settings.get("periodic") else times
 
     def __len__(self) -> int:
         return len(self.t)

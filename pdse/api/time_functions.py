@@ -174,7 +174,7 @@ class WithKinks:
         return self.function(t)
 
 
-def _samples_in(function: object) -> Samples | None:
+def samples_in(function: object) -> Samples | None:
     given = function.function if isinstance(function, SmallFunction) else function
     return given if isinstance(given, Samples) else None
 
@@ -194,7 +194,7 @@ def digests_of_tables(functions: dict[str, Any]) -> dict[str, bytes]:
             b"".join([table.kind.encode(), table.times.tobytes(), table.values.tobytes()])
         ).digest()
         for name, function in functions.items()
-        if (table := _samples_in(function))
+        if (table := samples_in(function))
     }
 
 
@@ -202,7 +202,7 @@ def warnings_of_short_tables(functions: dict[str, Any], axis: TimeAxis) -> list[
     first, last = sorted(axis.times_at(np.array([0, axis.horizon])).tolist())
     slack, warnings = 1e-9 * axis.horizon, []
     for name, function in functions.items():
-        if table := _samples_in(function):
+        if table := samples_in(function):
             ends_early = table.kind == "linear" and table.times[-1] < last - slack
             if ends_early or table.times[0] > first + slack:
                 warnings.append(

@@ -26,3 +26,6 @@ class Side(IntEnum):
     @property
     def initial(self) -> str:
         return "ZW"[self]
+
+    def coupling(self, index: int) -> str:
+        return f"terms: {'NP'[self]}{index + 1}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,6 +24,16 @@ _DENSE_SHARES = np.concatenate(
 _RESOLVED = 1e-7
 
 
+def in_period(t_span: Sequence[float], times: Array) -> Array:
+    """The times in the span, but not at its start, that are whole periods from these."""
+    start, end = t_span
+    is_inside = (np.sign(times - start) == np.sign(end - start)) & (
+        abs(times - start) <= abs(end - start)
+    )
+    with np.errstate(invalid="ignore"):
+        return np.where(is_inside | np.isinf(times), times, end - np.mod(end - times, end - start))
+
+
 def reals(name: str, value: ArrayLike) -> Array:
     try:
         array = np.atleast_1d(value)
@@ -40,6 +51,7 @@ class TimeAxis:
     outputs: Array
     is_elapsed: bool = False  # whether the equation is stated in u, as a regulator's is
     breakpoints: Array = field(default_factory=lambda: np.zeros(0))
+    is_periodic: bool = False  # then the span stands for all that have gone before
 
     @classmethod
     def checked(cls, t_span: ArrayLike, t_eval: ArrayLike | None) -> TimeAxis:
@@ -73,6 +85,12 @@ class TimeAxis:
     def densified(self) -> tuple[TimeAxis, Array]:
         """The same with outputs all over the span."""
         return self.with_outputs(self.length * _DENSE_SHARES[:-1])
+
+    def of_period(self, parts: int) -> tuple[TimeAxis, Array]:
+        """The same with outputs at the ends of equal parts. The span's end stands for its start."""
+        outputs = np.where(self.outputs == self.start, self.end, self.outputs)
+        axis = replace(self, outputs=outputs, is_periodic=True)
+        return axis.with_outputs(self.length * np.arange(1, parts) / parts)
 
     @property
     def direction(self) -> float:
@@ -124,7 +142,7 @@ class TimeAxis:
     @property
     def slowest_rate(self) -> float:
         """The inverse of the last output time: a slower rate changes nothing."""
-        return 0.0 if math.isinf(self.outputs[-1]) else 1 / self.horizon
+        return 0.0 if math.isinf(self.outputs[-1]) or self.is_periodic else 1 / self.horizon
 
     @property
     def length(self) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import control
 from ..api.solution import Solution
-from ..control.parts import is_nothing, names_of_parts
+from ..control.parts import is_nothing, names_of_parts, sampling_time
 from ..errors import InputError, NotConverged, PdseError
 from ..io import formats
 from ..io.formats.file import Use
@@ -32,7 +32,7 @@ def _attributes(path: str) -> dict[str, Any]:
         return dict(file.attrs)
 
 
-def _model_parts(path: str) -> dict[str, str]:
+def _model_parts(path: str, dt: float | None) -> dict[str, Any]:
     """As names of matrices, which may be the fields of one struct. A D that is zero is left out."""
     with formats.opened(path, path) as contents:
         variables, attributes = contents.variables, _attributes(path)
@@ -54,14 +54,18 @@ def _model_parts(path: str) -> dict[str, str]:
             del names["D"]
         if hidden := set(names.values()) - set(own):
             raise InputError(f"the model's {min(hidden)} is an attribute; save it as a dataset")
-    return {part: f"{path}:{owner}{name}" for part, name in ({x: x for x in "ABC"} | names).items()}
+        dt = sampling_time(sorted({*own, *attributes}), value_of, dt)
+    parts = {
+        part: f"{path}:{owner}{name}" for part, name in ({x: x for x in "ABC"} | names).items()
+    }
+    return parts | {"sampling_time": dt}
 
 
 def _with_model(flags: dict[str, Any], team: Team) -> dict[str, Any]:
     """The flags, with the matrices that they leave out taken from --model."""
     names = dict.fromkeys(["A", inputs := "G" if flags["command"] == "kalman" else "B", "C"])
     if path := flags.get("model"):
-        parts: dict[str, Any] = team.on_root(_model_parts, path)
+        parts: dict[str, Any] = team.on_root(_model_parts, path, flags.get("sampling_time"))
         parts[inputs], parts["mass"] = parts.pop("B"), [parts.get("mass", "none")]
         if "D" in parts and "D" not in flags and flags.keys() & {inputs, "C"}:
             raise InputError(
@@ -107,6 +111,11 @@ def prepare(flags: dict[str, Any], team: Team) -> Callable[..., Solution]:
             read(flags[key], square).whole() if isinstance(flags[key], str) else flags[key]
         )
     keywords |= {key: flags[key] for key in flags.keys() & {"kind", "match_dc"}}
+    keywords["dt"] = flags.get("sampling_time")
+    if "terms" in flags:
+        keywords["terms"] = [
+            read(name, replace(square, length=A.shape[0])) for name in flags["terms"]
+        ]
     for key in sorted(flags.keys() & {"D", "N"}):
         use = tall if (key, flags["command"]) == ("N", "lqr") else None
         keywords[key] = read(flags[key], use) if isinstance(flags[key], str) else flags[key]

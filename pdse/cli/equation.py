@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import os
 from dataclasses import replace
 from typing import Any
@@ -84,7 +85,7 @@ def check_files(flags: dict[str, Any]) -> None:
     names += [
         name for key in _PAIRS for name in flags.get(key, []) if (key, name) != ("mass", "none")
     ]
-    names += tables.files(flags)
+    names += [*flags.get("terms", []), *tables.files(flags)]
     output = flags.get("output")
     if output is not None:
         target, folder = (os.path.realpath(path) for path in (output, flags.get("checkpoint", "")))
@@ -167,6 +168,14 @@ def _from_files(flags: dict[str, Any], team: Team) -> Sylvester:
             shape = matrices[0].shape[1], matrices[-1].shape[1]
             matrices.insert(1, tables.source_core(flags, shape, team))
         parts[key] = tuple(matrices) if len(matrices) > 1 else matrices[0]
+    if names := flags.get("terms"):
+        if is_stein or is_riccati:
+            raise InputError("--terms is for Sylvester's and Lyapunov's equations")
+        if len(names) % len(operators):
+            raise InputError(f"--terms takes pairs of files, N P, but got {len(names)}")
+        uses = [Use(is_square=True, length=one.shape[0]) for one in operators]
+        terms = [read(name, use) for name, use in zip(names, itertools.cycle(uses))]
+        parts["terms"] = terms if is_lyapunov else list(zip(terms[::2], terms[1::2], strict=True))
     if is_stein:
         return Stein(operators[0], **parts)
     if is_riccati:

@@ -18,6 +18,7 @@ _COMMANDS_OF = {
     "t_eval": ("solve", "example", *_FEEDBACK),
     "breakpoints": ("solve", *_FEEDBACK),
     "dense_output": ("solve", "example"),
+    "periodic": ("solve", *_FEEDBACK),
     "error_bound": _LINEAR,
     "log_norms": _LINEAR,
 }
@@ -103,7 +104,8 @@ ARGUMENTS = [
         ),
         Argument("initial", _FILES, "Z and W, or a result to go on from"),
         Argument("mass", _FILES, "M and N; the word none is the identity"),
-        Argument("lyapunov", _SWITCH, "B = A^T, N = M^T, F = E and W = Z"),
+        Argument("terms", _FILES, "N1 P1 N2 P2 ..., which add N1 X P1 + N2 X P2 + ..."),
+        Argument("lyapunov", _SWITCH, "B = A^T, N = M^T, F = E, W = Z and P = N^T"),
         Argument("riccati", _SWITCH, "the same, with the further term -M X P P^T X M^T"),
         Argument("stein", _SWITCH, "A X A^T - M X M^T + E E^T = 0, for a model in discrete time"),
         Argument("quadratic", _FILE, "P"),
@@ -122,6 +124,11 @@ ARGUMENTS = [
         Argument("C", _FILE),
         Argument("D", _WEIGHT, "the feed-through (default: the model's, or 0)"),
         Argument("mass", _FILES, "M; the word none is the identity"),
+        Argument(
+            "sampling_time",
+            Flag(Group.EQUATION, Form.NUMBER, "DT"),
+            "for M x+ = A x + B u (default: the model's dt or Ts)",
+        ),
     ),
     *_of(
         ("lqr",),
@@ -139,6 +146,7 @@ ARGUMENTS = [
     ),
     *_of(
         _REDUCE,
+        Argument("terms", _FILES, "the N of a bilinear or stochastic model"),
         Argument("order", Flag(Group.ACCURACY, Form.INTEGER), "the highest of the reduced model"),
         Argument(
             "tolerance",

@@ -44,5 +44,7 @@ def without_algebraic_inputs(model: Model) -> Model:
             S = columns[:, None] * solve_once(system, np.asfortranarray(-rows[:, None] * B))
     except SolveFailed:
         return model
-    inputs = replace(model.inputs, local=(1 - rows)[:, None] * (B + model.apply(S)))
+    inputs = replace(
+        model.inputs, local=(1 - rows)[:, None] * (B + model.product(model.given, "A", S))
+    )
     return replace(model, inputs=inputs, D=model.D + inner(team, model.outputs.local, S))

@@ -13,10 +13,12 @@ from ..api.lowrank import LowRank
 from ..api.options import Options
 from ..api.problem import Riccati
 from ..api.solution import Solution
+from ..api.stein import DiscreteRiccati
 from ..api.time_functions import value_at
 from ..base.arrays import Array, Matrix, norm, ratio
 from ..base.time_axis import TimeAxis, reals
 from ..driver import solve
+from ..equations.discrete.riccati import gain_of_step
 from ..errors import InputError, NotConverged, PdseWarning
 from ..linalg import block_vectors
 from ..parallel.rows import Rows
@@ -96,6 +98,17 @@ def _made(kind: type[F], solution: Solution, model: Model, P: Thin, weights: Wei
     return kind(solution, basis, schedule)
 
 
+def _sampled_gain(kind: type[F], solution: Solution, model: Model, A: Any, weights: Weights) -> F:
+    """A X P (R + P^T X P)^-1 + offset, where A has the loop that the offset closes."""
+    X, team, W, is_dual = solution[-1], model.team, weights.inverse, kind is Regulator
+    P = block_vectors.inner(team, X.left, (model.inputs if is_dual else model.outputs).local)
+    small = team.on_root(gain_of_step, X.core, P, W)
+    columns = model.product(A, "A", block_vectors.combine(X.left, small), transpose=is_dual)
+    gain = Rows(team, model.layout, columns + weights.offset.local if weights.offset else columns)
+    solution.settings["dt"] = model.dt
+    return kind(solution, gain, Table(solution.t, np.eye(gain.shape[1])[None]))
+
+
 def _designed(
     kind: type[F],
     model: Model,
@@ -112,12 +125,21 @@ def _designed(
         if offset:
             A = model.in_loop(*((model.inputs, offset) if is_dual else (offset, model.outputs)))
         quadratic = P, weights.inverse
-        problem = Riccati(A, weights.source, quadratic, initial[0], model.M)
+        if model.dt and weights.is_game:
+            raise InputError("in discrete time R must be positive definite")
+        equation = DiscreteRiccati if model.dt else Riccati
+        problem = equation(A, weights.source, quadratic, initial[0], model.M)
+
+    def made(solution: Solution) -> F:
+        if model.dt:
+            return _sampled_gain(kind, solution, model, A, weights)
+        return _made(kind, solution, model, P, weights)
+
     role = Role(is_dual=is_dual, is_elapsed=is_dual, is_feedback=True, initial_is_load=initial[1])
     try:
         solution = solve(InRole(problem, role), span, **options)
     except NotConverged as error:
-        error.result = _made(kind, error.solution, model, P, weights)
+        error.result = made(error.solution)
         raise
     if weights.is_game and math.isinf(span[1]):
         (source, core), X = weights.source, solution[-1]
@@ -130,7 +152,7 @@ def _designed(
         method = {name: options[name] for name in _OF_THE_METHOD if name in options}
         from_zero = InRole(Riccati(A, (source, core), quadratic, mass=model.M), role)
         require_value(solution, own_time, lambda end: solve(from_zero, (0, end), **method))
-    return _made(kind, solution, model, P, weights)
+    return made(solution)
 
 
 def steady_designs(
@@ -173,6 +195,7 @@ def lqr(
     *,
     D: Any = None,
     N: Matrix = None,
+    dt: Any = None,
     **options: Any,
 ) -> Regulator:
     """The feedback u = -K(t) x for M x' = A x + B u and y = C x + D u that has the least cost
@@ -182,7 +205,8 @@ def lqr(
     Q and R are symmetric matrices or scalars, by default 1, and Q may be a function of t. Without
     C, Q is a LowRank that weighs x. A LowRank as `terminal` is X(T) itself. With T = inf, the
     default, the feedback is constant and stabilizing; otherwise A, B, C and R may depend on time.
-    The solution runs from T back to the start.
+    The solution runs from T back to the start. With a sampling time dt, M x+ = A x + B u, and the
+    cost is a sum without end.
 
     Example: `pdse.control.lqr(A, B, C, (0, numpy.inf), R=1e-2).gain()`.
     """
@@ -190,7 +214,7 @@ def lqr(
     if isinstance(Q, LowRank):
         factor, Q = _factored(Q, C is None and D is None and not is_model(A), "C and D")
         C = Transposed(factor)
-    model = Model.checked(A, B, C, D, mass, options.get("comm"), start=end)
+    model = Model.checked(A, B, C, D, mass, options.get("comm"), start=end, dt=dt)
     with model.team.together():
         N = None if N is None else model.columns(N, "N")
         N = N if N and model.team.any(N.local.any()) else None
@@ -218,6 +242,7 @@ def kalman(
     *,
     D: Any = None,
     N: Any = None,
+    dt: Any = None,
     **options: Any,
 ) -> Estimator:
     """The filter M x' = A x + L(t) (y - C x) for M x' = A x + G w and y = C x + D w + v.
@@ -226,14 +251,15 @@ def kalman(
     default 1, and Q may be a function of t. N is that of E[w v^T]. `initial` is the first
     covariance, as for Lyapunov. With an infinite span, the default, the gain is constant and
     stabilizing; otherwise A, G, C and R may depend on time. Of a model object, B serves as G.
-    Without G, Q is a LowRank for G Q G^T.
+    Without G, Q is a LowRank for G Q G^T. With a sampling time dt, M x+ = A x + G w, Q, R and N
+    are covariances, and the gain is that of the steady predictor.
 
     Example: `pdse.control.kalman(A, G, C, (0, 10), R=1e-4).gain(2.5)`.
     """
     span = _span(A, G, C, t_span, options)
     if isinstance(Q, LowRank):
         G, Q = _factored(Q, G is None and D is None and N is None and not is_model(A), "G, D and N")
-    model = Model.checked(A, G, C, D, mass, options.get("comm"), "G", span[0])
+    model = Model.checked(A, G, C, D, mass, options.get("comm"), "G", span[0], dt)
     with model.team.together():
         N = model.small(N, "N", model.D.T.shape)
         model.require_constant_with(N.any(), R)

@@ -136,7 +136,10 @@ class Feedback:
                     raise InputError("over a finite span the gain depends on time: call gain(t)")
             elif t is not None and t < self._start:
                 raise InputError(f"t = {t:g} is outside the span from {self._start:g} to inf")
-            return self._schedule(self._start if t is None else float(t))
+            t = self._start if t is None else float(t)
+            if not self._start <= t <= self._end:
+                t = float(self.solution._in_span(np.array(t)))
+            return self._schedule(t)
 
     def _rows(self, t: float | None) -> Rows:
         return replace(self._basis, local=self._basis.local @ self._coefficients(t))

@@ -14,6 +14,7 @@ import numpy as np
 from ..api.checks import FirstValue, checked_factor, checked_mass, checked_operator, checked_square
 from ..api.data import ProblemData, Role
 from ..api.problem import Lyapunov, data_of, matrices_in
+from ..api.stein import Stein
 from ..api.time_functions import MatrixFunction, WithKinks, kinks_of, large_value, value_at
 from ..api.updated import Updated, without_update
 from ..base.arrays import Array, Matrix
@@ -28,7 +29,7 @@ from ..parallel.team import Team
 from ..solvers.context import TIGHTEST, Accuracy, SolveFailed, SolverContext
 from ..solvers.factorization import System
 from ..solvers.factory import solve_once
-from .parts import is_model, parts_of
+from .parts import is_model, parts_of, sampling_time
 
 Thin: TypeAlias = Rows | MatrixFunction
 
@@ -67,6 +68,8 @@ class Model:
     D: Array
     # For "inputs" and "outputs", if they depend on time. The fields above are their first values.
     functions: Mapping[str, MatrixFunction] = field(default_factory=dict)
+    dt: float | None = None  # the sampling time of M x+ = A x + B u
+    terms: tuple[Any, ...] = ()  # the N_k of a bilinear or stochastic model
 
     @classmethod
     def checked(
@@ -79,8 +82,10 @@ class Model:
         comm: Comm,
         input_name: str = "B",
         start: float | None = None,
+        dt: Any = None,
     ) -> Model:
         """Given the time at which a solve will `start`, A, B and C may depend on time."""
+        dt = sampling_time(dir(A) if is_model(A) else (), functools.partial(getattr, A), dt)
         if is_model(A):
             A, B, C, D, mass = parts_of(A, mass, D)
         if B is None or C is None:
@@ -116,7 +121,7 @@ class Model:
                 for key, (item, read, name) in readers.items()
             )
             D = model.small(D, "D", (outputs.shape[1], inputs.shape[1]))
-            return replace(model, inputs=inputs, outputs=outputs, D=D, functions=functions)
+            return replace(model, inputs=inputs, outputs=outputs, D=D, functions=functions, dt=dt)
 
     def D_with(self, feedthrough: Array | None) -> Array:
         """With what a solve has found the algebraic equations to pass on."""
@@ -187,13 +192,23 @@ class Model:
     ) -> AbstractContextManager[Operator]:
         return opened(item, self.team, self.layout, name, transpose)
 
-    def apply(self, block: Array) -> Array:
-        with self._operator(self.A, "A", False) as A:
-            image = A.apply(block)
-        if update := without_update(self.given)[1]:
-            U, V = (self.columns(item, "A's update").local for item in update)
+    def product(self, item: Any, name: str, block: Array, transpose: bool = False) -> Array:
+        """With a square matrix that may have an update."""
+        plain, update = without_update(item)
+        with self._operator(checked_square(plain, name), name, transpose) as operator:
+            image = operator.apply(block)
+        if update:
+            U, V = (
+                self.columns(one, f"{name}'s update").local for one in update[:: 1 - 2 * transpose]
+            )
             image += U @ self.team.sum(V.T @ block)
         return image
+
+    def gramian(self, source: Rows) -> Lyapunov:
+        """The equation of one, for `InRole` to transpose if need be."""
+        if self.dt:
+            return Stein(self.given, source, self.M)
+        return Lyapunov(self.given, source, mass=self.M, terms=self.terms)
 
     def has_singular_mass(self) -> bool:
         """Whether M has a zero row."""

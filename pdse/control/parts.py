@@ -14,14 +14,12 @@ from ..base.arrays import Matrix
 from ..errors import InputError
 
 _SPELLINGS = {"A": "A a", "B": "B b", "C": "C c", "D": "D d", "mass": "E e M mass Mass"}
+_SAMPLING_TIME = r"(?i:dt|t_?s|sampl(e|ing)_?(time|period))"
 # What makes it another model than M x' = A x + B u, y = C x + D u, unless it is zero or empty.
 _FOREIGN = {
-    r"(?i:dt|t_?s|sampl(e|ing)_?(time|period))": (
-        "a sampling time, but pdse.control does not work in discrete time"
-    ),
     r"A_?d_?\d*|(?i:tau|\w*delays?)": "delays, which pdse's equations do not have",
-    r"As_?\d*": "multiplicative noise, which pdse's equations do not have",
-    r"N_?\d*": "bilinear terms, which pdse's equations do not have, or a cross weight",
+    r"As_?\d*": "multiplicative noise, which only a reduction takes, as its terms",
+    r"N_?\d*": "bilinear terms, which only a reduction takes, as its terms, or a cross weight",
     r"G": "constraints, which belong in A and a singular mass matrix, or a noise's input",
 }
 
@@ -85,6 +83,29 @@ def names_of_parts(names: Iterable[str], value_of: Callable[[str], Any]) -> dict
         if given:
             found[part] = given[0]
     return found
+
+
+def sampling_time(names: Iterable[str], value_of: Callable[[str], Any], given: Any) -> float | None:
+    """The model's own or the one that is given, which must agree. None is continuous time.
+
+    True and -1 are how python-control, SciPy and MATLAB leave it unspecified.
+    """
+    own = {name: value_of(name) for name in names if re.fullmatch(_SAMPLING_TIME, name)}
+    found = {}
+    for name, value in [
+        *((f"the model's {name}", one) for name, one in own.items()),
+        ("dt", given),
+    ]:
+        if is_nothing(value):
+            continue
+        number = np.ravel(value.toarray() if sp.issparse(value) else value)
+        is_real = number.size == 1 and number.dtype.kind in "biuf"
+        if not (is_real and (0 < number[0] < np.inf or number[0] == -1)):
+            raise InputError(f"{name} must be a positive sampling time, or 0, not {value!r}")
+        found[name] = None if number[0] == -1 or number.dtype.kind == "b" else float(number[0])
+    if len(times := set(filter(None, found.values()))) > 1:
+        raise InputError(f"{' and '.join(found)} are different sampling times")
+    return max(times, default=1.0) if found else None
 
 
 def _entries(item: Any, name: str) -> Matrix:

@@ -14,10 +14,12 @@ import scipy.linalg as la
 
 from ..api.solution import Solution
 from ..base.arrays import Array, norms
+from ..dense.realization import poles_of
 from ..dense.state_space import StateSpace, h2_distance, peak_gain, response, truncation
 from ..errors import InputError, PdseWarning
 from ..linalg.block_vectors import combine
 from ..parallel.rows import Rows
+from .bilinear import h2_distance_with_terms
 from .kinds import KINDS, Kind, Lqg
 
 _PLOTTED = 300  # chosen: frequencies
@@ -41,6 +43,7 @@ class Balancing:
     t: float
     matches_dc: bool
     is_whole: bool = True  # or else a file has kept no more states than the reduced model's
+    terms: tuple[Array, ...] = ()  # the N_k, in the same states
 
     def bound(self, order: int) -> float:
         return 2 * float(self.values[order:].sum()) + self.missed
@@ -76,6 +79,8 @@ class ReducedModel(StateSpace):
         factors. It counts the Hankel values that are left out, and those that were missed.
     gramians: the Solutions for controllability and observability. A file has only the first.
     V, W: this rank's rows of the bases, with x about V z and W^T M V = I.
+    dt: the sampling time, with which z+ stands for z'; or None.
+    terms: the N_k of a bilinear or stochastic model, whose error_bound is inf.
 
     Example: `reduced.truncated(10).to_scipy()`.
     """
@@ -98,6 +103,16 @@ class ReducedModel(StateSpace):
     @property
     def W(self) -> Array:
         return self._basis(1)
+
+    @property
+    def terms(self) -> list[Array]:
+        return [one[: self.order, : self.order] for one in self._balancing.terms]
+
+    @property
+    def matrices(self) -> dict[str, Array]:
+        if self.terms:
+            raise InputError("this model has terms, which a linear state-space model would lose")
+        return super().matrices
 
     @property
     def kind(self) -> str:
@@ -123,6 +138,8 @@ class ReducedModel(StateSpace):
         own = self._balancing
         if not own.is_whole:
             raise InputError("this model was saved without the states that it left out")
+        if own.terms:
+            return h2_distance_with_terms(own.related, own.terms, self.order)
         return h2_distance(own.kind.restored(own.related), self, own.t)
 
     @functools.cached_property
@@ -142,10 +159,11 @@ class ReducedModel(StateSpace):
     def _responses(self) -> dict[str, Array]:
         """For plots: the gains of the full model, of this one, and of their difference."""
         whole = self._balancing.kind.restored(self._balancing.related)
-        rates = np.abs(poles := np.linalg.eigvals(whole.A))
+        rates = np.abs(poles := poles_of(whole.A, self.dt))
         low, high = (
             (rates.min() / 10, rates.max() * 10) if rates.size and rates.all() else (0.1, 10)
         )
+        low, high = (min(low, 0.1 / self.dt), np.pi / self.dt) if self.dt else (low, high)
         omega = np.union1d(np.geomspace(low, high, _PLOTTED), poles.imag[poles.imag > low])
         full, own = response(whole, omega), response(self, omega)
         return {"omega": omega, "gains": np.array([norms(x, 2) for x in (full, own, full - own)])}
@@ -154,13 +172,15 @@ class ReducedModel(StateSpace):
         own, first = self._balancing, self.gramians[0]
         arrays: dict[str, Any] = {name: getattr(self, name) for name in (*"ABCD", "hankel_values")}
         arrays |= dict(zip("VW", self._bases, strict=False))
-        settings = first.settings | {"reduction_bound": self.error_bound}
+        settings = first.settings | {"reduction_bound": self.error_bound, "dt": self.dt}
         if own.is_whole:
-            arrays |= {f"balanced_{name}": value for name, value in vars(own.related).items()}
+            arrays |= {f"balanced_{name}": value for name, value in own.related.matrices.items()}
+            arrays |= {f"balanced_N{k}": value for k, value in enumerate(own.terms, 1)}
+            arrays |= {f"N{k}": value for k, value in enumerate(self.terms, 1)}
             arrays |= {"balanced_values": own.values, "model_D": own.kind.D} | self._responses()
             settings |= {"kind": self.kind, "match_dc": own.matches_dc, "missed": own.missed}
         if isinstance(own.kind, Lqg):
-            arrays |= {f"controller_{x}": value for x, value in vars(self.controller).items()}
+            arrays |= {f"controller_{x}": value for x, value in self.controller.matrices.items()}
         caveats = list(dict.fromkeys(text for one in self.gramians for text in one.warnings))
         extras = {f"reduced/{name}": value for name, value in arrays.items()}
         verdict = next((one for one in self.gramians if not one.converged), first)
@@ -182,11 +202,19 @@ class ReducedModel(StateSpace):
         bound, t = settings.get("reduction_bound", tail), float(np.ptp(settings["t_span"]))
         balancing = Balancing(Kind(model.D), model, values, bound - tail, t, False, is_whole=False)
         if "kind" in settings:
-            related = StateSpace(*(arrays[f"balanced_{name}"] for name in "ABCD"))
+            related = StateSpace(
+                *(arrays[f"balanced_{name}"] for name in "ABCD"), dt=settings.get("dt")
+            )
+            count = sum(name.startswith("balanced_N") for name in arrays)
+            terms = tuple(arrays[f"balanced_N{k + 1}"] for k in range(count))
             kind, facts = KINDS[settings["kind"]](arrays["model_D"]), arrays["balanced_values"]
-            balancing = Balancing(kind, related, facts, settings["missed"], t, settings["match_dc"])
+            balancing = Balancing(
+                kind, related, facts, settings["missed"], t, settings["match_dc"], terms=terms
+            )
         bases = tuple(arrays[name] for name in "VW" if name in arrays)
-        return cls(A, B, C, model.D, values, bound, (result,), balancing, bases)
+        return cls(
+            A, B, C, model.D, values, bound, (result,), balancing, bases, dt=settings.get("dt")
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controllability Gramian's result file, with the reduced model. Collective."""

@@ -13,7 +13,8 @@ import numpy as np
 import scipy.linalg as la
 
 from ..api.options import SPECS, OneOf, Options
-from ..base.arrays import Array, Matrix, ratio
+from ..api.problem import Lyapunov
+from ..base.arrays import Array, Matrix, norm, ratio
 from ..dense.state_space import StateSpace
 from ..errors import InputError, NoSteadyState, NotConverged, PdseWarning
 from ..linalg.block_vectors import combine, hstack, inner, r_factor
@@ -85,7 +86,7 @@ def _bases(model: Model, found: Surrogate, lift: Array) -> tuple[Rows, Rows]:
 
 def _order(found: Surrogate, goal: Goal, balancing: Balancing) -> tuple[int, str | None]:
     """With what the kind still misses at that order."""
-    least, kind = found.order(goal, math.isinf(balancing.t)), balancing.kind
+    least, kind = found.order(goal, math.isinf(balancing.t), balancing.related.dt), balancing.kind
     most, whole = found.highest_order(goal), kind.restored(balancing.related)
     tolerance = math.inf if goal.order and goal.tolerance is None else goal.share
     order, shortfall = least, None
@@ -100,9 +101,8 @@ def _warning(found: Surrogate, goal: Goal, order: int) -> str | None:
     if goal.tolerance is None and order < (goal.order or 0):
         return f"the Gramians resolve only {order} Hankel values, so that is the order"
     if found.missed > found.allowed(goal) and goal.tolerance != 0:
-        return (
-            f"the Gramians resolve the model only to {found.missed:.1e}, which error_bound counts"
-        )
+        counted = ", which error_bound counts" * (not found.balanced.terms)
+        return f"the Gramians resolve the model only to {found.missed:.1e}{counted}"
     return None
 
 
@@ -118,6 +118,8 @@ def balanced_truncation(
     D: Any = None,
     kind: str = "lyapunov",
     match_dc: bool = False,
+    dt: Any = None,
+    terms: Any = None,
     **options: Any,
 ) -> ReducedModel:
     """A small model with the inputs and outputs of M x' = A x + B u, y = C x + D u.
@@ -129,13 +131,22 @@ def balanced_truncation(
     The kind "lqg" takes an unstable model, and gives a `controller`; "positive-real" keeps a model
     passive, and "bounded-real" its gain below 1. `match_dc` keeps the steady gain.
 
+    With a sampling time dt, M x+ = A x + B u. `terms` are the N_k of a bilinear or stochastic
+    model, whose reduction has no bound.
+
     Example: `pdse.control.balanced_truncation(A, B, C, order=20, mass=M)`.
     """
     _check("balanced_truncation", (A, B, C), t, goal := Goal(order, tolerance), options)
     OneOf(KINDS)("kind", kind)
     if math.isfinite(t) and (match_dc or kind != "lyapunov"):
         raise InputError(f"{'match_dc' if match_dc else f'kind={kind!r}'} needs t = inf")
-    model = Model.checked(A, B, C, D, mass, options.get("comm"))
+    model = Model.checked(A, B, C, D, mass, options.get("comm"), dt=dt)
+    model = replace(model, terms=() if terms is None else terms)
+    has_terms = bool(Lyapunov(model.given, terms=model.terms)._terms)
+    if has_terms and (model.dt or match_dc or kind != "lyapunov" or math.isfinite(t)):
+        raise InputError("with terms, leave out t, dt, kind and match_dc")
+    if model.dt and kind != "lyapunov":
+        raise InputError(f"kind={kind!r} needs a model in continuous time")
     model = model if kind == "lyapunov" else without_algebraic_inputs(model)
     way, team, failures = KINDS[kind](model.D), model.team, list[NotConverged]()
 
@@ -146,15 +157,16 @@ def balanced_truncation(
     try:
         found = _surrogate(related, t, goal, options)
     except NoSteadyState as error:
-        hint = "For an unstable model, give a finite t or kind='lqg'."
-        error.args = (f"{str(error).rpartition(' Solve to')[0]} {hint}",)
+        hint = " For an unstable model, give a finite t or kind='lqg'."
+        error.args = (str(error).partition(" Solve to")[0] + hint * (not (model.dt or has_terms)),)
         raise
     failures += filter(None, [found.failure])
 
     balanced, D = found.balanced, related.D_with(found.gramians[0]._feedthrough)
-    small, missed = StateSpace(balanced.A, balanced.B, balanced.C, D), found.missed
+    small = StateSpace(balanced.A, balanced.B, balanced.C, D, dt=model.dt)
+    missed = math.inf if failures or has_terms else found.missed
     balancing = Balancing(
-        way, small, balanced.values, math.inf if failures else missed, t, bool(match_dc)
+        way, small, balanced.values, missed, t, bool(match_dc), terms=balanced.terms
     )
     if failures:  # its values are the best that there are, whatever they have missed
         found = replace(found, missed=0.0)
@@ -182,22 +194,25 @@ def h2_norm(
     C: Matrix = None,
     t: float = math.inf,
     mass: Matrix = None,
+    *,
+    dt: Any = None,
     **options: Any,
 ) -> float:
     """The root of the integral of |C e^{u M^-1 A} M^-1 B|_F^2 up to t; inf with a feed-through.
 
-    It keeps its digits however small it is beside |B| |C|.
+    It keeps its digits however small it is beside |B| |C|. With a sampling time dt it is the root
+    of the sum of the squared impulse response, of which D is the first term.
 
     Example: `pdse.control.h2_norm(A, B, C, mass=M)`.
     """
     _check("h2_norm", (A, B, C), t, _OF_H2_NORM, options)
-    model = Model.checked(A, B, C, None, mass, options.get("comm"))
+    model = Model.checked(A, B, C, None, mass, options.get("comm"), dt=dt)
     found = _surrogate(model, t, _OF_H2_NORM, options)
-    has_direct = model.D_with(found.gramians[0]._feedthrough).any()
+    has_direct = not model.dt and model.D_with(found.gramians[0]._feedthrough).any()
     if found.failure:
         raise found.failure
     if model.team.is_root and not has_direct and found.missed > found.allowed(_OF_H2_NORM):
         share = ratio(found.missed, found.balanced.values.max(initial=0))
         text = f"the Gramians resolve the model only to {share:.0e} of its size"
         warnings.warn(text, PdseWarning, stacklevel=2)
-    return math.inf if has_direct else found.balanced.h2_norm
+    return math.inf if has_direct else math.hypot(found.balanced.h2_norm, norm(model.D))

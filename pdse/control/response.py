@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from ..api.data import Role
 from ..api.options import Options
-from ..api.problem import Lyapunov
 from ..api.updated import Updated, without_update
 from ..base.arrays import Array, Matrix
 from ..base.policy import current
 from ..base.time_axis import reals
+from ..dense.state_space import points_of
 from ..driver import prepared
 from ..errors import InputError, PdseError
 from ..krylov.pencil import Pencil
@@ -34,26 +34,27 @@ _OF_SOLVERS = "shifted_solver", "petsc_options", "petsc_options_prefix", "worksp
 
 
 def _on_one_team(model: Model, omega: Array, options: dict[str, Any]) -> Array:
-    problem = InRole(Lyapunov(model.given, model.inputs, mass=model.M), Role(), model.outputs)
+    problem = InRole(model.gramian(model.inputs), Role(), model.outputs)
     with prepared(problem, Options((0, math.inf), comm=model.team.comm, **options)) as preparation:
 
         def responses(one: SideData) -> Array:
             pencil = one.pencil(preparation.context().without_log(), preparation.resources)
             D = model.D_with(one.reduction.feedthrough if one.reduction else None)
-            return np.array([_response(pencil, one, w) + D for w in omega.tolist()])
+            return np.array([_response(pencil, one, w, model.dt) + D for w in omega.tolist()])
 
         return preparation.sides.collect(responses)[0].reshape(len(omega), *model.D.shape)
 
 
-def _response(pencil: Pencil, one: SideData, omega: float) -> Array:
+def _response(pencil: Pencil, one: SideData, omega: float, dt: float | None) -> Array:
+    z = complex(points_of(np.array(omega), dt))
     try:
         with one.team.together():
-            states = pencil.solve_shifted(1j * omega, one.source)
+            states = pencil.solve_shifted(z, one.source)
     except Singular as error:
         raise InputError(f"the model has a pole at omega = {omega:g}: {error}") from error
     except SolveFailed as error:
         raise PdseError(f"the solve for omega = {omega:g} failed, as at a pole: {error}") from error
-    return as_complex(1j * omega, inner(one.team, one.outputs, states)) + 0j
+    return as_complex(z, inner(one.team, one.outputs, states)) + 0j
 
 
 def _copy_on_each_rank(model: Model) -> Model | None:
@@ -73,7 +74,7 @@ def _copy_on_each_rank(model: Model) -> Model | None:
     A = whole(A, "A")
     A = Updated(A, *(whole(one, "A's update") for one in update)) if update else A
     B, C = model.inputs.whole(), Transposed(model.outputs.whole())
-    return Model.checked(A, B, C, model.D, whole(model.M, "mass"), MPI.COMM_SELF)
+    return Model.checked(A, B, C, model.D, whole(model.M, "mass"), MPI.COMM_SELF, dt=model.dt)
 
 
 def response_of(model: Model, omega: Array, options: dict[str, Any]) -> Array:
@@ -96,10 +97,13 @@ def frequency_response(
     D: Any = None,
     mass: Matrix = None,
     *,
+    dt: Any = None,
     comm: Comm = None,
     **options: Any,
 ) -> Array:
     """C (i omega M - A)^-1 B + D, of shape (len(omega), outputs, inputs), whole on every rank.
+
+    With a sampling time dt, e^{i omega dt} stands for i omega.
 
     The ranks share the frequencies where each can hold a factorization. Further keywords are those
     of `pdse.solve` for the linear solvers.
@@ -111,7 +115,7 @@ def frequency_response(
             raise InputError("after a model, give omega, and all else by keywords")
         omega = B if omega is None else omega
     require_known("frequency_response", options, _OF_SOLVERS)
-    model = Model.checked(A, B, C, D, mass, comm)
+    model = Model.checked(A, B, C, D, mass, comm, dt=dt)
     with model.team.together():
         if omega is None or not np.isfinite(frequencies := reals("omega", omega)).all():
             raise InputError("omega must be finite angular frequencies")

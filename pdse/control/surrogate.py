@@ -15,15 +15,15 @@ import numpy as np
 
 from ..api.data import Role
 from ..api.options import Options
-from ..api.problem import Lyapunov
 from ..api.solution import Solution
 from ..base.arrays import Array, norms, ratio
 from ..base.reason import Reason
-from ..dense.realization import Balanced, is_stable, needs_all
+from ..dense.realization import Balanced, is_stable, needs_all, poles_of
 from ..dense.state_space import StateSpace, response
 from ..driver import solve_together
 from ..errors import NotConverged, PdseError, PdseWarning
 from ..linalg.block_vectors import combine, inner
+from .bilinear import balanced_with_terms
 from .model import InRole, Model
 from .response import response_of
 
@@ -70,7 +70,7 @@ class Surrogate:
     def highest_order(self, goal: Goal) -> int:
         return min(goal.order or self.resolved, self.resolved)
 
-    def order(self, goal: Goal, must_decay: bool) -> int:
+    def order(self, goal: Goal, must_decay: bool, dt: float | None) -> int:
         A, most = self.balanced.A, self.highest_order(goal)
         least = most
         if goal.order is None or goal.tolerance is not None:
@@ -78,14 +78,14 @@ class Surrogate:
             least = min(int(np.count_nonzero(self.tails > rest)), most)
         # A cut between two values that are nearly equal may leave a pole on the axis.
         orders = *range(least, most + 1), *reversed(range(least))
-        return next(one for one in orders if not must_decay or is_stable(A[:one, :one]))
+        return next(one for one in orders if not must_decay or is_stable(A[:one, :one], dt))
 
 
 def surrogate(model: Model, t: float, options: Options) -> Surrogate:
-    team, B, C = model.team, model.inputs, model.outputs
+    team, B, C, dt = model.team, model.inputs, model.outputs, model.dt
     problems = {
-        "controllability": InRole(Lyapunov(model.given, B, mass=model.M), Role(), C),
-        "observability": InRole(Lyapunov(model.given, C, mass=model.M), Role(is_dual=True), B),
+        "controllability": InRole(model.gramian(B), Role(), C),
+        "observability": InRole(model.gramian(C), Role(is_dual=True), B),
     }
     failure = None
     try:
@@ -95,24 +95,30 @@ def surrogate(model: Model, t: float, options: Options) -> Surrogate:
         if not all(np.isfinite(one.error_estimate).all() for one in (first, second)):
             raise
     with team.together():
+        if model.terms:
+            return Surrogate((first, second), *balanced_with_terms(model, first, second), failure)
         sides = []
         for gramian in (first, second):
             assert gramian._reached
-            Y, reached = team.on_root(gramian._reached.dominant, gramian._cores[-1], t)
+            Y, reached = team.on_root(gramian._reached.dominant, gramian._cores[-1], t, dt)
             sides.append((combine(gramian._factors[0].local, Y), reached))
         (V, primal), (W, dual) = sides
         parts = primal.T, primal.source, inner(team, C.local, V)
         if not primal.is_exact:  # further states integrate W^T of these states' residual
-            N, WAV = inner(team, W, model.apply_mass(V)), inner(team, W, model.apply(V))
+            N, WAV = (
+                inner(team, W, x) for x in (model.apply_mass(V), model.product(model.given, "A", V))
+            )
             coupling, residual = WAV - N @ primal.T, inner(team, W, B.local) - N @ primal.source
             parts = (
                 np.block([[primal.T, 0 * coupling.T], [coupling / dual.scale, dual.T.T]]),
                 np.vstack([primal.source, residual / dual.scale]),
                 np.hstack([parts[2], dual.scale * dual.source.T]),
             )
-        balanced = team.on_root(Balanced.of, *parts, t)
+        balanced = team.on_root(Balanced.of, *parts, t, dt)
     missed = _MISSED * dual.scale * math.sqrt(primal.error) * math.sqrt(dual.error)
-    if math.isinf(t) and team.on_root(lambda: needs_all(primal.T, t) or needs_all(dual.T, t)):
+    if math.isinf(t) and team.on_root(
+        lambda: needs_all(primal.T, t, dt) or needs_all(dual.T, t, dt)
+    ):
         missed = max(missed, _SAMPLED * _distance(model, first, balanced, options))
     states = combine(V, balanced.states[: V.shape[1]])
     return Surrogate((first, second), balanced, missed + 2 * balanced.noise, states, failure)
@@ -120,11 +126,13 @@ def surrogate(model: Model, t: float, options: Options) -> Surrogate:
 
 def _distance(model: Model, gramian: Solution, balanced: Balanced, options: Options) -> float:
     """From the full model at a few frequencies. What amplifies may defeat the estimates."""
-    poles = model.team.on_root(np.linalg.eigvals, balanced.A)
+    poles = model.team.on_root(poles_of, balanced.A, model.dt)
     sharpest = poles[np.argsort(ratio(-poles.real, np.abs(poles)))][:1]
     omega = np.unique([0, *np.abs(sharpest)])
     given = vars(options) | {"shifted_solver": (options.shifted_solver or [None])[0]}
-    small = StateSpace(balanced.A, balanced.B, balanced.C, model.D_with(gramian._feedthrough))
+    small = StateSpace(
+        balanced.A, balanced.B, balanced.C, model.D_with(gramian._feedthrough), dt=model.dt
+    )
     try:
         full = response_of(model, omega, given)
     except PdseError:  # at a mode that the inputs miss, or for want of a solver

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 import math
@@ -64,6 +65,15 @@ class Sampling(ABC):
     @abstractmethod
     def source_responses(self, R: tuple[Array, Array]) -> Iterator[tuple[float, Array, Array]]:
         """The `lags` u, with R_A e^{u T_A} E_m and R_B e^{u T_B} F_m but for reciprocal factors."""
+
+    def started_at(self, initial: Array) -> Sampling:
+        """The same flow from another G(0)."""
+        other = copy.copy(self)
+        other._start(initial)
+        return other
+
+    def _start(self, initial: Array) -> None:
+        self._initial = initial
 
     def sizes(self, times: Array) -> Iterator[tuple[float, Callable[[], Array]]]:
         """About |G| at each of the sorted times, and a function that gives G."""

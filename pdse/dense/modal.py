@@ -90,16 +90,20 @@ class ModalFlow(Sampling):
     ) -> None:
         super().__init__(left, right, source, horizon)
         self._alpha, self._beta = np.diag(left.T), np.diag(right.T)
-        self._E, self._F, self._initial, self._modes = left.source, right.source, initial, modes
-        self._has_initial = bool(initial.any())
+        self._E, self._F, self._modes = left.source, right.source, modes
+        self._start(initial)
         if modes:
             A, B = modes
             self._alpha, self._E = A.values, A.inverse @ left.source
             self._beta, self._F = B.values, B.inverse @ right.source
-            self._initial = A.inverse @ initial @ B.inverse.T if self._has_initial else initial
         self._rates = self._alpha[:, None] + self._beta
         self.shared_entries = self._rates.size if modes else 0
         self._forcings = self._forcing(source.shapes) if len(source.shapes) <= ORDER else None
+
+    def _start(self, initial: Array) -> None:
+        self._initial, self._has_initial = initial, bool(initial.any())
+        if self._modes and self._has_initial:
+            self._initial = self._modes[0].inverse @ initial @ self._modes[1].inverse.T
 
     def _forcing(self, cores: Array) -> Array:
         return self._E @ cores @ self._F.T

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,6 +86,13 @@ def _norm(matrix: Array) -> float:
     return float(np.linalg.norm(matrix @ block, 2))
 
 
+def eigenpair(T: Array, merit: Callable[[Array], Array]) -> tuple[complex, Array, float]:
+    """The eigenvalue of the highest merit, its unit vector and its condition number."""
+    values, left, right = la.eig(T, left=True)
+    at = np.argmax(merit(values))
+    return complex(values[at]), right[:, at], 1 / max(abs(np.vdot(left[:, at], right[:, at])), EPS)
+
+
 def amplifies(T: Array, span: float, gain: float) -> bool:
     """Whether |e^{u T}|_2 exceeds the gain, at some doubled time u up to the span."""
     if np.linalg.eigvalsh(symmetric_part(T))[-1] <= math.log(gain) / span + 32 * EPS * norm_bound(
@@ -110,3 +118,17 @@ def serve_flow(left: Modes, right: Modes, span: float, rtol: float) -> bool:
     memory = min(span, -1 / rate) if rate < 0 else span
     drift = memory * sum(side.sensitivity * np.abs(side.values).max() for side in (left, right))
     return bool(MARGIN * EPS * max(drift, left.condition * right.condition) < rtol)
+
+
+def hautus(operator: Array, error: float, shares: Array) -> list[complex]:
+    """Where [(operator - value) / error; shares] has a singular value below 1, from the right."""
+    values = np.linalg.eigvals(operator).astype(complex)
+    # Rounding spreads a defective eigenvalue, but leaves the mean of its cluster.
+    is_near = np.abs(values[:, None] - values) <= (error * norm_bound(operator) ** 2) ** (1 / 3)
+    guesses = np.unique(np.append(values, is_near @ values / is_near.sum(axis=1)))
+    identity = np.eye(len(operator))
+    return [
+        value
+        for value in guesses[guesses.imag >= 0][::-1].tolist()
+        if la.svdvals(np.vstack([(operator - value * identity) / error, shares]))[-1] <= 1
+    ]

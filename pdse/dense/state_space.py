@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,11 @@ class StateSpace:
     B: Array
     C: Array
     D: Array
+    dt: float | None = field(default=None, kw_only=True)  # with which x+ stands for x'
+
+    @property
+    def matrices(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in "ABCD"}
 
     @property
     def order(self) -> int:
@@ -30,7 +35,10 @@ class StateSpace:
 
     def to_scipy(self) -> Any:
         """As a scipy.signal.StateSpace."""
-        return importlib.import_module("scipy.signal").StateSpace(self.A, self.B, self.C, self.D)
+        sampling = {"dt": self.dt} if self.dt else {}
+        return importlib.import_module("scipy.signal").StateSpace(
+            *self.matrices.values(), **sampling
+        )
 
     def to_control(self) -> Any:
         """As a StateSpace of python-control."""
@@ -38,14 +46,20 @@ class StateSpace:
             control = importlib.import_module("control")
         except ImportError as error:
             raise PdseError("to_control needs python-control: pip install control") from error
-        return control.ss(self.A, self.B, self.C, self.D)
+        return control.ss(*self.matrices.values(), self.dt or 0)
+
+
+def points_of(omega: Array, dt: float | None) -> Array:
+    """The z at which a transfer function gives the response to these frequencies."""
+    return np.exp(1j * omega * dt) if dt else 1j * omega
 
 
 def response(model: StateSpace, omega: Array) -> Array:
-    """The stack of C (i omega - A)^-1 B + D."""
+    """The stack of C (z - A)^-1 B + D."""
     S, U = la.schur(model.A, "complex")
     B, C, identity = U.conj().T @ model.B, model.C @ U, np.eye(len(S))
-    return np.array([C @ la.solve_triangular(1j * w * identity - S, B) + model.D for w in omega])
+    points = points_of(omega, model.dt)
+    return np.array([C @ la.solve_triangular(z * identity - S, B) + model.D for z in points])
 
 
 def truncation(model: StateSpace, order: int, is_residualized: bool) -> tuple[StateSpace, Array]:
@@ -54,20 +68,20 @@ def truncation(model: StateSpace, order: int, is_residualized: bool) -> tuple[St
     kept, rest = slice(order), slice(order, None)
     lift, of_input = np.eye(len(A), order), np.zeros_like(B)
     if is_residualized:
-        solved = -np.linalg.solve(A[rest, rest], np.hstack([A[rest, kept], B[rest]]))
+        slopes = A - np.eye(len(A)) if model.dt else A
+        solved = -np.linalg.solve(slopes[rest, rest], np.hstack([A[rest, kept], B[rest]]))
         lift[rest], of_input[rest] = np.hsplit(solved, [order])
-    return StateSpace(
-        A[kept] @ lift, B[kept] + A[kept] @ of_input, C @ lift, D + C @ of_input
-    ), lift
+    parts = A[kept] @ lift, B[kept] + A[kept] @ of_input, C @ lift, D + C @ of_input
+    return StateSpace(*parts, dt=model.dt), lift
 
 
 def h2_distance(first: StateSpace, second: StateSpace, t: float) -> float:
     """From a square root of the Gramian, so that the outputs cancel before they are squared."""
-    A = la.block_diag(first.A, second.A)
-    if np.any(first.D != second.D) or not (math.isfinite(t) or is_stable(A)):
+    A, dt, direct = la.block_diag(first.A, second.A), first.dt, norm(first.D - second.D)
+    if (direct and not dt) or not (math.isfinite(t) or is_stable(A, dt)):
         return math.inf
     B, C = np.vstack([first.B, second.B]), np.hstack([first.C, -second.C])
-    return norm(C @ gramian_factors(A, B, C[:0], t)[0]) if A.size else 0.0
+    return math.hypot(direct, norm(C @ gramian_factors(A, B, C[:0], t, dt)[0]) if A.size else 0.0)
 
 
 def peak_gain(model: StateSpace) -> float:

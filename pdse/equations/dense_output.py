@@ -32,7 +32,7 @@ class DenseOutput:
     def of(
         cls, equation: Equation, trajectory: Trajectory, span: tuple[float, float]
     ) -> DenseOutput:
-        projected = trajectory.equation
+        projected = trajectory.equation.explicit()
         sides = {"left": projected.left} | (
             {} if projected.is_lyapunov else {"right": projected.right}
         )

@@ -9,10 +9,12 @@ from typing import ClassVar
 
 from ..base.arrays import Array
 from ..base.time_axis import TimeAxis
+from ..dense.enriched import Enriched
 from ..dense.projection import FactorPair, LoopRate, Projection
 from ..dense.source import Source
 from ..krylov.space import Space
 from ..parallel.sides import Sides
+from .algebraic import Algebraic
 from .integrators import Integrator
 from .stability import Examiner
 from .sylvester import ProjectedSylvester
@@ -32,6 +34,9 @@ class Equation:
     blow_up: ClassVar[str] = "overflows double precision"  # what X does if it becomes infinite
     # Whether the steady state depends on modes that the source does not reach.
     needs_all_modes: ClassVar[bool] = False
+    # Whether its linear part is A X N + M X B, so that an Arnoldi relation gives the residual.
+    is_sylvester_like: ClassVar[bool] = True
+    is_discrete: ClassVar[bool] = False
 
     def __str__(self) -> str:
         """Of its term."""
@@ -46,6 +51,9 @@ class Equation:
         return replace(self, **{name: function(one) for name, one in self.matrices.items()})
 
     def require_supported(self, integrator: Integrator, error_bound: bool) -> None:
+        return
+
+    def require_span(self, axis: TimeAxis, has_functions: bool) -> None:
         return
 
     def used(self, outputs: Array) -> Array:
@@ -77,6 +85,15 @@ class Equation:
     def loop_rates(self, trajectory: Trajectory, has_exact_growth: bool) -> list[LoopRate]:
         """For ever earlier times; none if a small error evolves by A and B alone."""
         return []
+
+    # For a steady state, if it is not like Sylvester's:
+
+    def algebraic(self, left: Enriched, right: Enriched) -> Algebraic:
+        raise NotImplementedError
+
+    @property
+    def sign_of_couplings(self) -> float:
+        return 1.0
 
     # For matrices that depend on time, with a stack of cores G and P_m = V^T P:
 

@@ -126,7 +126,7 @@ class Examiner:
         if not self._is_certain:
             return Stability(self._sides, has_changed=is_afresh)
         sides = self._sides[0], self._sides[-1]
-        return Stability(self._sides, refutation(*sides, self._last, self._axis.sign < 0))
+        return Stability(self._sides, refutation(*sides, self._last, self._axis))
 
     def _pause(self, text: str) -> None:
         if stop := self._watch.interlude(text):

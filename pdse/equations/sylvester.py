@@ -102,6 +102,15 @@ class ProjectedSylvester:
     def initial(self) -> Array:
         return self.left.initial @ self.initial_core @ self.right.initial.T
 
+    @property
+    def recurrence(self) -> float:
+        """How many times an error at the span's end comes back at its start."""
+        return 0.0
+
+    def explicit(self) -> ProjectedSylvester:
+        """As an initial value problem."""
+        return self
+
     def forcing(self, times: Array) -> Array:
         return self.left.source @ self.source.at(times) @ self.right.source.T
 
@@ -154,7 +163,12 @@ class ProjectedSylvester:
 
         With a `span`, modes are used wherever they serve over it.
         """
-        parts = self.left, self.right, self.source, self.initial, horizon
+        return self._flow_from(self.initial, horizon, rtol, span)
+
+    def _flow_from(
+        self, initial: Array, horizon: float, rtol: float, span: float | None
+    ) -> Sampling:
+        parts = self.left, self.right, self.source, initial, horizon
         if self.is_diagonal:
             return ModalFlow(*parts)
         pieces, policy = len(self.source.values), current().resources

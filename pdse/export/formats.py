@@ -64,7 +64,11 @@ def _matrices(result: ResultFile, times: slice) -> dict[str, Any]:
     if saved := result.names_in("reduced"):
         names = ["A", "B", "C", "hankel_values", "D", "V", "W"]
         names += [f"controller_{letter}" for letter in "ABCD"]
-        return {x: result.read(f"reduced/{x}") for x in names if f"reduced/{x}" in saved}
+        names += [f"N{k + 1}" for k in range(len(saved))]
+        found = {x: result.read(f"reduced/{x}") for x in names if f"reduced/{x}" in saved}
+        return found | (
+            {"dt": np.array([dt])} if (dt := result.about()["settings"].get("dt")) else {}
+        )
     return {
         "left": result.read("left"),
         "core": result.read("core", times),

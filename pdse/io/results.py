@@ -22,7 +22,7 @@ from . import checksums
 from .atomic import output
 from .hdf5_file import open_to_read
 
-FORMAT_VERSION = 10
+FORMAT_VERSION = 11
 # The further arrays with a row for each state, which ranks share as they do a factor's.
 SPREAD = ("gain/basis", "gain/whole_basis", "reduced/V", "reduced/W")
 SCALARS = ("converged", "iterations", "residual", "time_error")

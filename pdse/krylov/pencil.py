@@ -15,7 +15,7 @@ import numpy as np
 from ..base.arrays import EPS, Array, by_parts
 from ..base.shelf import digest
 from ..base.side import Side
-from ..errors import InputError, PdseError, SingularMass
+from ..errors import InputError, PdseError
 from ..linalg import block_vectors
 from ..linalg.operator import Operator, are_assembled, row_rates
 from ..solvers.context import Singular, SolveFailed, SolverContext
@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 
 def singular_mass(name: str, evidence: object) -> InputError:
-    return SingularMass(
+    return InputError(
         f"the mass matrix {name} is singular: {evidence}. pdse recognises the algebraic part of a "
         f"differential-algebraic equation by equally many zero rows and columns of {name}, which "
         "must have entries. Change the unknowns and combine the equations so that it is singular "

@@ -58,6 +58,14 @@ def reachable_rows(pencil: Pencil, seeds: Array) -> Array:
     return connected_rows(list(filter(None, (pencil.A, pencil.M))), seeds)
 
 
+def reachable_by_all(pencil: Pencil, operators: Sequence[Operator], seeds: Array) -> Array:
+    """Those in which X may come to be nonzero under M and the operators; all, if X stays zero."""
+    has_entries = pencil.is_assembled and all(one.entries.is_assembled for one in operators)
+    if not (has_entries and pencil.team.any(not seeds.all()) and pencil.team.any(seeds.any())):
+        return np.ones_like(seeds)
+    return connected_rows(list(filter(None, (*operators, pencil.M))), seeds)
+
+
 def reachable_by_products(pencil: Pencil, seeds: Array) -> Array:
     """The same for an operator with no entries, at one product for each step of a path."""
     reached, weights = seeds, 2 + pencil.A.probe(seed=6)

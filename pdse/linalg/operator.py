@@ -6,7 +6,7 @@ import functools
 import itertools
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import numpy as np
 import scipy.sparse as sp
@@ -236,6 +236,13 @@ class Operator:
     def transposed(self) -> Operator:
         rows = Rows(self.team, self.layout, self.local_rows()).transposed(self.layout)
         return self._like(canonical_csr(rows.local))
+
+    def gram(self, weights: Array) -> Operator:
+        """A new operator, A diag(weights) A^T."""
+        with closing(self.transposed()) as transposed:
+            scaled = transposed.scaled(weights, np.ones(len(weights)))
+        with closing(scaled):
+            return Operator(self.team, self.layout, self.matrix.matMult(scaled.matrix))
 
     def scaled(self, left: Array, right: Array, plus_diagonal: Array | None = None) -> Operator:
         """A new operator, diag(left) A diag(right) + diag(plus_diagonal)."""

@@ -32,11 +32,14 @@ def take_out_nodes(preparation: Preparation) -> Preparation:
     """Each becomes a decaying mode of its own, which nothing excites."""
     if (removal := preparation.plan.removal) is Removal.ALL:
         preparation = preparation.mapped(lambda one: _without_lasting(one, preparation))
-    if removal in _PASSING_ON and not preparation.curves:
+    equation = preparation.plan.equation
+    if equation.is_discrete:  # where no rate is so high that a node follows at once
+        return preparation
+    if removal in _PASSING_ON and not preparation.curves and equation.is_sylvester_like:
         preparation = _with_driven_nodes_algebraic(preparation)
     nodes = _nodes(preparation, removal)
     # The source of a Lyapunov or Riccati equation is a noise, which no node can follow.
-    if len(preparation.sides.all) == 2 and removal in _RECENT:
+    if len(preparation.sides.all) == 2 and removal in _RECENT and equation.is_sylvester_like:
         loaded = preparation
         unloaded = _nodes(loaded.mapped(lambda one: replace(one, source=0 * one.source)), removal)
         preparation = loaded.mapped(
@@ -83,7 +86,12 @@ def _without_lasting(one: SideData, preparation: Preparation) -> SideData:
 
 
 def decoupled(one: SideData, nodes: Nodes, preparation: Preparation) -> SideData:
-    kept, one = ~nodes.rows[:, None], one.with_matrices(nodes.decouple, preparation.resources)
+    def decouple(operator: Operator, sign: float) -> Operator:
+        """In discrete time, the eigenvalue that decays best is 0."""
+        is_discrete = preparation.plan.equation.is_discrete
+        return nodes.decouple(operator, max(sign, 0) if is_discrete else sign)
+
+    kept, one = ~nodes.rows[:, None], one.with_matrices(decouple, preparation.resources)
     return replace(one.with_blocks(kept.__mul__, kept.__mul__), initial=kept * one.initial)
 
 

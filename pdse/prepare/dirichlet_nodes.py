@@ -124,6 +124,8 @@ def lasting_nodes(
     is_lasting = (np.sign(a) == np.sign(m)) | (m == -1) | plan.options.project_initial
     is_unit = (np.abs(a) == 1) & is_lasting
     is_empty = (a == 0) & ((m == 0) | (is_steady or not is_dual))
+    if plan.equation.is_discrete:  # 0 = a x, and x+ = x
+        is_unit, is_empty = m == 0, a == m
     rows = (is_unit | is_empty) & ~driving.any(axis=1)
     is_identity = not team.any(np.any((m != 1) | (M.row_sizes != 1)))
     if is_identity or not team.any(rows.any()):

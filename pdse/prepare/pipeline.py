@@ -38,6 +38,13 @@ TRANSFORMS: tuple[Transform, ...] = (
     balancing.balance,
     compression.compress,
 )
+# The others rest on A X N + M X B being all that is linear in X.
+_WITH_REGULAR_MASS: tuple[Transform, ...] = (
+    dirichlet.take_out_nodes,
+    reduction.require_regular_mass,
+    balancing.balance,
+    compression.compress,
+)
 
 
 def prepare(
@@ -46,7 +53,8 @@ def prepare(
     """Collective. It takes the same teams as an earlier one that it is to stand `beside`."""
     with timed(Phase.SETUP):
         preparation = _on_teams(plan, world, resources, beside)
-        for transform in (*plan.policy.transforms, *TRANSFORMS):
+        own = TRANSFORMS if plan.equation.is_sylvester_like else _WITH_REGULAR_MASS
+        for transform in (*plan.policy.transforms, *own):
             preparation = transform(preparation)
     return preparation
 
@@ -55,7 +63,7 @@ def _on_teams(
     plan: Plan, world: Team, resources: ExitStack, beside: Preparation | None
 ) -> Preparation:
     data, curves = plan.data, None
-    if data.is_varying:
+    if plan.has_windows:
         given, curves = sample(plan, world)
     else:
         given = [spread(side, data, world) for side in list(Side)[: len(data.sides)]]
@@ -113,4 +121,8 @@ def _as_given(
         tuple(terms),
         initial if is_load else None,
         rows.solver and replace(rows.solver, sign=sign),
+        tuple(
+            resources.enter_context(closing(with_update(*opened(term, side.coupling(k), 1.0))))
+            for k, term in enumerate(rows.couplings)
+        ),
     )

@@ -53,6 +53,7 @@ class SideRows:
     structure: Structure  # in the operator's layout
     is_partitioned: bool  # whether that layout is the user's choice
     solver: ShiftedFunction | None
+    couplings: tuple[Term, ...]
 
     @property
     def operator(self) -> Rows | Matrix:
@@ -60,7 +61,7 @@ class SideRows:
 
     @property
     def matrices(self) -> list[Rows | Matrix]:
-        return [term.matrix for term in (*self.terms, self.mass) if term]
+        return [term.matrix for term in (*self.terms, self.mass, *self.couplings) if term]
 
     @property
     def fixed(self) -> list[Matrix]:
@@ -106,6 +107,7 @@ def spread(
         Structure.of(first, world, letter),
         convert.is_petsc(first) and convert.is_spread(first, world, letter),
         given.solver,
+        tuple(term(one, side.coupling(k)) for k, one in enumerate(given.couplings)),
     )
 
 
@@ -130,8 +132,9 @@ def _work(rows: SideRows, world: Team) -> float:
 def _team_layout(rows: SideRows, owners: range, world: Team) -> Array:
     fixed = [convert.layout_of(shell, world) for shell in rows.fixed]
     if not all(np.array_equal(fixed[0], layout) for layout in fixed):
+        others = "its terms or " * bool(rows.couplings) + rows.side.mass
         raise InputError(
-            f"the shell matrices {rows.side.operator} and {rows.side.mass} have different layouts"
+            f"the shell matrices {rows.side.operator} and {others} have different layouts"
         )
     if fixed:
         return fixed[0]
@@ -190,6 +193,7 @@ class Placement:
             rows,
             terms=tuple(map(move, rows.terms)),
             mass=rows.mass and move(rows.mass),
+            couplings=tuple(map(move, rows.couplings)),
             source=rows.source.moved(layout),
             initial=rows.initial.moved(layout),
             outputs=rows.outputs.moved(layout),

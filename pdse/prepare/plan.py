@@ -23,8 +23,10 @@ from ..krylov.mirror_points import Rates
 from ..linalg import convert
 from ..parallel.team import Team
 from ..solvers.user import ShiftedFunction, checked_call
+from .period import of_period
 from .real_form import is_complex, real_form
 
+_PARTS = 16  # chosen: of a period, at whose ends X shows what its map acts on
 _CONSISTENT = 1e-10  # chosen: at any rtol
 
 
@@ -58,7 +60,8 @@ class Plan:
     is_complex: bool  # whether that is the real form of the user's
     options: Options
     axis: TimeAxis
-    shown: Array | slice  # the user's output times among those of the axis
+    times: Array  # the user's output times
+    shown: Array  # the places of those among the axis's
     warnings: list[str]  # about the data
     tables: dict[str, bytes]  # a digest of each function that is given by Samples
     policy: Policy
@@ -70,8 +73,9 @@ class Plan:
     def of(cls, problem: Sylvester, options: Options, axis: TimeAxis, world: Team) -> Plan:
         """Collective."""
         data = data_of(problem, functools.partial(value_at, world, axis.start, may_be_complex=True))
-        data = problem._restated(data, options, axis, world)
         data.equation.require_supported(options.integrator, options.error_bound)
+        data.equation.require_span(axis, bool(data.functions))
+        data = of_period(data, options, axis, world) if options.periodic else data
         data = _with_solvers(data, options.shifted_solver, world)
         _require_equal(problem, data, world)
         warnings = warnings_of_short_tables(data.functions, axis)
@@ -84,14 +88,32 @@ class Plan:
                 )
             data = real_form(data, axis, world)
         axis = replace(axis, is_elapsed=data.role.is_elapsed)
-        axis, shown = axis.densified() if options.dense_output else (axis, slice(None))
+        times, shown = axis.outputs, np.arange(len(axis.outputs))
+        if options.periodic:
+            axis, shown = axis.of_period(_PARTS if data.is_varying or data.equation.has_term else 1)
+        if options.dense_output:
+            axis, places = axis.densified()
+            shown = places[shown]
         title = repr(problem)[1:-1]
-        return cls(title, data, was_complex, options, axis, shown, warnings, tables, current())
+        return cls(
+            title, data, was_complex, options, axis, times, shown, warnings, tables, current()
+        )
 
     @property
     def equation(self) -> Equation:
         """In the elapsed time."""
         return self.data.equation.mapped(lambda one: self.axis.sign * one)
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether X is a steady state whose residual is no thin block."""
+        return not self.equation.is_sylvester_like and bool(np.isinf(self.axis.outputs[-1]))
+
+    @property
+    def has_windows(self) -> bool:
+        if self.data.is_varying or (self.axis.is_periodic and self.equation.has_term):
+            return True
+        return not (self.equation.is_sylvester_like or self.is_stationary)
 
     @property
     def gains(self) -> Array | None:
@@ -100,8 +122,10 @@ class Plan:
 
     @property
     def rates(self) -> Rates:
+        if self.equation.is_discrete:  # a step is the unit of time
+            return Rates(slowest=1.0, earliest=1.0)
         later = self.axis.elapsed[self.axis.elapsed > 0].tolist() or [self.axis.horizon]
-        return Rates(slowest=1 / later[-1], earliest=1 / later[0])
+        return Rates(slowest=0.0 if self.axis.is_periodic else 1 / later[-1], earliest=1 / later[0])
 
     def scaled_atol(self, exponent: int) -> float:
         """For equations that have been divided by 2^exponent."""

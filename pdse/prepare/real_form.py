@@ -7,6 +7,7 @@ R(Z^H) = R(Z)^T, so R(X) solves the real equation. X = J^H R(X) J for J = I kron
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
 from dataclasses import replace
@@ -151,6 +152,11 @@ def _side(
     def thin(item: Matrix, name: str) -> Rows:
         return real_rows(convert.to_rows(item, world, name).dense())
 
+    def coupling(k: int, item: Matrix) -> Matrix:
+        (plain, update), name = without_update(item), side.coupling(k)
+        plain = _square(plain, name, world)
+        return Updated(plain, *(thin(one, name) for one in update)) if update else plain
+
     size, varying, solver = convert.shape_of(given.operator)[0], given.varying, given.solver
     source = f"source: {side.source}"
     if isinstance(varying, TimeVarying):
@@ -169,6 +175,7 @@ def _side(
         moving_outputs=given.moving_outputs
         and _large(given.moving_outputs, equation.outputs_name, size, world),
         update=tuple(thin(item, f"{side.operator}: the update") for item in given.update),
+        couplings=tuple(itertools.starmap(coupling, enumerate(given.couplings))),
         solver=solver and replace(solver, function=functools.partial(_shifted, solver.function)),
     )
 

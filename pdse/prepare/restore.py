@@ -104,7 +104,7 @@ def restore(
     if not verdict.reason.is_converged:
         warnings += itertools.chain(*(hints for *_, hints in facts))
     solution = Solution(
-        t=outcome.times,
+        t=plan.times if outcome.is_whole else outcome.times,
         converged=verdict.reason.is_converged,
         reason=verdict.reason,
         iterations=outcome.iterations,

@@ -50,6 +50,7 @@ class SideData:
     terms: tuple[Operator, ...] = ()  # of A(t), each with its own update
     load: Array | None = None  # M Z, if that is given in place of Z
     solver: ShiftedFunction | None = None
+    couplings: tuple[Operator, ...] = ()  # the N_k, or the P_k^T, each with its own update
     reduction: Reduction | None = None  # of a descriptor system
     second_order: SecondOrder | None = None
     # E and Z before solves or an SVD have changed them, which round otherwise on other ranks.
@@ -62,12 +63,13 @@ class SideData:
 
     @property
     def is_assembled(self) -> bool:
-        return are_assembled(self.A, self.M)
+        return are_assembled(self.A, self.M) and all(N.entries.is_assembled for N in self.couplings)
 
     @property
     def entering(self) -> Array:
         """All columns that enter the equations."""
-        more = (self.load, self.update and self.update[0])
+        more = [self.load, self.update and self.update[0]]
+        more += [(~N.uncoupled_rows() * N.row_sizes)[:, None] for N in self.couplings]
         return np.hstack([self.source, *(block for block in more if block is not None)])
 
     @property
@@ -87,14 +89,17 @@ class SideData:
     def with_matrices(
         self, function: Callable[[Operator, float], Operator], resources: ExitStack
     ) -> SideData:
-        """With function(A, -1), function(M, 1) and function(term, 0). The old ones are closed."""
+        """With function(A, -1), function(M, 1) and function(other, 0), closing the old ones."""
 
         def mapped(old: Operator, sign: float) -> Operator:
             with closing(old):
                 return resources.enter_context(closing(function(old, sign)))
 
-        terms = tuple(mapped(term, 0) for term in self.terms)
-        return replace(self, A=mapped(self.A, -1), M=self.M and mapped(self.M, 1), terms=terms)
+        terms, couplings = (
+            tuple(mapped(one, 0) for one in group) for group in (self.terms, self.couplings)
+        )
+        A, M = mapped(self.A, -1), self.M and mapped(self.M, 1)
+        return replace(self, A=A, M=M, terms=terms, couplings=couplings)
 
     def r_factors(self) -> list[FactorPair]:
         """Of E and Z: in the user's norms, and then in the prepared ones if those differ."""

@@ -77,8 +77,13 @@ def _by_conjugate_gradients(pencil: Pencil, S: Operator, rows: Array, rate: floa
     return False
 
 
-def proves(pencil: Pencil, rows: Array, rate: float, discs: float) -> bool:
-    """By the cheapest way that can. A negative rate stands for any, and `discs` is `disc_bound`."""
+def proves(
+    pencil: Pencil, rows: Array, rate: float, discs: float, A: Operator | None = None
+) -> bool:
+    """By the cheapest way that can, for the pencil's A or this one.
+
+    A negative rate stands for any, and `discs` is `disc_bound`.
+    """
     if discs <= rate:
         return True
     if pencil.M and not pencil.is_weighted:
@@ -86,7 +91,7 @@ def proves(pencil: Pencil, rows: Array, rate: float, discs: float) -> bool:
     with ExitStack() as resources:
         try:
             with pencil.team.together():
-                S = pencil.A
+                S = A or pencil.A
                 if not S.is_symmetric:
                     S = resources.enter_context(closing(symmetrized(S)))
         except InputError:  # it has no transposed product

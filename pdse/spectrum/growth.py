@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.reason import Cause, Reason
+from ..base.time_axis import TimeAxis
 from ..errors import NoSteadyState
 from .ritz import Eigenvalue
 
@@ -44,13 +45,7 @@ def is_certain(left: Growth, right: Growth, last: float) -> bool:
     return is_proven or (left.found.is_converged and right.found.is_converged)
 
 
-def _refusal(found: Eigenvalue, text: str) -> NoSteadyState:
-    error = NoSteadyState(text)
-    error.eigenvalue = found.value
-    return error
-
-
-def refutation(left: Growth, right: Growth, last: float, is_backward: bool) -> Cause:
+def refutation(left: Growth, right: Growth, last: float, axis: TimeAxis) -> Cause:
     """Why X cannot be had, once that is certain. Raises InputError if it does not exist."""
     assert left.found
     assert right.found
@@ -68,19 +63,19 @@ def refutation(left: Growth, right: Growth, last: float, is_backward: bool) -> C
     if math.isfinite(last):
         if not (rate - radius) * last > LARGEST_EXPONENT:
             facts += ", if only after changes as small as rounding"
-        hint = "Time runs backwards here. " * is_backward + question
+        hint = "Time runs backwards here. " * (axis.sign < 0) + question
         text = f"the projected solution overflows: {facts}, for a growth of e^{rate * last:.3g}"
         return Cause(Reason.OVERFLOW, f"{text}. {hint}")
+    state = "periodic state that attracts" if axis.is_periodic else "steady state"
     if rate > radius + left.rounding + right.rounding:
-        raise _refusal(
-            left.found,
-            f"there is no steady state: {facts}{total} positive, so X(t) grows without "
+        raise NoSteadyState(
+            f"there is no {state}: {facts}{total} positive, so X(t) grows without "
             "bound. Solve to a finite time.",
         )
     if left.found.is_isolated and right.found.is_isolated:
-        raise _refusal(
-            left.found,
-            f"there is no steady state that the algebraic equation determines: {facts}{total} "
+        state += " that the algebraic equation determines" * (not axis.is_periodic)
+        raise NoSteadyState(
+            f"there is no {state}: {facts}{total} "
             "zero to rounding. X(t) may grow, oscillate, or tend to a limit that depends on "
             "X(t0). Solve to a long, finite time.",
         )

@@ -7,9 +7,9 @@ from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg as la
 
-from ..base.arrays import Array, norm_bound, ratio
+from ..base.arrays import Array, ratio
+from ..dense.modes import hautus
 from ..krylov.arnoldi import Arnoldi
 from ..krylov.pencil import Pencil
 from ..linalg import block_vectors
@@ -42,7 +42,7 @@ class Subspace:
         length = block_vectors.column_norms(team, self.vectors).max(initial=0)
         products = block_vectors.inner(team, factor, self.vectors)[sizes > 0]
         shares = products / (self.accuracy * length * sizes[sizes > 0, None])
-        return team.on_root(_hautus, self.operator, slack * self.error, shares / slack)
+        return team.on_root(hautus, self.operator, slack * self.error, shares / slack)
 
     def cancels(self, pencil: Pencil, factor: Array) -> bool:
         """Whether all terms of vectors^T factor cancel, as by symmetry. A small term is no zero."""
@@ -78,17 +78,3 @@ class UnstableModes:
         gram, parts = (block_vectors.inner(pencil.team, weights, x) for x in (self.right, block))
         along = np.linalg.lstsq(gram, parts, rcond=0)[0]
         return block_vectors.subtract(block.copy("F"), self.right, along)
-
-
-def _hautus(operator: Array, error: float, shares: Array) -> list[complex]:
-    """Where [(operator - value) / error; shares] has a singular value below 1, from the right."""
-    values = np.linalg.eigvals(operator).astype(complex)
-    # Rounding spreads a defective eigenvalue, but leaves the mean of its cluster.
-    is_near = np.abs(values[:, None] - values) <= (error * norm_bound(operator) ** 2) ** (1 / 3)
-    guesses = np.unique(np.append(values, is_near @ values / is_near.sum(axis=1)))
-    identity = np.eye(len(operator))
-    return [
-        value
-        for value in guesses[guesses.imag >= 0][::-1].tolist()
-        if la.svdvals(np.vstack([(operator - value * identity) / error, shares]))[-1] <= 1
-    ]

@@ -238,6 +238,34 @@ def sampled(_: Path, is_discrete: int = 1, grid: int = 316) -> list[Solve]:
     return [{"problem": stein if is_discrete else pdse.Lyapunov(A, E), "t_span": (0, math.inf)}]
 
 
+def bilinear(_: Path, has_term: int = 1, grid: int = 316, t: float = math.inf) -> list[Solve]:
+    """Heat on a square, of which one side has the Robin condition dx/dn = u (x - 1) / 2."""
+    h, first = 1 / (grid + 1), sp.diags_array(1.0 * (np.arange(grid) == 0))
+    rod = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(grid, grid))
+    N = sp.kron(first, sp.eye_array(grid), "csr") / (2 * h)
+    A, B = sp.kronsum(rod, rod + first, "csr") / h**2, -N.diagonal()
+    return [{"problem": pdse.Lyapunov(A, B, terms=[N] * has_term), "t_span": (0, t)}]
+
+
+def tidal(_: Path, is_periodic: int = 1, grid: int = 316) -> list[Solve]:
+    """Example 1's A with a periodic source: its periodic state, or one period from zero."""
+    A, _, E, _ = reference.example1(grid, 1)
+    problem = pdse.Lyapunov(A, (E, lambda t: 1 + math.sin(200 * math.pi * t)))
+    return [{"problem": problem, "t_span": (0, 0.01), "periodic": bool(is_periodic)}]
+
+
+def pumped(_: Path, is_periodic: int = 1, grid: int = 100) -> list[Solve]:
+    """The same with a wind that blows to and fro. A period shrinks an error by about 0.69."""
+    A, _, E, _ = reference.example1(grid, 1)
+    wind = sp.kron(
+        sp.eye_array(grid), sp.diags_array([-1.0, 1], offsets=[-1, 1], shape=(grid, grid))
+    )
+    wind = sp.csr_array(10 * (grid + 1) * wind)
+    varying = pdse.TimeVarying([(1, A), (lambda t: math.sin(2 * math.pi * t / 0.008), wind)])
+    problem = pdse.Lyapunov(varying, E)
+    return [{"problem": problem, "t_span": (0, 0.008), "periodic": bool(is_periodic)}]
+
+
 def tuning(data: Path, count: int = 1) -> list[Solve]:
     """Steady regulators of the large rail with weights from 1 to 1e-4; many share a workspace."""
     model = scipy.io.loadmat(data / "rail/rail_79841.mat", spmatrix=False)
@@ -273,6 +301,9 @@ WORKLOADS: dict[str, Callable[..., list[Solve]]] = {
         regulator,
         flow,
         sampled,
+        bilinear,
+        tidal,
+        pumped,
         tuning,
     )
 }

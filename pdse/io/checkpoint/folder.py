@@ -27,14 +27,14 @@ from ...parallel.team import Team
 from ..atomic import replacing, sync_folder
 from .claim import COLUMNS, STATE, Claim, appear, new_token
 from .migration import migrate
-from .schema import FORMAT_VERSION, ArnoldiArrays, Document, Segment, State, WindowState
+from .schema import FORMAT_VERSION, ArnoldiArrays, BasisState, Document, Segment, State, WindowState
 
 log = logging.getLogger("pdse")
 
 
 @dataclass(frozen=True)
 class Saved:
-    state: State | WindowState
+    state: State | WindowState | BasisState
     ranks: int | None  # of the run that wrote it
     arrays: list[ArnoldiArrays]  # by side, for a State
     members: dict[str, Array] = field(default_factory=dict)  # for a WindowState
@@ -56,7 +56,7 @@ def _decode(stored: dict[str, Any], members: dict[str, Array]) -> tuple[Saved, l
     require_version("pydantic", pydantic.VERSION)
     stored, members = migrate(stored, members)
     document = pydantic.TypeAdapter(Document).validate_python(stored)
-    if isinstance(document.state, WindowState):
+    if not isinstance(document.state, State):
         return Saved(document.state, document.ranks, [], members), document.segments
     arrays = [
         ArnoldiArrays(*(members[f"{field.name}_{side}"] for field in fields(ArnoldiArrays)))

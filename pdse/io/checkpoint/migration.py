@@ -102,7 +102,12 @@ def _from_6(document: Json, members: Members) -> tuple[Json, Members]:
     return document | {"format_version": 7, "state": state}, members
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6}
+def _from_7(document: Json, members: Members) -> tuple[Json, Members]:
+    """Format 8 only has further kinds of state."""
+    return document | {"format_version": 8}, members
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6, 7: _from_7}
 
 
 def migrate(document: Json, members: Members) -> tuple[Json, Members]:

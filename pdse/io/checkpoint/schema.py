@@ -10,7 +10,7 @@ from enum import StrEnum
 
 from ...base.arrays import Array
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 # Segments with the side UNITS + s hold two columns for the side s: the exponents of two by which
 # its unknowns and its equations are scaled. A side that is not scaled has none.
 UNITS = 2
@@ -24,6 +24,9 @@ WINDOW_MEMBERS = (
     "residual", "source", "solution", "estimates", "residuals", "error_excess", "residual_excess",
     "time_error", "rounding_excess",
 )  # fmt: skip
+# Of a periodic run, those of MODEL + s hold the basis of the period's model, in the user's units.
+# The members shooting_NAME are the start's core in those, and methods/shooting/controller.py's.
+MODEL = 6
 STRETCH_MEMBERS = ("left", "right", "cores", "ranks", "edges", "steps")
 
 
@@ -112,6 +115,16 @@ class WindowState:
 
 
 @dataclass(frozen=True)
+class BasisState:
+    """Of a steady state with terms or in discrete time. Its bases are in the user's units."""
+
+    fingerprints: dict[str, list[float]]  # the matrices' products with fixed vectors
+    widths: list[int]  # by side
+    rounds: int
+    history: list[Test]
+
+
+@dataclass(frozen=True)
 class Segment:
     """A file with some rows of some columns of a basis: little-endian doubles, column by column."""
 
@@ -131,7 +144,7 @@ class Document:
 
     format_version: int
     ranks: int | None  # of the run that wrote it, if that is known
-    state: State | WindowState
+    state: State | WindowState | BasisState
     segments: list[Segment]
 
 

@@ -196,8 +196,9 @@ class Controller:
         )
         gap = self.schedule.gap(self.state.tests, max(equation.sizes))
         sizes = norms(trajectory.cores)
+        must_settle = trajectory.has_steady_state or trajectory.equation.recurrence > 0
         signs = Signs(
-            overflows or (trajectory.has_steady_state and trajectory.equation.may_not_settle()),
+            overflows or (must_settle and trajectory.equation.may_not_settle()),
             is_promising and bool(np.any(trajectory.largest(sizes) > PILOT.decay * sizes)),
             breakdown if is_certain else None,
         )

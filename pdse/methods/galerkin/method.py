@@ -24,7 +24,7 @@ from ...prepare.restore import Outcome
 from ...prepare.side import Preparation
 from ...run.checkpointer import OtherProblem, Snapshot
 from ...run.observer import Observer
-from ..method import Method, Work, work_of
+from ..method import Method, Work, pairing, work_of
 from .bound import bound_error
 from .identity import SavedChoices, identify, require_same
 from .loop import Approximation, iterate
@@ -38,14 +38,16 @@ class Galerkin(Method):
     def __init__(self, preparation: Preparation, leader: Galerkin | None = None) -> None:
         self.spaces, self._controller = set_up(preparation, leader.spaces if leader else None)
         self._plan, self._sides = self.spaces.preparation.plan, self.spaces.sides
-        self._pairing = _pairing(leader.spaces, self.spaces) if leader else 1.0
+        self._pairing = (
+            pairing(leader.spaces.preparation, self.spaces.preparation) if leader else 1.0
+        )
         if self._plan.options.checkpoint:
             self._identity = identify(self.spaces)
 
     @staticmethod
     def resumed(plan: Plan, saved: Saved, folder: Checkpoint) -> Plan:
         if not isinstance(saved.state, schema.State):
-            raise OtherProblem("whether its matrices depend on time")
+            raise OtherProblem("the kind of equation, or whether its matrices depend on time")
         identity = saved.state.identity
         return replace(plan, earlier=SavedChoices(folder, identity), removal=identity.removal)
 
@@ -188,19 +190,6 @@ class Galerkin(Method):
             for side in self._sides.all
         ]
         return Analysis(equation, tuple((first, second) for first, second in (moved[0], moved[-1])))
-
-
-def _pairing(primal: Spaces, dual: Spaces) -> float:
-    """About the largest |z^T M x|, for x and z of norm 1 in their prepared units."""
-
-    def largest(space: Space) -> float:
-        own, other = (one.given[space.side].frame.units for one in (dual, primal))
-        masses = space.pencil.M.row_sizes if space.pencil.M else 1.0
-        if space.pencil.is_second_order:  # whose pairing is the energy's own inner product
-            return 1.0
-        return space.team.largest(np.ldexp(masses, own.equations + other.unknowns))
-
-    return dual.sides.collect(largest)[0]
 
 
 def _warnings(space: Space) -> list[str]:

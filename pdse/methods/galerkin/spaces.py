@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 from ...accuracy.candidate import Candidate, Solves
@@ -198,7 +199,7 @@ class Spaces:
             )
         )
         factors, times = {}, self.axis.elapsed
-        last = float(times[-1]) or self.axis.horizon
+        last = math.inf if self.axis.is_periodic else float(times[-1]) or self.axis.horizon
 
         def examine(space: Space) -> Evidence:
             pencil, side, given = space.pencil, space.side, self.given[space.side]

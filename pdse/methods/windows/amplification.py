@@ -10,6 +10,7 @@ import numpy as np
 
 from ...base.arrays import Array, norm
 from ...dense.schur import Spectral
+from .equation import WindowEquation
 from .integration import Path
 
 _MOST_DIRECTIONS = 8  # chosen: of each side
@@ -38,6 +39,22 @@ class Amplification:
             before.append(right[:count].T)
             after.append(left[:, :count])
         return cls(gain, before, after)
+
+    def with_couplings(self, equation: WindowEquation, path: Path, decay: float) -> Amplification:
+        """Their directions lead the response to a random source, at a rate just beyond theirs."""
+        if not (rate := equation.growth):
+            return self
+        start, stop = path[0].step.start, path[-1].stop
+        noise = np.random.default_rng(0).standard_normal(equation.sizes)
+        noise = np.eye(len(noise)) if equation.is_lyapunov else noise
+        found = []
+        for is_adjoint, own in ((True, self.before), (False, self.after)):
+            response = equation.frozen((start + stop) / 2, 1.5 * rate, is_adjoint).correction(noise)
+            left, _, right = np.linalg.svd(np.nan_to_num(response))
+            pairs = zip((left, right.T), own, strict=False)
+            found.append([np.hstack([new[:, :_MOST_DIRECTIONS], old]) for new, old in pairs])
+        logarithm = min(rate * (stop - start) - math.log(decay or 1.0), _LARGEST_LOGARITHM)
+        return Amplification(max(self.gain, math.exp(logarithm)), *found)
 
 
 def _transition(spectra: list[Spectral], lengths: list[float]) -> tuple[float, Array]:

@@ -171,6 +171,7 @@ def close(
     times, stops = checks.times, stops_of(path)
     decay = min(float(ratio(checks.sizes[-1, 1], norm(path[0].step.core))), 1.0)
     growth = Amplification.of(path, len(equation.sides), decay)
+    growth = growth.with_couplings(equation, path, decay)
     start = _inherited(equation, march, growth)
     carried = cores_at(propagate(equation, path, start), stops, times)
     holding = np.minimum(np.searchsorted(stops, times), len(path) - 1)

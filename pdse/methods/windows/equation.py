@@ -1,64 +1,26 @@
 """In one window, X = V_A G V_B^T and
 
-G' = T_A(u) G + G T_B(u)^T + E_m C(u) F_m^T + the equation's further term.
+G' = T_A(u) G + G T_B(u)^T + sum of N_k G P_k + E_m C(u) F_m^T + the equation's further term.
 """
 
 from __future__ import annotations
 
 import functools
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...base.arrays import EPS, Array, column_norms, mixed, norm, norms, symmetric_part, transposed
+from ...base.arrays import Array, column_norms, mixed, norm, norms, symmetric_part, transposed
 from ...dense import radau
+from ...dense.enriched import Enriched
 from ...dense.radau import Step
 from ...dense.source import NODES, WEIGHTS
+from ...equations.algebraic import Algebraic
 from ...equations.equation import Equation
 from ...equations.varying_terms import Values, VaryingTerms
 
 _AT_GAUSS = np.column_stack([np.ones(len(NODES)), radau.values(NODES)])
 _SLOPES_AT_GAUSS = np.column_stack([np.zeros(len(NODES)), radau.slopes(NODES)])
-
-
-@dataclass(frozen=True)
-class Sketch:
-    """The same few random combinations of the rows of one side's large blocks.
-
-    They keep the norm of any combination of the blocks' columns, to about 10 %.
-    """
-
-    images: Array  # of A_k V, for each term
-    mass: Array  # of M V
-    source: Array  # of U
-
-
-@dataclass(frozen=True)
-class WindowProjection:
-    """One side's small matrices, for k columns in V."""
-
-    T: Array  # terms x k x k
-    source: Array  # E_m, the projection of M^-1 U
-    source_error: Array  # what rounding U and M would change in it
-    outputs: Array  # P_m = V^T P
-    R_of_outputs: Array  # of all of P, in the norm that P_m has
-    start: Array  # the factor from which the window starts is V start
-    rounding: Array  # | |A_k| |v| |, terms x k
-    sketches: list[Sketch]  # in the user's units, and then in the balanced ones if they differ
-    basis: Array | None  # a sketch of V in the user's units, unless V is orthonormal in them
-    dimension: int  # of the whole space
-    capacity: int  # the columns that fit in memory
-
-    @property
-    def size(self) -> int:
-        return self.T.shape[1]
-
-    def rounded_otherwise(self) -> WindowProjection:
-        """With errors like those of rounding. In T, a sum over n rows averages most of them out."""
-        noise = np.random.default_rng(0).standard_normal(self.T.shape)
-        sizes = np.abs(self.T) + self.rounding[:, None] / math.sqrt(self.dimension)
-        return replace(self, T=self.T + EPS * sizes * noise, source=self.source + self.source_error)
 
 
 @dataclass(frozen=True)
@@ -70,12 +32,16 @@ class Stages:
     forcing: Array
     P: Array
     equation: Equation
+    couplings: list[tuple[Array, Array]]  # N_k and P_k^T
 
     def _linear(self, cores: Array) -> Array:
         half = self.left @ cores
-        return half + (
+        total = half + (
             transposed(half) if self.left is self.right else cores @ transposed(self.right)
         )
+        for N, P in self.couplings:
+            total += N @ cores @ P.T
+        return total
 
     def rhs(self, cores: Array) -> Array:
         slopes = self._linear(cores) + self.forcing
@@ -93,9 +59,10 @@ class Stages:
 
 @dataclass(frozen=True)
 class WindowEquation:
-    sides: list[WindowProjection]  # one for a Lyapunov equation
+    sides: list[Enriched]  # one for a Lyapunov equation
     terms: VaryingTerms
     gains: Array | None = None  # W, if each column of X P W must be right by itself
+    growth: float = 0.0  # the rate with the couplings, which no side's own matrix shows
 
     @property
     def is_lyapunov(self) -> bool:
@@ -117,14 +84,42 @@ class WindowEquation:
     ) -> Stages:
         values = self.terms.on_step(start, length, shares, is_perturbed)
         left, right = self.sides[0], self.sides[-1]
-        T = [mixed(a, side.T) for a, side in zip(values.coefficients, self.sides, strict=True)]
+        pairs = zip(values.coefficients, self.sides, strict=True)
+        T = [mixed(a, side.T[: side.terms]) for a, side in pairs]
         forcing = left.source @ values.source @ right.source.T
-        return Stages(T[0], T[-1], forcing, left.outputs, values.equation)
+        return Stages(
+            T[0], T[-1], forcing, left.outputs, values.equation, self.paired(left.T, right.T)
+        )
+
+    def paired(self, left: Array, right: Array) -> list[tuple[Array, Array]]:
+        """The couplings' entries of two stacks with one for each operator, with the term's sign."""
+        sign = self.terms.equation.sign_of_couplings
+        return [(sign * left[-k], right[-k]) for k in range(self.sides[0].couplings, 0, -1)]
 
     def linearized(self, side: int, values: Values, core: Array) -> Array:
         """The matrix by which a small change of G evolves on that side, at one time."""
-        T, P = mixed(values.coefficients[side][0], self.sides[side].T), self.sides[side].outputs
-        return values.equation.linearized(T, core, P)
+        own = self.sides[side]
+        T = mixed(values.coefficients[side][0], own.T[: own.terms])
+        return values.equation.linearized(T, core, own.outputs)
+
+    def frozen(self, time: float, shift: float, is_adjoint: bool = False) -> Algebraic:
+        """The linear part with the couplings at one time, with all rates lowered by the shift."""
+        values, sides = self.terms.on_step(time, 0.0, np.zeros(1)), []
+        for a, side in zip(values.coefficients, self.sides, strict=True):
+            own = mixed(a, side.T[: side.terms]) - shift / 2 * np.eye(side.size)
+            T = np.concatenate([own, side.T[side.terms :]])
+            sides.append(replace(side, T=transposed(T) if is_adjoint else T))
+        return self.terms.equation.algebraic(sides[0], sides[-1])
+
+    def with_growth(self, times: Array) -> WindowEquation:
+        """The largest at these times, unless it is harmless over the whole span."""
+        if not self.sides[0].couplings:
+            return self
+        harmless = 1 / self.terms.span
+        found = [
+            self.frozen(time, harmless).obstacle(np.zeros(self.sizes)) for time in times.tolist()
+        ]
+        return replace(self, growth=max((harmless + one.rate for one in found if one), default=0.0))
 
     def solution_norms(self, cores: Array) -> Array:
         """For each core: |X| in the user's units and in the bases' own, and a gain's rows'."""
@@ -161,10 +156,12 @@ class WindowEquation:
         GN, MG = polynomial @ right.mass.T, left.mass @ polynomial
         slopes = mixed(_SLOPES_AT_GAUSS / step.length, left.mass @ GN)
         GN, MG = mixed(_AT_GAUSS, GN), mixed(_AT_GAUSS, MG)
-        A = mixed(values.coefficients[0], left.images)
-        B = mixed(values.coefficients[-1], right.images)
+        A = mixed(values.coefficients[0], left.images[: self.sides[0].terms])
+        B = mixed(values.coefficients[-1], right.images[: self.sides[-1].terms])
         source = left.source @ values.source @ right.source.T
         residuals = slopes - A @ GN - MG @ transposed(B) - source
+        for N, P in self.paired(left.images, right.images):
+            residuals -= mixed(_AT_GAUSS, N @ polynomial @ P.T)
         if self.terms.equation.has_term:
             term = values.equation.term(mixed(_AT_GAUSS, polynomial), self.sides[0].outputs)
             residuals -= left.mass @ term @ right.mass.T

@@ -6,20 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...api.options import Options
-from ...base.arrays import Array, norms, numerical_ranks, ratio, symmetric_part
+from ...base.arrays import Array, ratio
 from ...base.policy import WINDOWS
-from ...base.reason import Cause, truncated_too_much
+from ...base.reason import Cause
 from ...base.side import Side
 from ...dense.completion import Completion, direct_error, sizes_with_direct_part
 from ...dense.source import Source
-from ...dense.truncation import cut
 from ...dense.windowed_output import WindowedOutput, output_cores
 from ...linalg.block_vectors import r_factor
 from ...parallel.sides import Sides
 from ...prepare.direct import borders_of
 from ...prepare.restore import Outcome
 from ...prepare.side import Preparation
+from ..method import with_truncate
 from .controller import WindowController
 from .march import March, conclude, stricter
 from .space import WindowSpace
@@ -68,7 +67,7 @@ class Gathering:
         plan, spaces, world = self.preparation.plan, self.spaces, self.spaces.world
         times, chosen, end = self._times(limit)
         if self.source:  # the direct part is stated with the source in the bases
-            sources = spaces.collect(lambda s: s.archive.add(s.solved_source.copy("F")))
+            sources = spaces.collect(lambda s: s.archive.add(s.basis.solved_source.copy("F")))
         factors = spaces.each(lambda space: space.archive.columns)
         R = spaces.collect(lambda s: r_factor(s.team, s.given.frame.restore(factors[s.side])))
         widths, is_symmetric = (R[0].shape[1], R[-1].shape[1]), len(R) == 1
@@ -102,25 +101,16 @@ class Gathering:
                 error_excess=float(excess.max(initial=final.error_excess)),
                 rounding_excess=float(rough.max(initial=final.rounding_excess)),
             )
-        verdict = conclude(final, estimates, limit)
-        if truncate := plan.options.truncate:
-            cores, kept, changes = world.on_root(_truncated, cores, R, truncate)
-            ranks = np.minimum(ranks, kept)
-            verdict = replace(verdict, error_estimate=estimates + changes)
-            allowed = WINDOWS.error * (plan.options.rtol or Options.rtol)
-            if verdict.reason.is_converged and np.any(changes > allowed):
-                cause = truncated_too_much(truncate)
-                verdict = replace(verdict, reason=cause.reason, causes=(cause,))
         dense = None
         if stretches := [one for one in final.stretches if len(one.edges)]:
             dense = WindowedOutput.of(stretches, widths, is_symmetric, (plan.axis.start, end))
-        return Outcome(
+        outcome = Outcome(
             times[chosen],
             factors,
             [one.R for one in borders] or R,
             cores,
             ranks,
-            verdict,
+            conclude(final, estimates, limit),
             rounds,
             dense,
             completion,
@@ -129,13 +119,4 @@ class Gathering:
             is_whole=limit is None,
             again=None if limit else stricter(self.controller.goal, plan.attempt, final),
         )
-
-
-def _truncated(cores: Array, R: list[Array], truncate: float) -> tuple[Array, Array, Array]:
-    """The cores with the user's own truncation, their ranks, and their relative changes."""
-    left, right = R[0], R[-1]
-    kept = np.array([cut(core, (left, right), truncate) for core in cores])
-    kept = symmetric_part(kept) if len(R) == 1 else kept
-    small = left @ kept @ right.T
-    ranks = numerical_ranks(small, truncate / 2)
-    return kept, ranks, ratio(norms(left @ (cores - kept) @ right.T), norms(small))
+        return with_truncate(outcome, R, plan.options, WINDOWS, world)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
 
 import numpy as np
@@ -12,10 +12,15 @@ from ...base.arrays import Array
 from ...base.policy import PILOT
 from ...base.reason import Cause
 from ...krylov.basis import Basis
+from ...krylov.pencil import Pencil
 from ...krylov.reach import disc_bound
 from ...krylov.space import Budget
+from ...prepare.side import SideData
 from ...spectrum.certificates import proves
 from ...spectrum.pilot import Pilot
+from ..stationary.amplified import CouplingPilot
+from ..stationary.certificate import is_dissipative
+from ..stationary.space import with_several_shifts
 from .controller import Window
 from .pencil import VaryingPencil, are_alike
 from .steering import pole_for
@@ -26,51 +31,73 @@ _STEPS = 4  # chosen: of inverse iteration, for the slowest modes
 class Guards:
     """A few times of each window get a certificate or a pilot. All is collective over the team."""
 
-    def __init__(self, pencil: VaryingPencil, rows: Array, budget: Budget) -> None:
-        self._pencil, self._rows, self._budget = pencil, rows, budget
-        self._known: list[tuple[Array, Array | None]] = []  # coefficients, and what they amplify
-        self._current: tuple[Array, Pilot] | None = None
+    def __init__(
+        self, pencil: VaryingPencil, given: SideData, rows: Array, weights: Array, budget: Budget
+    ) -> None:
+        """The weights are those of the couplings."""
+        self._pencil, self._given, self._rows, self._budget = pencil, given, rows, budget
+        self._weights = weights
+        self._known: list[tuple[Array, list[Array]]] = []  # coefficients, and what they amplify
+        self._current: Iterator[str | Cause] | None = None
         self._resources = ExitStack()
 
     def close(self) -> None:
         self._current = None
         self._resources.close()
 
-    def _find(self, coefficients: Array) -> tuple[Array, Array | None] | None:
+    def _find(self, coefficients: Array) -> tuple[Array, list[Array]] | None:
         return next((one for one in self._known if are_alike(one[0], coefficients)), None)
 
-    def _start(self, coefficients: Array, span: float) -> None:
-        pencil, rate = (
-            self._pencil.at(coefficients, self._resources),
-            math.log(PILOT.of_one_side) / span,
-        )
-        if proves(pencil, self._rows, rate, disc_bound(pencil, pencil.A, self._rows)):
-            self._known.append((coefficients, None))
-            self.close()
-        else:
-            self._current = coefficients, Pilot(pencil, self._rows, 1 / span, self._budget, True)
+    def _of_operator(
+        self, pencil: Pencil, span: float, is_due: Callable[[], bool]
+    ) -> Generator[str | Cause, None, list[Array]]:
+        rows, harmless = self._rows, math.log(PILOT.of_one_side) / span
+        if proves(pencil, rows, harmless, disc_bound(pencil, pencil.A, rows)):
+            return []
+        pilot = Pilot(pencil, rows, 1 / span, self._budget, True)
+        while True:
+            pilot.advance(is_due, wants_eigenvalue=False)
+            rate = max(pilot.rightmost.value.real, 0) if pilot.rightmost else 0.0
+            # A window is cut once a mode has grown much, so faster ones need less resolution.
+            if pilot.excess(rate + max(1 / span, rate / 8)) <= 1:
+                response = pilot.response(PILOT.of_one_side)
+                return [response.basis.copy("F")] if response else []
+            yield pilot.limit or f"pilot solve: {pilot.columns} columns"
+
+    def _of_couplings(
+        self, pencil: Pencil, span: float
+    ) -> Generator[str | Cause, None, list[Array]]:
+        given, rows, harmless = self._given, self._rows, math.log(PILOT.of_one_side) / span
+        if not given.couplings:
+            return []
+        if is_dissipative(pencil, rows, harmless, given.couplings, self._weights):
+            return []
+        pencil.solvers.shifted.close()
+        pencil = with_several_shifts(pencil)
+        self._resources.callback(pencil.solvers.shifted.close)
+        pilot = CouplingPilot(pencil, given, rows, self._weights, harmless, self._budget)
+        while not isinstance(found := pilot.advance(), np.ndarray):
+            yield found or f"pilot solve of the terms: {pilot.columns} columns"
+        return [found]
+
+    def _examined(self, window: Window, is_due: Callable[[], bool]) -> Iterator[str | Cause]:
+        side = self._pencil.typical.side
+        samples = [window.means[side], *window.samples[side]]
+        self._known = [one for one in map(self._find, samples) if one]
+        for coefficients in samples:
+            if not self._find(coefficients):
+                pencil = self._pencil.at(coefficients, self._resources)
+                found = yield from self._of_operator(pencil, window.span, is_due)
+                found += yield from self._of_couplings(pencil, window.span)
+                self._known.append((coefficients, found))
+                self._resources.close()
 
     def examine(self, window: Window, is_due: Callable[[], bool]) -> str | Cause | None:
         """Go some way. Returns how far it has come, what stops it, or None once it is done."""
-        side = self._pencil.typical.side
-        samples = [window.means[side], *window.samples[side]]
-        if self._current is None:
-            self._known = [one for one in map(self._find, samples) if one]
-            while not self._current and (new := [one for one in samples if not self._find(one)]):
-                self._start(new[0], window.span)
-            if self._current is None:
-                return None
-        coefficients, pilot = self._current
-        pilot.advance(is_due, wants_eigenvalue=False)
-        rate = max(pilot.rightmost.value.real, 0) if pilot.rightmost else 0.0
-        # A window is cut once a mode has grown much, so faster ones need less resolution.
-        if pilot.excess(rate + max(1 / window.span, rate / 8)) <= 1:
-            response = pilot.response(PILOT.of_one_side)
-            self._known.append((coefficients, response.basis.copy("F") if response else None))
-            self.close()
-        elif pilot.limit:
-            return pilot.limit
-        return f"pilot solve: {pilot.columns} columns"
+        self._current = self._current or self._examined(window, is_due)
+        if (news := next(self._current, None)) is None:
+            self._current = None
+        return news
 
     def columns(self, window: Window) -> list[Array]:
         """The slowest modes of the window's mean, and the bases of pilots that amplify."""
@@ -83,5 +110,5 @@ class Guards:
             if vector.shape[1] == 0:
                 break
             space.append(vector, typical.apply_inner_product(vector))
-        amplified = {id(basis): basis for _, basis in self._known if basis is not None}
+        amplified = {id(basis): basis for _, found in self._known for basis in found}
         return [space.columns, *amplified.values()]

@@ -48,6 +48,9 @@ def _projections(space: WindowSpace) -> dict[str, Array]:
         "mass": inner(space.team, of_equations, pencil.apply_mass(x)),
         "source": inner(space.team, of_equations, given.source),
         "initial": inner(space.team, of_unknowns, given.initial),
+        "couplings": inner(
+            space.team, of_equations, hstack(x[:, :0], *(N.apply(x) for N in given.couplings))
+        ),
         "outputs": inner(space.team, x, given.outputs),
     }
 
@@ -116,6 +119,7 @@ class WindowIdentity:
         settings = {
             "shape": spaces.collect(lambda space: float(space.pencil.typical.A.size)),
             "t_span": [axis.start, axis.end, axis.sign],
+            "periodic": [float(options.periodic)],
             "dense_output": [float(options.dense_output)],
             "t_eval": axis.outputs.tolist(),
             "rtol": [options.rtol],
@@ -133,7 +137,8 @@ class WindowIdentity:
                 left["initial"] @ terms.initial_core @ right["initial"].T, tolerance
             )
         }
-        for name, core in terms.equation.matrices.items():
+        found["terms"] = _of_constant(left["couplings"] * right["couplings"])
+        for name, core in terms.equation.matrices.items() if terms.equation.has_term else ():
             P, key = left["outputs"], name.removesuffix("_core")
             if any(terms.term):
                 found |= _over_time(key, functools.partial(_term_at, P, name), terms, tolerance)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...base.arrays import EPS, Array, mixed, norm, norms
 from ...dense import radau
+from ...dense.enriched import padded
 from ...dense.radau import Step, collocate
 from ...dense.schur import ShiftedSylvester, Spectral
 from .equation import WindowEquation
@@ -53,13 +54,6 @@ def stops_of(path: Path) -> Array:
 
 def along(path: Path, times: Array) -> Array:
     return cores_at([taken.step for taken in path], stops_of(path), times)
-
-
-def padded(stack: Array, sizes: tuple[int, int]) -> Array:
-    """In larger bases."""
-    result = np.zeros((len(stack), *sizes))
-    result[:, : stack.shape[1], : stack.shape[2]] = stack
-    return result
 
 
 @dataclass(frozen=True)
@@ -132,7 +126,7 @@ class WindowStepper:
 
         step = Step(guess.start, length, core, padded(initial, equation.sizes))
         jacobian = self._jacobian(step)
-        if length * jacobian.abscissa > _GROWTH:
+        if length * max(jacobian.abscissa, equation.growth) > _GROWTH:
             return None
         is_met, last = collocate(stages.rhs, step, jacobian, equation.cleaned, is_enough)
         size = max(norm(core), norm(step.last))
@@ -189,7 +183,8 @@ class WindowStepper:
             )
             if excess <= 1 or is_shortest:
                 path.append(taken)
-                core, growth = step.last, growth + step.length * max(jacobian.abscissa, 0)
+                rate = max(jacobian.abscissa, self._equation.growth)
+                core, growth = step.last, growth + step.length * rate
             else:  # a layer at the step's start needs a graded mesh
                 is_layer = (
                     self._equation.residual_norms(taken.error_inside[None])[0] < 0.02 * taken.defect

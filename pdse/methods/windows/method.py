@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.choices import Krylov, Stop
+from ...base.side import Side
 from ...errors import InputError
 from ...io.checkpoint import schema
 from ...io.checkpoint.folder import Checkpoint, Piece, Saved
@@ -22,7 +22,8 @@ from ...prepare.restore import Outcome
 from ...prepare.side import Preparation, SideData
 from ...run.checkpointer import OtherProblem, Snapshot
 from ...run.observer import Observer
-from ..method import Method, Work, work_of
+from ..method import Method, Work, require_own_spaces, work_of
+from ..stationary.certificate import weights_of
 from .controller import WindowController
 from .gathering import Gathering
 from .identity import WindowIdentity
@@ -49,24 +50,27 @@ class Windows(Method):
             self._source = self._world.on_root(self._terms.as_source, lambda one: one.source)
             require_solvable(preparation, self._source)
         columns = math.sqrt(self._world.memory_of_root / (8 * _SMALL_MATRICES))
-        self._spaces = preparation.sides.map(lambda one: self._space(one, columns))
+        weights = weights_of(preparation.sides)
+        self.spaces = preparation.sides.map(
+            lambda one: self._space(one, weights[one.side], columns)
+        )
         self._controller = self._new_controller()
         if self._plan.options.checkpoint:
-            self._identity = WindowIdentity.of(self._spaces, self._terms, self._plan)
+            self._identity = WindowIdentity.of(self.spaces, self._terms, self._plan)
 
-    def _space(self, one: SideData, columns: float) -> WindowSpace:
+    def _space(self, one: SideData, weights: Array, columns: float) -> WindowSpace:
         preparation, plan = self._preparation, self._plan
         typical = one.pencil(preparation.context(), preparation.resources)
         typical.choose_inner_product()
         pencil = preparation.resources.enter_context(closing(VaryingPencil(typical, one.terms)))
         memory = plan.policy.resources.for_basis * preparation.memory / 2  # beside the archive
         budget = Budget(plan.options.max_iterations, memory, columns)
-        space = WindowSpace(pencil, one, plan.equation.used(one.outputs), budget)
+        space = WindowSpace(pencil, one, plan, weights, budget)
         preparation.resources.callback(space.guards.close)
         return space
 
     def _new_controller(self) -> WindowController:
-        plan, spaces, options = self._plan, self._spaces, self._plan.options
+        plan, spaces, options = self._plan, self.spaces, self._plan.options
         exponents = spaces.collect(lambda space: space.given.frame.exponent)
         goal = Goal(
             plan.axis.elapsed,
@@ -79,30 +83,33 @@ class Windows(Method):
             self._world.memory_per_rank / 4,
             None if plan.gains is None else self._terms.gains,
         )
-        factors = spaces.collect(lambda space: r_factor(space.team, space.solved_source))
+        factors = spaces.collect(lambda space: r_factor(space.team, space.basis.solved_source))
         return WindowController(self._terms, factors, goal, plan.axis, plan.attempt.strictness)
+
+    def start_from(self, factors: dict[Side, Array], core: Array, rtol: float) -> None:
+        """Let the next run take this initial value, and this tolerance."""
+        self._plan = replace(self._plan, options=replace(self._plan.options, rtol=rtol))
+        self._preparation = replace(self._preparation, plan=self._plan)
+        self._terms = replace(self._terms, initial_core=core)
+        self.spaces.each(lambda space: space.start_from(factors[space.side]))
+        self._controller = self._new_controller()
 
     @staticmethod
     def require_supported(plan: Plan) -> None:
         options = plan.options
         if math.isinf(plan.axis.outputs[-1]):
             raise InputError("there is no steady state for matrices that depend on time")
-        unsupported = {
-            f"integrator={options.integrator!r}": not options.integrator.is_exact,
-            f"krylov={options.krylov!r}": options.krylov not in (Krylov.AUTO, Krylov.RATIONAL),
-            f"stop={options.stop!r}": options.stop != Stop.INTERVAL,
-            f"norm={options.norm!r}": options.norm != "fro",
-            "error_bound": options.error_bound,
-        }
-        if given := [name for name, is_given in unsupported.items() if is_given]:
-            raise InputError(
-                f"{given[0]} is for constant A, B, E and F; leave it out if they depend on time"
-            )
+        what = (
+            "matrices that depend on time"
+            if plan.data.is_varying
+            else "this equation at finite times"
+        )
+        require_own_spaces(options, what)
 
     @staticmethod
     def resumed(plan: Plan, saved: Saved, folder: Checkpoint) -> Plan:
         if not isinstance(state := saved.state, schema.WindowState):
-            raise OtherProblem("whether its matrices depend on time")
+            raise OtherProblem("the kind of equation, or whether its matrices depend on time")
         attempt = Attempt(state.pass_number, state.strictness, state.earlier_excess)
         return replace(plan, attempt=attempt, removal=state.removal)
 
@@ -114,7 +121,7 @@ class Windows(Method):
 
     def state(self, history: list[schema.Test]) -> Snapshot:
         """That at the last window's end. The columns are stored in the user's units."""
-        widths = self._spaces.collect(lambda s: (s.factor.shape[1], s.archive.columns.shape[1]))
+        widths = self.spaces.collect(lambda s: (s.factor.shape[1], s.archive.columns.shape[1]))
         (factors, archives), attempt = map(list, zip(*widths, strict=True)), self._plan.attempt
         state = schema.WindowState(
             self._identity.settings,
@@ -129,7 +136,7 @@ class Windows(Method):
         )
         pieces = [
             Piece(kind + side, s.given.A.rows, s.given.frame.units.restore_unknowns(block), 0)
-            for side, s in self._spaces.own.items()
+            for side, s in self.spaces.own.items()
             for kind, block in ((0, s.factor), (schema.ARCHIVE, s.archive.columns))
         ]
         members = members_of(self._controller.march) if self._world.is_root else {}
@@ -150,12 +157,12 @@ class Windows(Method):
             space.factor = blocks[0]
             return space.archive.add(blocks[1])
 
-        self._controller.march = march_of(saved.members, self._spaces.collect(restore))
+        self._controller.march = march_of(saved.members, self.spaces.collect(restore))
 
     def work(self) -> list[Work]:
-        return self._spaces.collect(lambda space: work_of(space.pencil.typical, space.pencil.terms))
+        return self.spaces.collect(lambda space: work_of(space.pencil.typical, space.pencil.terms))
 
     def run(self, observer: Observer) -> Outcome:
-        limit = march(self._spaces, self._controller, observer, self._preparation.notes)
-        gathered = Gathering(self._preparation, self._spaces, self._controller, self._source)
+        limit = march(self.spaces, self._controller, observer, self._preparation.notes)
+        gathered = Gathering(self._preparation, self.spaces, self._controller, self._source)
         return gathered.outcome(limit, len(observer.history))

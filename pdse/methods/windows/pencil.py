@@ -11,7 +11,6 @@ import numpy as np
 from ...base.arrays import Array
 from ...errors import PdseError
 from ...krylov.pencil import Pencil
-from ...krylov.reach import connected_rows
 from ...linalg.operator import Operator
 from ...linalg.updated import sum_of_terms, with_update
 from ...solvers.context import Accuracy, SolveFailed
@@ -88,10 +87,3 @@ class VaryingPencil:
         pencil = self.typical.with_operator(A, context.without_log())
         resources.callback(pencil.solvers.shifted.close)
         return pencil
-
-    def reachable_rows(self, seeds: Array) -> Array:
-        """Those in which X may come to be nonzero; all, if X stays zero."""
-        pencil, team = self.typical, self.typical.team
-        if not (pencil.is_assembled and team.any(not seeds.all()) and team.any(seeds.any())):
-            return np.ones_like(seeds)
-        return connected_rows(list(filter(None, (*self.terms, pencil.M))), seeds)

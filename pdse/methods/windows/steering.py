@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...base.arrays import EPS, Array, mixed, norm, symmetric_part, transposed
+from ...base.arrays import Array, mixed, norm, symmetric_part, transposed
 from ...dense import radau
-from .equation import WindowEquation, WindowProjection
+from ...dense.enriched import Outside
+from .equation import WindowEquation
 from .integration import Path
 
 POLE_RATIO = 8.0  # tuned on the rotating wind
@@ -23,7 +24,7 @@ _SAMPLES, _MOST_PER_POLE = 32, 20  # chosen
 # Chosen: random combinations of the whole residual, for a small part that excites slow modes.
 _PROBES = 2
 _THIN = 20  # chosen: the columns that a round should add
-_NOISE = 10 * EPS
+_NOISE = 10.0  # chosen: roundings
 
 
 def pole_for(rates: Array | float, span: float) -> Array:
@@ -40,30 +41,30 @@ class Directions:
     steps: int  # of the Krylov space that it starts, with that pole
 
 
-@dataclass(frozen=True)
-class _Group:
-    pole: float
-    coefficients: Array  # of orthogonal directions
-    sizes: Array  # decreasing, and all above the noise
-    clearance: float  # the largest size over the noise
-
-
 def _samples(
     equation: WindowEquation, side: int, path: Path, weights: Array, rng: np.random.Generator
 ) -> dict[float, Array]:
-    """By pole, the coefficients of [A_0 V, A_1 V, ..., U]."""
+    """By pole, the coefficients of [A_0 V, A_1 V, ..., N_1 V, ..., U]."""
     other, middle = equation.sides[-1 - side], path[len(path) // 2].step
     frozen = equation.terms.on_step(middle.start, middle.length, np.array([0.5]))
     T = equation.linearized(-1 - side, frozen, middle.last)
     rates, modes = np.linalg.eigh(symmetric_part(T))
     F, sums = other.source.T @ modes, defaultdict[float, Array](lambda: np.zeros(1))
+    # A coupling's columns outside the other basis have no rate yet, and count as the fastest.
+    further = other.defects[other.terms :] / (norm(other.sketches[-1].mass) / math.sqrt(other.size))
+    of_couplings = np.concatenate([modes.T @ other.T[other.terms :], further], axis=1)
+    if other.couplings:
+        rates = np.append(rates, np.full(further.shape[1], np.abs(rates).max()))
+        modes, F = (np.pad(one, [(0, 0), (0, further.shape[1])]) for one in (modes, F))
+    sign = equation.terms.equation.sign_of_couplings
     for taken, weight in zip(path, weights, strict=True):
         step = taken.step
         values = equation.terms.on_step(step.start, step.length, radau.NODES)
         cores, source = step.core + step.changes, values.source
         if side:
             cores, source = transposed(cores), transposed(source)
-        columns = np.concatenate([cores @ modes, source @ F], axis=1)
+        coupled = [sign * cores @ one.T for one in of_couplings]
+        columns = np.concatenate([cores @ modes, *coupled, source @ F], axis=1)
         poles = pole_for(2 / step.length + np.abs(rates), equation.terms.span)
         for pole in np.unique(poles).tolist() if weight else ():
             chosen = columns[:, :, poles == pole]
@@ -71,26 +72,9 @@ def _samples(
                 weight * rng.standard_normal((len(chosen), chosen.shape[2], _SAMPLES))
             )
             of_terms = mixed(values.coefficients[side].T, sample[:, : cores.shape[1]])
-            of_source = sample[:, cores.shape[1] :].sum(axis=0)
-            sums[pole] = sums[pole] + np.vstack([*of_terms, of_source])
+            of_others = sample[:, cores.shape[1] :].sum(axis=0)
+            sums[pole] = sums[pole] + np.vstack([*of_terms, of_others])
     return sums
-
-
-def _group(own: WindowProjection, pole: float, sample: Array, weight: float) -> _Group:
-    sketch = own.sketches[-1]
-    of_terms, of_source = np.vsplit(sample, [own.rounding.size])
-    inside = np.hstack([*own.T, own.source]) @ sample
-    coefficients = np.vstack([of_terms, -inside, of_source])
-    outside = np.hstack([*sketch.images, sketch.mass, sketch.source]) @ coefficients
-    noise = _NOISE * (
-        norm(own.rounding.reshape(-1, 1) * of_terms)
-        + norm(np.abs(sketch.source) @ np.abs(of_source))
-    )
-    _, sizes, rows = np.linalg.svd(outside, full_matrices=False)
-    kept = sizes > noise
-    return _Group(
-        pole, coefficients @ rows[kept].T, weight * sizes[kept], sizes[0] / (noise or 1e-300)
-    )
 
 
 @dataclass(frozen=True)
@@ -112,29 +96,37 @@ def steer(
     seed: int,
 ) -> Steering:
     """The directions that have at least this share of the largest. `weights` are the steps'."""
-    rng, groups = np.random.default_rng(seed), list[list[_Group]]()
+    rng, groups = np.random.default_rng(seed), list[dict[float, Outside]]()
     lowest = float(pole_for(2 / (path[-1].stop - path[0].step.start), equation.terms.span))
     for side, own in enumerate(equation.sides):
         samples = _samples(equation, side, path, weights, rng) if own.size < own.dimension else {}
+        found = {pole: own.outside(sample, _NOISE) for pole, sample in sorted(samples.items())}
         # A part of the residual causes an error of itself over its pole and over its own rate.
-        found = [
-            _group(own, pole, sample, math.sqrt(lowest / pole) if is_for_error else 1.0)
-            for pole, sample in sorted(samples.items())
-        ]
-        groups.append([group for group in found if len(group.sizes)])
-    least = share * max((group.sizes[0] for side in groups for group in side), default=0)
+        groups.append(
+            {
+                pole: replace(
+                    one, sizes=one.sizes * math.sqrt(lowest / pole if is_for_error else 1)
+                )
+                for pole, one in found.items()
+                if len(one.sizes)
+            }
+        )
+    everything = [group for side in groups for group in side.values()]
+    least = share * max((group.sizes[0] for group in everything), default=0)
     directions = []
     for own, found in zip(equation.sides, groups, strict=True):
-        blocks = {g.pole: g.coefficients[:, g.sizes > least][:, :_MOST_PER_POLE] for g in found}
+        blocks = {
+            p: g.coefficients[:, g.sizes > least][:, :_MOST_PER_POLE] for p, g in found.items()
+        }
         if found:
-            rests = [g.coefficients[:, blocks[g.pole].shape[1] :] / g.pole for g in found]
+            rests = [g.coefficients[:, blocks[p].shape[1] :] / p for p, g in found.items()]
             if (rest := np.hstack(rests)).size:
                 probes = rest @ rng.standard_normal((rest.shape[1], min(_PROBES, rest.shape[1])))
-                blocks[found[0].pole] = np.hstack([blocks[found[0].pole], probes])
+                blocks[min(found)] = np.hstack([blocks[min(found)], probes])
         # A thin residual would take many rounds, each of which costs more than its solves.
         width = sum(block.shape[1] for block in blocks.values())
         steps = min(max(int(max(_THIN, own.size / 4) / max(width, 1)), 1), most_steps)
         directions.append(
             [Directions(pole, block, steps) for pole, block in blocks.items() if block.size]
         )
-    return Steering(directions, max((g.clearance for side in groups for g in side), default=0))
+    return Steering(directions, max((g.clearance for g in everything), default=0))

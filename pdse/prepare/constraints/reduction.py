@@ -50,6 +50,18 @@ def eliminate_constraints(preparation: Preparation) -> Preparation:
     return replace(preparation, sides=results.map(lambda pair: pair[0]), curves=curves)
 
 
+def require_regular_mass(preparation: Preparation) -> Preparation:
+    def require(one: SideData) -> None:
+        if one.M and one.team.any(np.any(one.M.row_sizes == 0)):
+            raise InputError(
+                f"the mass matrix {one.side.mass} has a zero row, but an equation "
+                f"{preparation.plan.equation} needs a regular one. Eliminate those unknowns."
+            )
+
+    preparation.sides.each(require)
+    return preparation
+
+
 def _is_descriptor(one: SideData) -> bool:
     if not (one.M and one.is_assembled) or one.solver:
         return False

@@ -1,0 +1,1 @@
+"""The equation with further terms N_k X P_k."""

@@ -1,0 +1,153 @@
+"""The projected steady equation with couplings, and whether it is stable."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from ...base.arrays import EPS, Array, mixed, norm, norm_bound, norms, ratio, transposed
+from ...base.interruption import interruption_point
+from ...dense.regions import HalfPlane
+from ...dense.schur import ShiftedSylvester, Spectral, real_schur
+from ..algebraic import MASS, Algebraic, Obstacle, Product
+from .rightmost import rightmost
+
+_GAIN, _MOST_ITERATIONS = 1e-4, 80  # chosen: of GMRES, which the next round goes on from
+_ROUNDING = 16 * EPS  # chosen: of an eigenvalue, beside the operator's norm
+
+
+@dataclass(frozen=True)
+class ProjectedCoupled(Algebraic):
+    """T_A G + G T_B^T - shift G + sum of c_k N_k G P_k + source = 0."""
+
+    weights: Array  # the c_k
+    shift: float = 0.0
+
+    def products(self, core: Array) -> list[Product]:
+        coupled = [Product(k, k, c * core) for k, c in enumerate(self.weights.tolist(), 1)]
+        shifted = [Product(MASS, MASS, -self.shift * core)] * bool(self.shift)
+        return [Product(0, MASS, core), Product(MASS, 0, core), *coupled, *shifted]
+
+    @functools.cached_property
+    def _sylvester(self) -> ShiftedSylvester:
+        left = Spectral(self.left[0])
+        return ShiftedSylvester(left, left if self.is_symmetric else Spectral(self.right[0]))
+
+    @functools.cached_property
+    def _couplings_in_modes(self) -> list[tuple[Array, Array]]:
+        sides = (self._sylvester.left, self.left), (self._sylvester.right, self.right)
+        N, P = (modes.inverse @ stack[1:] @ modes.U for modes, stack in sides)
+        return list(zip(self.weights[:, None, None] * N, P, strict=True))
+
+    @functools.cached_property
+    def _size(self) -> float:
+        left, right = ([norm_bound(T) for T in stack] for stack in (self.left, self.right))
+        return float(left[0] + right[0] + np.abs(self.weights) * left[1:] @ right[1:]) or 1.0
+
+    def _resolvent(self, shift: complex, target: Array) -> Array:
+        """Of the Sylvester part, in its modes. The shift is moved off any eigenvalue."""
+        shifts = np.array([shift + self.shift + EPS * self._size / 8])
+        return self._sylvester.solve_in_modes(shifts, target[None])[0]
+
+    @np.errstate(all="ignore")
+    def correction(self, defect: Array) -> Array:
+        """By GMRES, with the Sylvester part as its preconditioner from the right."""
+        if not 0 < (size := norm(defect)) < math.inf:
+            return defect
+
+        def product(flat: Array) -> Array:
+            interruption_point()
+            core = self._resolvent(0, flat.reshape(defect.shape)).real.copy()
+            return flat - np.ravel(sum(N @ core @ P.T for N, P in self._couplings_in_modes))
+
+        operator = LinearOperator((defect.size,) * 2, product, dtype=float)
+        target = self._sylvester.to_modes(defect / size).ravel()
+        flat = gmres(operator, target, rtol=_GAIN, restart=_MOST_ITERATIONS, maxiter=1)[0]
+        return size * self._sylvester.from_modes(
+            self._resolvent(0, flat.reshape(defect.shape)).real
+        )
+
+    def modes(self, side: int) -> tuple[Array, Array]:
+        spectral = (self._sylvester.left, self._sylvester.right)[side]
+        if np.array_equal(spectral.inverse, spectral.U.T) and spectral.is_diagonal:
+            return spectral.values, spectral.U
+        S, U = real_schur((self.left, self.right)[side][0])
+        return np.diag(la.rsf2csf(S, U)[0]), U
+
+    def region(self, side: int, rate: float) -> HalfPlane:
+        lead = self._sylvester.left.abscissa - self._sylvester.right.abscissa
+        shift = self.shift + rate
+        return HalfPlane((shift + (-lead if side else lead)) / 2, shift)
+
+    @property
+    def _is_positive(self) -> bool:
+        return self.is_symmetric and bool(np.all(self.weights >= 0))
+
+    def _decays_in_mean_square(self) -> bool:
+        """For one side. Its flow keeps G >= 0, so it does if some G > 0 has a source > 0."""
+        identity = np.eye(self.left.shape[1])
+        if self._sylvester.abscissa - self.shift >= -_ROUNDING * self._size:
+            return False
+        core = 0 * identity
+        for _ in range(3):
+            core = self.improved(core, identity)
+            if norm(self.apply(core) + identity) < 0.5:
+                values = np.linalg.eigvalsh(core)
+                return bool(values[0] > 0 and _ROUNDING * self._size * values[-1] < 1)
+        return False
+
+    def _is_dominated(self) -> bool:
+        """G is the mean of x y^T, so it decays if the means of x x^T and of y y^T do."""
+        if self._is_positive:
+            return self._decays_in_mean_square()
+        stacks = self.left, self.right
+        sizes = np.array([norms(stack[1:]) for stack in stacks])
+        weights = np.abs(self.weights) * ratio(sizes[::-1] * (sizes > 0), sizes)
+        sides = (
+            ProjectedCoupled(T, T, True, weights[side], 2 * self.region(side, 0).line)
+            for side, T in enumerate(stacks)
+        )
+        return all(one._decays_in_mean_square() for one in sides)
+
+    @np.errstate(all="ignore")
+    def obstacle(self, source: Array) -> Obstacle | None:
+        if self._is_dominated():
+            return None
+        sylvester = self._sylvester
+
+        def resolvent(shift: complex, core: Array) -> Array:
+            return sylvester.from_modes(self._resolvent(shift, sylvester.to_modes(core)))
+
+        def coupled(core: Array) -> Array:
+            return mixed(self.weights, self.left[1:] @ core @ transposed(self.right[1:]))
+
+        lowest = max(abs(sylvester.abscissa - self.shift), _ROUNDING * self._size)
+        edge = max(sylvester.abscissa - self.shift, 0)
+        shifts = edge + lowest * 10.0 ** np.arange(-1, math.log10(self._size / lowest) + 1)
+        start = np.random.default_rng(0).standard_normal((self.left.shape[1], self.right.shape[1]))
+        start = start @ start.T if self.is_symmetric else start
+        value, mode, condition = rightmost(
+            self.apply, resolvent, coupled, start, shifts, self._size
+        )
+        if value.real < -_ROUNDING * self._size:
+            return None
+        mode = mode / mode.flat[np.argmax(np.abs(mode))]
+        mode = mode / norm(mode.real)
+        core, image = self.cleaned(mode.real), self.cleaned((value * mode).real)
+        products = [*self.products(core), Product(MASS, MASS, -image)]
+        return Obstacle(value.real, condition, core, products, self._refusal(value.real))
+
+    def _refusal(self, rate: float) -> str:
+        what = "unstable in mean square" if self._is_positive else "unstable"
+        how = f"grows at the rate {rate:.3g}"
+        if rate <= _ROUNDING * self._size:
+            how = "does not decay, to rounding"
+        return (
+            f"there is no steady state: with its terms the equation is {what}, and has a mode that "
+            f"{how}. Solve to a finite time."
+        )

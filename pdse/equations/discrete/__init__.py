@@ -1,0 +1,1 @@
+"""Stein's and Riccati's equations of a model in discrete time."""

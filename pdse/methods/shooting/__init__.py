@@ -1,0 +1,1 @@
+"""Periodic states of time-dependent matrices and of Riccati's equation."""

@@ -1,0 +1,182 @@
+"""From one period to the start of the next: Newton's step by the model, and the verdict."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from ...base.arrays import Array, column_norms, norm, ratio, with_no_digit
+from ...base.policy import GALERKIN, PILOT
+from ...base.reason import Cause, Conclusion, Reason, at_rounding
+from ...dense.enriched import Enriched
+from ...dense.truncation import is_semidefinite
+from ...equations.varying_terms import VaryingTerms
+from ...errors import NoSteadyState
+from .model import Orbit, PeriodModel, period_model
+
+_LOOSEST, _TIGHTEST = 1e-3, 1e-13  # chosen: the tolerances between which a period is solved
+_GAIN = 1e-2  # chosen: what a step is expected to leave of the error
+# Chosen: each mode's share of X in the random change of the second start. The iteration must take
+# all but PILOT.miss of it away again, which it cannot do for a mode that the model does not know.
+KICK = 1e-2
+_SETTLED = 0.05  # chosen: the change of a multiplier's logarithm between two models
+_LEAST_GAIN = 1e-7  # chosen: the share of |X| |P| below which a gain is not aimed at
+_STALL = 6  # chosen: the periods in which the change must halve
+
+
+@dataclass(frozen=True)
+class Progress:
+    """All that a checkpoint keeps of the iteration, beside the start and its bases."""
+
+    periods: int = 0  # that have been solved
+    tolerance: float = _LOOSEST  # of the present one
+    strictness: float = 1.0  # multiplies rtol
+    change: float = math.inf  # the last correction, relative
+    least: float = math.inf  # the last one that has halved it, and how many have come since
+    idle: int = 0
+    exponent: float = math.nan  # of the last model, if that did not contract
+    kicked: int = 0  # the period that began with a random change
+
+    def members(self) -> dict[str, Array]:
+        return {f"shooting_{name}": np.array(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def of(cls, members: dict[str, Array]) -> Progress:
+        return cls(*(members[f"shooting_{one.name}"].item() for one in fields(cls)))
+
+
+@dataclass(frozen=True)
+class Step:
+    progress: Progress
+    start: Array  # of the next period
+    needs_model: bool  # whether that is to teach the bases
+    verdict: Conclusion | None = None  # if this period was the last
+
+
+class ShootingController:
+    def __init__(self, terms: VaryingTerms, rtol: float, has_gains: bool, most: int) -> None:
+        self._terms, self._rtol, self._most = terms, rtol, most
+        self._gains = terms.gains if has_gains else None
+        self._model: PeriodModel | None = None
+
+    def _relative(self, change: Array, core: Array, sides: list[Enriched]) -> float:
+        """In the user's units and in the prepared ones, and in each row of a gain."""
+
+        def sizes(one: Array) -> Array:
+            left, right = sides[0].basis, sides[-1].basis
+            users = one if left is None else left @ one
+            found = [norm(users if right is None else users @ right.T), norm(one)]
+            W = self._gains
+            return np.append(found, [] if W is None else column_norms(one @ sides[0].outputs @ W))
+
+        own = sizes(core)
+        if self._gains is not None:
+            gross = own[1] * column_norms(sides[0].R_of_outputs @ self._gains)
+            own[2:] = np.maximum(own[2:], _LEAST_GAIN * gross)
+        return float(ratio(sizes(change), own).max())
+
+    def _repelled(self, now: Progress, orbit: Orbit, is_whole: bool) -> Step:
+        """The plain iteration brings out the mode that grows, until it is certain."""
+        exponent = self._model.exponent if self._model else 700.0
+        is_settled = abs(exponent - now.exponent) <= _SETTLED * abs(exponent) + 1e-12
+        has_term = self._terms.equation.has_term
+        if (is_settled and now.idle >= 2 * has_term) or (is_whole and not has_term):
+            size = f"{math.exp(exponent):.6g}"
+            cause = "no feedback mends that" if has_term else "X(t) does not forget its start"
+            raise NoSteadyState(
+                f"there is no periodic state that attracts: a period multiplies a mode of X by "
+                f"{size}{', to rounding' * (size == '1')}, and {cause}. Solve without periodic."
+            )
+        return Step(replace(now, exponent=exponent, idle=now.idle + 1), orbit.cores[-1], True)
+
+    def _feasible(self, start: Array, end: Array) -> Array:
+        """A quadratic term may drive an indefinite start to infinity."""
+        if not self._terms.equation.has_term:
+            return start
+        values, vectors = np.linalg.eigh(start)
+        of_end = np.linalg.eigvalsh(end)
+        is_positive = is_semidefinite(of_end + _LOOSEST * of_end.max())
+        return start - vectors * np.minimum(values, 0) @ vectors.T if is_positive else start
+
+    @np.errstate(all="ignore")
+    def step(
+        self,
+        now: Progress,
+        sides: list[Enriched],
+        orbit: Orbit,
+        outputs: tuple[Array, Array],
+        inner: Conclusion,
+        is_taught: bool,
+    ) -> Step:
+        """For the elapsed output times with the norms of G there. Raises NoSteadyState."""
+        if is_taught:
+            self._model = period_model(self._terms, sides, orbit)
+        (start, end), model, now = (
+            orbit.cores[[0, -1]],
+            self._model,
+            replace(now, periods=now.periods + 1),
+        )
+        limit = None
+        if now.periods >= self._most:
+            limit = Cause(Reason.MAX_ITERATIONS, f"max_iterations = {self._most} periods are over")
+        elif now.idle > 4 * _STALL:
+            limit = Cause(Reason.NOT_SETTLING, "it cannot be told whether the periods settle")
+        if model is None or (correction := model.correction(end - start)) is None:
+            step = self._repelled(now, orbit, all(one.size == one.dimension for one in sides))
+            return replace(step, verdict=failed(inner, limit) if limit else None)
+
+        change = self._relative(correction, start + correction, sides)
+        recurrence, directions = model.recurrence(end)
+        of_start = change + recurrence * inner.error_estimate[-1]
+        growth = model.growth([correction, *directions], outputs[0])
+        estimates = inner.error_estimate + ratio(of_start * growth * norm(end), outputs[1])
+        excess = float(estimates.max()) / (GALERKIN.error * self._rtol / 3)
+
+        rtol = min(self._rtol * now.strictness, PILOT.miss * KICK)
+        final = min(max(rtol / recurrence, _TIGHTEST), _LOOSEST)
+        is_sure = (0 < now.kicked < now.periods and change <= PILOT.miss * KICK) or not end.any()
+        is_final = is_sure and now.tolerance <= 2 * final
+        has_halved = change < now.least / 2
+        least, idle = (change, 0) if has_halved else (now.least, now.idle + 1)
+        is_stalled = idle >= (2 if now.tolerance <= 2 * _TIGHTEST else _STALL)
+        verdict = replace(inner, error_estimate=estimates)
+        if is_final and (excess <= 1 or not inner.reason.is_converged):
+            return Step(now, start, False, verdict)
+        if is_stalled or (is_final and final == _TIGHTEST and change < of_start / 3):
+            return Step(now, start, False, _at_limit(verdict, is_sure))
+
+        strictness = now.strictness / (min(2 * excess, 1e4) if is_final and change <= rtol else 1)
+        final = max(final * strictness / now.strictness, _TIGHTEST)
+        tolerance = _GAIN**2 * min(change, 1) / recurrence
+        tolerance = final if tolerance < 30 * final else tolerance
+        is_kicked = not now.kicked
+        after = Progress(
+            now.periods,
+            min(tolerance, now.tolerance),
+            strictness,
+            change,
+            math.inf if is_kicked else least,
+            idle,
+            math.nan,
+            now.kicked or now.periods + 1,
+        )
+        is_slow = change > now.change / 10 or (self._terms.equation.has_term and change > _LOOSEST)
+        start = self._feasible(start + correction, end)
+        ending = failed(verdict, limit, estimates) if limit else None
+        return Step(after, start, is_slow or is_kicked, ending)
+
+
+def failed(verdict: Conclusion, cause: Cause, estimates: Array | None = None) -> Conclusion:
+    estimates = np.full_like(verdict.error_estimate, np.inf) if estimates is None else estimates
+    return replace(verdict, reason=cause.reason, error_estimate=estimates, causes=(cause,))
+
+
+def _at_limit(verdict: Conclusion, is_sure: bool) -> Conclusion:
+    estimates = with_no_digit(verdict.error_estimate)
+    if is_sure and verdict.reason.is_converged and estimates.max() < GALERKIN.at_rounding:
+        warnings = (at_rounding(estimates.max(), verdict.residual),)
+        return replace(verdict, reason=Reason.CONVERGED_AT_ROUNDING, warnings=warnings)
+    text = "the periods have stalled: their map contracts too little, or amplifies their errors"
+    return failed(verdict, Cause(Reason.AMPLIFICATION, text), estimates)
