@@ -90,12 +90,14 @@ def collocate(
     jacobian: ShiftedSylvester,
     clean: Callable[[Array], Array],
     is_enough: Callable[[Array, Array], bool],
+    is_thorough: bool = False,
 ) -> tuple[bool, float]:
     """Improve the step's changes in place. Returns whether that was enough, and the last update.
 
     `is_enough` takes an estimate of the error that is left, and of the defect at the last node.
+    A thorough iteration goes on while it gains, for a growth that the Jacobian does not have.
     """
-    changes, last, size = step.changes, math.inf, math.inf
+    changes, last, size, is_met = step.changes, math.inf, math.inf, False
     for sweep in range(_MOST_SWEEPS):
         interruption_point()
         defects = rhs(step.core + changes)
@@ -106,12 +108,13 @@ def collocate(
         size = float(sizes.max())
         rate = size / last if sweep else 0.5
         left = min(rate / (1 - rate), 1.0) if rate < 1 else 1.0
-        if is_enough(left * update[[sizes.argmax()]], left * defects[-1:]):
-            return True, size
+        is_met = is_enough(left * update[[sizes.argmax()]], left * defects[-1:])
+        if is_met and not is_thorough:
+            break
         if not math.isfinite(size) or (sweep > 1 and rate > _SLOW) or size == 0:
             break
         last = size
-    return False, size
+    return is_met, size
 
 
 def defects_at_checks(rhs: Callable[[Array], Array], step: Step) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 
@@ -77,10 +78,13 @@ def _units(one: SideData, mass: Operator | None, preparation: Preparation) -> Un
     if one.update:  # it closes a loop, as feedback does
         source, feedback = one.entering, feedback if feedback.shape[1] else one.update[1]
     balancer = Balancer(
-        plan.rates.slowest, context.prefix_of(one.side.operator) + "units_", context
+        plan.rates.slowest,
+        context.prefix_of(one.side.operator) + "units_",
+        context,
+        [N.entries for N in one.couplings],
     )
     logs = balancer.choose(A, mass, source, one.initial, feedback, one.update)
-    if one.outputs.shape[1] and not one.update:
+    if one.outputs.shape[1] and not (one.update or one.couplings):
         weights = np.ones(1)
         if not callable(core) and plan.data.sides[one.side].moving is None:
             weights = np.sqrt(np.abs(core).max(axis=1, initial=0))
@@ -152,6 +156,7 @@ class Balancer:
     slowest: float  # the inverse of the last output time, below which no rate matters
     prefix: str
     context: SolverContext
+    couplings: Sequence[Operator] = ()  # whose entries are in units of the root of a rate
 
     def choose(
         self,
@@ -171,7 +176,7 @@ class Balancer:
         unknowns, equations = equilibrate(M) if M else (zeros, zeros)
         is_needed = max(_spread(team, unknowns), _spread(team, equations)) > _MASS_SPREAD
         update = update and self._if_dominant(update, A, unknowns, equations)
-        if update or not (A.is_symmetric and (M is None or M.is_symmetric)):
+        if update or not all(one.is_symmetric for one in filter(None, (A, M, *self.couplings))):
             sizes = [np.abs(block).max(axis=1, initial=0) for block in (source, initial)]
             sizes[0] = sizes[0] * np.exp(unknowns - equations)
             sources = np.sum(
@@ -221,10 +226,10 @@ class Balancer:
         # of the links. Scaling the links further down would only scale the feedback up.
         link = team.geometric_mean(magnitudes.data) if feedback else 0.0
         least = max(self.slowest, 1e-12 * typical, math.sqrt(min(feedback, link)) * math.sqrt(link))
-        if M:
-            magnitudes = sp.csr_array(
-                magnitudes + typical * abs(_scaled_rows(M, unknowns, equations)[0].local)
-            )
+        for other, factor in [(M, typical), *((N, math.sqrt(typical)) for N in self.couplings)]:
+            if other:
+                own = abs(_scaled_rows(other, unknowns, equations)[0].local)
+                magnitudes = sp.csr_array(magnitudes + factor * own)
         sparse = Operator.of_rows(Rows(team, A.layout, magnitudes))
         with closing(UpdatedOperator(sparse, *update) if update else sparse) as operator:
             harmless = np.maximum(rates, least)

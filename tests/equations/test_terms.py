@@ -45,6 +45,15 @@ def series(A, terms, source, M=None):
     return X
 
 
+def integrated(A, N, source, end):
+    def slope(t, flat):
+        X = flat.reshape(N.shape)
+        return (A(t) @ X + X @ A(t).T + N @ X @ N.T + source(t)).ravel()
+
+    found = solve_ivp(slope, (0, end), np.zeros(N.size), "DOP853", [end], rtol=1e-10, atol=1e-22)
+    return found.y.reshape(N.shape)
+
+
 @pytest.mark.layout
 @pytest.mark.parametrize("t", [0.1, np.inf])
 def test_a_sylvester_equation_with_masses(t):
@@ -120,25 +129,22 @@ def test_terms_may_stabilize_or_destabilize_a_sylvester_equation():
 @pytest.mark.slow
 @pytest.mark.trust
 def test_noise_that_grows_from_a_faint_link_is_followed():
-    both = sp.lil_array(sp.block_diag([convection(32), sp.csr_array([[-1.0]])]))
+    both = la.block_diag(convection(32).toarray(), -1)
     both[32, 0] = 1e-2
     noise, source = sp.diags_array(np.r_[np.zeros(32), 6.0]), np.r_[np.ones(32), 0][:, None]
     solution = pdse.solve(pdse.Lyapunov(both, source, terms=[noise]), (0, 0.9), rtol=1e-5)
-    assert_right(solution, dense(both, both.T, [(noise, noise)], source @ source.T, 0.9), 1e-3)
+    exact = integrated(lambda t: both, noise.toarray(), lambda t: source @ source.T, 0.9)
+    assert_right(solution, exact, 1e-4)
 
 
 @pytest.mark.parametrize("end", [0.3, -0.01])
 def test_with_matrices_that_depend_on_time(end):
     a, n, e = convection(12).toarray(), np.random.default_rng(2).random((12, 12)), E[:12]
 
-    def slope(t, flat):
-        X, now = flat.reshape(12, 12), (1 + t) * a
-        return (now @ X + X @ now.T + n @ X @ n.T + np.cos(t) * e @ e.T).ravel()
-
     problem = pdse.Lyapunov(lambda t: (1 + t) * a, (e, np.cos), terms=[n])
     solution = pdse.solve(problem, (0, end), dense_output=True)
-    exact = solve_ivp(slope, (0, end / 2), np.zeros(144), "DOP853", rtol=1e-12, atol=1e-16)
-    assert relative_error(solution(end / 2), exact.y[:, -1].reshape(12, 12)) < 1e-7
+    exact = integrated(lambda t: (1 + t) * a, n, lambda t: np.cos(t) * e @ e.T, end / 2)
+    assert relative_error(solution(end / 2), exact) < 1e-7
 
 
 def test_dirichlet_rows_stay_zero():

@@ -97,7 +97,10 @@ def run(seed: int) -> Result:
     is_stable = True
     if np.isinf(t):
         whole = np.linalg.solve(masses, plain + factor**2 * coupled)
-        is_stable = np.linalg.eigvals(whole).real.max() < 0
+        abscissa = np.linalg.eigvals(whole).real.max()
+        if abs(abscissa) < 1e-9 * la.norm(whole):  # then the reference cannot tell
+            return Result(name, rtol, False, "")
+        is_stable = abscissa < 0
     # In other units for the unknowns and for the equations.
     units = [2.0 ** (rng.choice([0, 0, 8]) * rng.integers(-1, 2, (2, len(x)))) for x in (A, B)]
     (rows, columns), (lower, upper) = units[0], units[1 - is_lyapunov]

@@ -78,6 +78,7 @@ def propagate(equation: WindowEquation, path: Path, error: Array) -> list[Step]:
             jacobian,
             equation.cleaned,
             lambda left, _: norm(left[0]) <= 0.02 * max(norm(result.last), 0.1 * norm(error)),
+            equation.growth > 0,
         )
         return result
 

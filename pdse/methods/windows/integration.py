@@ -128,7 +128,9 @@ class WindowStepper:
         jacobian = self._jacobian(step)
         if length * max(jacobian.abscissa, equation.growth) > _GROWTH:
             return None
-        is_met, last = collocate(stages.rhs, step, jacobian, equation.cleaned, is_enough)
+        is_met, last = collocate(
+            stages.rhs, step, jacobian, equation.cleaned, is_enough, equation.growth > 0
+        )
         size = max(norm(core), norm(step.last))
         if not (is_met or last <= 100 * EPS * (1 + stiffness) * min(size, 1e300)):
             return None
