@@ -149,8 +149,6 @@ def operator_tables(data: str) -> Iterator[Table]:
         for at, x in enumerate(["entries", "products"])
     ]
     yield Table("Example 1's A, n = 22,500", forms, 1e-6)
-    steps = [Entry(x, job("sampled", is_discrete=at)) for at, x in enumerate(["Lyapunov", "Stein"])]
-    yield Table("Example 1's A at t = inf, n = 99,856", steps, 1e-6)
     yield Table("Stokes flow, n = 119,600", on_both(job("flow")), 1e-6)
 
 
