@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -32,7 +32,7 @@ def _attributes(path: str) -> dict[str, Any]:
         return dict(file.attrs)
 
 
-def _model_parts(path: str, dt: float | None) -> dict[str, Any]:
+def _model_parts(path: str, dt: float | None = None, terms: Sequence[str] = ()) -> dict[str, Any]:
     """As names of matrices, which may be the fields of one struct. A D that is zero is left out."""
     with formats.opened(path, path) as contents:
         variables, attributes = contents.variables, _attributes(path)
@@ -49,6 +49,7 @@ def _model_parts(path: str, dt: float | None) -> dict[str, Any]:
                 return error
 
         own = [name.removeprefix(owner) for name in variables if name.startswith(owner)]
+        own = [name for name in own if f"{path}:{owner}{name}" not in terms]
         names = names_of_parts({*own, *attributes}, value_of)
         if "D" in names and is_nothing(value_of(names["D"])):
             del names["D"]
@@ -58,14 +59,16 @@ def _model_parts(path: str, dt: float | None) -> dict[str, Any]:
     parts = {
         part: f"{path}:{owner}{name}" for part, name in ({x: x for x in "ABC"} | names).items()
     }
-    return parts | {"sampling_time": dt}
+    return parts | ({"sampling_time": dt} if dt else {})
 
 
 def _with_model(flags: dict[str, Any], team: Team) -> dict[str, Any]:
     """The flags, with the matrices that they leave out taken from --model."""
     names = dict.fromkeys(["A", inputs := "G" if flags["command"] == "kalman" else "B", "C"])
     if path := flags.get("model"):
-        parts: dict[str, Any] = team.on_root(_model_parts, path, flags.get("sampling_time"))
+        parts: dict[str, Any] = team.on_root(
+            _model_parts, path, flags.get("sampling_time"), flags.get("terms", ())
+        )
         parts[inputs], parts["mass"] = parts.pop("B"), [parts.get("mass", "none")]
         if "D" in parts and "D" not in flags and flags.keys() & {inputs, "C"}:
             raise InputError(

@@ -29,7 +29,7 @@ from ..parallel.team import Team
 from ..solvers.context import TIGHTEST, Accuracy, SolveFailed, SolverContext
 from ..solvers.factorization import System
 from ..solvers.factory import solve_once
-from .parts import is_model, parts_of, sampling_time
+from .parts import is_model, is_nothing, parts_of, sampling_time
 
 Thin: TypeAlias = Rows | MatrixFunction
 
@@ -83,8 +83,19 @@ class Model:
         input_name: str = "B",
         start: float | None = None,
         dt: Any = None,
+        terms: Any = False,
     ) -> Model:
-        """Given the time at which a solve will `start`, A, B and C may depend on time."""
+        """Given the time at which a solve will `start`, A, B and C may depend on time.
+
+        `terms` is False for a caller that takes none.
+        """
+        own = getattr(A, "terms", None) if is_model(A) else None
+        if not is_nothing(own) and terms is not None:
+            what = "only balanced_truncation and h2_norm take those"
+            raise InputError(
+                f"the model has terms, and {what if terms is False else 'so leave out terms'}"
+            )
+        terms = own if not is_nothing(own) else () if terms is None or terms is False else terms
         dt = sampling_time(dir(A) if is_model(A) else (), functools.partial(getattr, A), dt)
         if is_model(A):
             A, B, C, D, mass = parts_of(A, mass, D)
@@ -121,7 +132,9 @@ class Model:
                 for key, (item, read, name) in readers.items()
             )
             D = model.small(D, "D", (outputs.shape[1], inputs.shape[1]))
-            return replace(model, inputs=inputs, outputs=outputs, D=D, functions=functions, dt=dt)
+            return replace(
+                model, inputs=inputs, outputs=outputs, D=D, functions=functions, dt=dt, terms=terms
+            )
 
     def D_with(self, feedthrough: Array | None) -> Array:
         """With what a solve has found the algebraic equations to pass on."""
@@ -203,6 +216,10 @@ class Model:
             )
             image += U @ self.team.sum(V.T @ block)
         return image
+
+    @property
+    def has_terms(self) -> bool:
+        return bool(Lyapunov(self.given, terms=self.terms)._terms)
 
     def gramian(self, source: Rows) -> Lyapunov:
         """The equation of one, for `InRole` to transpose if need be."""

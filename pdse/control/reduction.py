@@ -13,7 +13,6 @@ import numpy as np
 import scipy.linalg as la
 
 from ..api.options import SPECS, OneOf, Options
-from ..api.problem import Lyapunov
 from ..base.arrays import Array, Matrix, norm, ratio
 from ..dense.state_space import StateSpace
 from ..errors import InputError, NoSteadyState, NotConverged, PdseWarning
@@ -50,12 +49,14 @@ def _check(
         isinstance(tolerance, Real) and 0 <= float(tolerance) < math.inf
     ):
         raise InputError(f"tolerance must be a number that is at least 0, not {tolerance!r}")
-    require_known(function, options, SPECS.keys() - {"t_span"})
+    require_known(function, options, SPECS.keys() - {"t_span", "periodic"})
 
 
 def _surrogate(model: Model, t: float, goal: Goal, options: dict[str, Any]) -> Surrogate:
     defaults: dict[str, Any] = {"rtol": _GRAMIAN_RTOL}
     given = Options((0, t), **defaults | options | {"comm": model.team.comm})
+    if model.has_terms and (model.dt or math.isfinite(t)):
+        raise InputError("with terms, leave out t and dt")
     if given.t_eval is not None:
         raise InputError("the Gramians are taken at t alone, so leave out t_eval")
     return (
@@ -140,11 +141,9 @@ def balanced_truncation(
     OneOf(KINDS)("kind", kind)
     if math.isfinite(t) and (match_dc or kind != "lyapunov"):
         raise InputError(f"{'match_dc' if match_dc else f'kind={kind!r}'} needs t = inf")
-    model = Model.checked(A, B, C, D, mass, options.get("comm"), dt=dt)
-    model = replace(model, terms=() if terms is None else terms)
-    has_terms = bool(Lyapunov(model.given, terms=model.terms)._terms)
-    if has_terms and (model.dt or match_dc or kind != "lyapunov" or math.isfinite(t)):
-        raise InputError("with terms, leave out t, dt, kind and match_dc")
+    model = Model.checked(A, B, C, D, mass, options.get("comm"), dt=dt, terms=terms)
+    if (has_terms := model.has_terms) and (match_dc or kind != "lyapunov"):
+        raise InputError("with terms, leave out kind and match_dc")
     if model.dt and kind != "lyapunov":
         raise InputError(f"kind={kind!r} needs a model in continuous time")
     model = model if kind == "lyapunov" else without_algebraic_inputs(model)
@@ -196,17 +195,19 @@ def h2_norm(
     mass: Matrix = None,
     *,
     dt: Any = None,
+    terms: Any = None,
     **options: Any,
 ) -> float:
     """The root of the integral of |C e^{u M^-1 A} M^-1 B|_F^2 up to t; inf with a feed-through.
 
     It keeps its digits however small it is beside |B| |C|. With a sampling time dt it is the root
-    of the sum of the squared impulse response, of which D is the first term.
+    of the sum of the squared impulse response, of which D is the first term. With `terms` it is the
+    bilinear H2 norm.
 
     Example: `pdse.control.h2_norm(A, B, C, mass=M)`.
     """
     _check("h2_norm", (A, B, C), t, _OF_H2_NORM, options)
-    model = Model.checked(A, B, C, None, mass, options.get("comm"), dt=dt)
+    model = Model.checked(A, B, C, None, mass, options.get("comm"), dt=dt, terms=terms)
     found = _surrogate(model, t, _OF_H2_NORM, options)
     has_direct = not model.dt and model.D_with(found.gramians[0]._feedthrough).any()
     if found.failure:

@@ -59,9 +59,10 @@ class Enriched:
 
     def rounded_otherwise(self, draw: int = 0) -> Enriched:
         """With errors like those of rounding. In T, a sum over n rows averages most of them out."""
-        noise = np.random.default_rng(draw).standard_normal(self.T.shape)
+        random = np.random.default_rng(draw).standard_normal
         sizes = np.abs(self.T) + self.rounding[:, None] / math.sqrt(self.dimension)
-        return replace(self, T=self.T + EPS * sizes * noise, source=self.source + self.source_error)
+        noise = sizes * random(self.T.shape) + 2 * random(self.T.shape[1:]) @ self.T  # V^T V != I
+        return replace(self, T=self.T + EPS * noise, source=self.source + self.source_error)
 
     @property
     def defects(self) -> Array:

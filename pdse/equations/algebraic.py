@@ -72,6 +72,10 @@ class Algebraic(ABC):
         """K, for the feedback gain A V K; or what a small change of G adds to it."""
         return core[:, :0]
 
+    def gain_weight(self, core: Array) -> Array:
+        """W, with K = G P W."""
+        return np.zeros((0, 0))
+
     @abstractmethod
     def modes(self, side: int) -> tuple[Array, Array]:
         """The eigenvalues of that side's matrix, and its real Schur vectors."""

@@ -82,6 +82,7 @@ def _units(one: SideData, mass: Operator | None, preparation: Preparation) -> Un
         context.prefix_of(one.side.operator) + "units_",
         context,
         [N.entries for N in one.couplings],
+        equation.is_discrete,
     )
     logs = balancer.choose(A, mass, source, one.initial, feedback, one.update)
     if one.outputs.shape[1] and not (one.update or one.couplings):
@@ -157,6 +158,7 @@ class Balancer:
     prefix: str
     context: SolverContext
     couplings: Sequence[Operator] = ()  # whose entries are in units of the root of a rate
+    is_discrete: bool = False
 
     def choose(
         self,
@@ -220,12 +222,14 @@ class Balancer:
         """What balances the equilibrated pencil, or None if it is balanced."""
         team, zeros = A.team, np.zeros(len(sources))
         rows, diagonal = _scaled_rows(A, unknowns, equations)
+        diagonal = np.abs(diagonal) - 1 if self.is_discrete else diagonal
         rates, magnitudes = np.abs(diagonal), abs(rows.local)
-        typical = max(team.geometric_mean(rates), self.slowest) or 1.0
+        typical = 1.0 if self.is_discrete else max(team.geometric_mean(rates), self.slowest) or 1.0
         # Feedback closes a chain of integrators to a loop, whose rate lies between its own and that
         # of the links. Scaling the links further down would only scale the feedback up.
         link = team.geometric_mean(magnitudes.data) if feedback else 0.0
         least = max(self.slowest, 1e-12 * typical, math.sqrt(min(feedback, link)) * math.sqrt(link))
+        least = 1.0 if self.is_discrete else least  # a link that a step does not amplify
         for other, factor in [(M, typical), *((N, math.sqrt(typical)) for N in self.couplings)]:
             if other:
                 own = abs(_scaled_rows(other, unknowns, equations)[0].local)

@@ -45,16 +45,21 @@ def _large_change(
     return change, size
 
 
-def _table_change(table: Samples, axis: TimeAxis) -> tuple[float, float]:
-    """One that goes on beyond the span must repeat itself. Otherwise its lines must meet."""
+def _table_change(table: Samples, axis: TimeAxis) -> tuple[float, float, str]:
+    """It must repeat as far as it or the span goes. If that is one period, its lines must meet."""
     (first, last), period = sorted((axis.start, axis.end)), axis.length
-    times = np.concatenate([(table.times[1:] + table.times[:-1]) / 2, first + _SHARES * period])
-    times = times[(times >= table.times[0]) & (times + period < table.times[-1])]
+    start, stop = min(table.times[0], first), max(table.times[-1], last) - period
+    kinks = np.unique(
+        np.clip([start, stop, *table.times, *table.times - period], start, max(start, stop))
+    )
+    times = ((kinks[1:] + kinks[:-1]) / 2)[np.diff(kinks) > _SAME * period]
     pairs = [(table(t), table(t + period)) for t in times.tolist()]
+    remedy = "Let the table cover just the span, or repeat itself"
     if not pairs and table.kind == "linear":
-        pairs = [(table.values[0] if table.times[0] == first else table(first), table(last))]
+        pairs = [(table.values[0], table.values[-1])]
+        remedy = "For a jump at the span's end, give that time twice"
     change = max((np.abs(now - later).max() for now, later in pairs), default=0.0)
-    return float(change), float(np.abs(table.values).max())
+    return float(change), float(np.abs(table.values).max()), remedy
 
 
 def _require_periodic(data: ProblemData, axis: TimeAxis, rtol: float, world: Team) -> None:
@@ -66,8 +71,7 @@ def _require_periodic(data: ProblemData, axis: TimeAxis, rtol: float, world: Tea
             "Give the period in full precision, and let a function repeat, as f(t % period) does"
         )
         if table := samples_in(function):
-            change, size = _table_change(table, axis)
-            remedy = "For a jump at the span's end, give that time twice"
+            change, size, remedy = _table_change(table, axis)
         elif isinstance(function, SmallFunction):
             change, size = world.on_root(_small_change, function, times, period)
         else:
@@ -82,7 +86,7 @@ def _require_periodic(data: ProblemData, axis: TimeAxis, rtol: float, world: Tea
 
 
 def of_period(data: ProblemData, options: Options, axis: TimeAxis, world: Team) -> ProblemData:
-    """Without the initial value, on which a periodic state does not depend. Collective."""
+    """The initial value only tells which rows must settle too. Collective."""
     if math.isinf(axis.end):
         raise InputError("periodic needs a finite span, whose length is the period")
     if not data.equation.is_sylvester_like:
@@ -92,10 +96,5 @@ def of_period(data: ProblemData, options: Options, axis: TimeAxis, world: Team) 
             "periodic takes neither error_bound, nor a time stepper, nor stop='outputs'"
         )
     _require_periodic(data, axis, options.rtol, world)
-    sides = [
-        replace(side, initial=np.zeros((convert.shape_of(side.operator)[0], 0)))
-        for side in data.sides
-    ]
     is_direct = not (data.is_varying or data.equation.has_term)
-    equation = Periodic(axis.length) if is_direct else data.equation
-    return replace(data, sides=tuple(sides), initial_core=np.zeros((0, 0)), equation=equation)
+    return replace(data, equation=Periodic(axis.length)) if is_direct else data

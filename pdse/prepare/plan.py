@@ -122,8 +122,6 @@ class Plan:
 
     @property
     def rates(self) -> Rates:
-        if self.equation.is_discrete:  # a step is the unit of time
-            return Rates(slowest=1.0, earliest=1.0)
         later = self.axis.elapsed[self.axis.elapsed > 0].tolist() or [self.axis.horizon]
         return Rates(slowest=0.0 if self.axis.is_periodic else 1 / later[-1], earliest=1 / later[0])
 

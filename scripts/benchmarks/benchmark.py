@@ -152,6 +152,17 @@ def operator_tables(data: str) -> Iterator[Table]:
     yield Table("Stokes flow, n = 119,600", on_both(job("flow")), 1e-6)
 
 
+def equation_tables(data: str) -> Iterator[Table]:
+    for title, name, switch, labels, agreement in (
+        ("Heat, n = 99,856", "bilinear", "has_term", ("linear", "bilinear"), None),
+        ("A periodic source, n = 99,856", "tidal", "is_periodic", ("from zero", "periodic"), None),
+        ("A periodic wind, n = 10,000", "pumped", "is_periodic", ("from zero", "periodic"), None),
+        ("Example 1's A, n = 99,856", "sampled", "is_discrete", ("Lyapunov", "Stein"), 1e-6),
+    ):
+        jobs = [Job("workload", path=data, workload=name, arguments={switch: at}) for at in (0, 1)]
+        yield Table(title, list(map(Entry, labels, jobs)), agreement)
+
+
 def riccati_tables(path: str, with_pymor: bool) -> Iterator[Table]:
     job = Job("pdse", path=path, equation="riccati", t=4500, rtol=1e-8)
     baseline, linear = replace(job, solver="baseline"), replace(job, equation="observability")
@@ -282,6 +293,8 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
         yield from varying_tables(case)
     elif case == "operators" and options.data:
         yield from operator_tables(options.data)
+    elif case == "equations":
+        yield from equation_tables(options.data or ".")
     elif case == "sharing" and options.data:
         yield from sharing_tables(options.data)
     elif case in SIMULATED and (options.rail or case != "scaling-rail"):
@@ -377,7 +390,7 @@ def main() -> None:
         "read",
     ]
     cases += ["workloads", "growth", "sharing", "operators", "varying", "varying-large"]
-    cases += ["structures", "control", *SIMULATED]
+    cases += ["structures", "control", "equations", *SIMULATED]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

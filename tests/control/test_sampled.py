@@ -10,7 +10,18 @@ import scipy.signal
 import scipy.sparse as sp
 
 import pdse
-from helpers import convection, mass_matrix, on_root, relative_error, run_pdse, to_petsc, uneven
+import sampled_sweep
+from helpers import (
+    ROOT,
+    caveats_allowed,
+    convection,
+    mass_matrix,
+    on_root,
+    relative_error,
+    run_pdse,
+    to_petsc,
+    uneven,
+)
 from terms_sweep import dense
 
 SIZE, DT = 240, 1e-3
@@ -134,8 +145,47 @@ def test_a_bilinear_model(folder):
     X = dense(a, a.T, [(n, n.T)], inputs @ inputs.T, mass=(m, m.T))
     assert small.h2_error() == pytest.approx(np.sqrt(np.trace(outputs @ X @ outputs.T)), rel=1e-3)
     assert small.h2_error() < 0.1 * np.sqrt(np.trace(c @ P @ c.T))
+    assert pdse.control.h2_norm(reduced) == pytest.approx(np.sqrt(np.trace(c @ P @ c.T)), rel=1e-3)
     with pytest.raises(pdse.InputError, match="would lose"):
         small.to_scipy()
+    with pytest.raises(pdse.InputError, match="has terms"):
+        pdse.control.lqr(small)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_the_sweep(seed):
+    result = sampled_sweep.run(seed)
+    assert result.converged
+    assert not result.is_wrong
+
+
+def test_gains_that_vanish():
+    line = np.eye(3, k=-1), np.eye(3)[0], np.eye(3)[2]
+    A = (
+        sp.block_diag([convection(58, 0) / 61**2 / 5, sp.diags_array([50.0, -3])])
+        + sp.eye_array(60, k=-1) / 10
+    )
+    inputs, seen = np.c_[np.eye(60)[0], np.linspace(0, 1, 60)], np.eye(60)[-1:]
+    with caveats_allowed():
+        assert np.abs(pdse.control.lqr(*line, dt=1).gain()).max() < 1e-14
+        assert not pdse.control.lqr(np.eye(2) / 2, [1, 1], [0, 0], dt=1).gain().any()
+        gain = pdse.control.lqr(A, inputs, seen, dt=1).gain()
+    X = la.solve_discrete_are(A.toarray(), inputs, seen.T @ seen, np.eye(2))
+    assert (
+        relative_error(gain, la.solve(np.eye(2) + inputs.T @ X @ inputs, inputs.T @ X @ A)) < 1e-7
+    )
+
+
+@pytest.mark.layout
+def test_the_stored_models():
+    """Of x+ = diag(0.5, 0.2) x + u, and of x' = -x + x u + u; y is the sum of the states."""
+    sampled, bilinear = (
+        pdse.control.load(ROOT / f"tests/fixtures/result-11-{name}.h5")
+        for name in ("sampled", "bilinear")
+    )
+    assert sampled.dt == 0.1
+    assert np.sort(la.eigvals(sampled.A).real) == pytest.approx([0.2, 0.5])
+    assert np.abs([bilinear.A, *bilinear.terms, bilinear.B @ bilinear.C]) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

@@ -117,9 +117,6 @@ def test_a_file_with_a_mass_and_a_feed_through(name, tmp_path):
 
 
 FOREIGN = [
-    ("Ts", 0.1, "sampling time"),
-    ("dt", True, "sampling time"),
-    ("sampling_time", 0.1, "sampling time"),
     ("Ad", A, "delays"),
     ("InputDelay", np.array([0, 0.5]), "delays"),
     ("N", A, "bilinear"),
@@ -157,12 +154,14 @@ def test_the_parts_of_a_struct_and_of_attributes(tmp_path):
     assert _model_parts(str(path))["mass"] == f"{path}:sys.e"
     scipy.io.savemat(path, {"A": A, "B": B, "C": C, "e": np.ones(24), "d": 0.1})
     assert list(_model_parts(str(path))) == ["A", "B", "C"]
-    for name, value, message in (("dt", 0.1, "sampling time"), ("D", D, "is an attribute")):
-        with h5py.File(path := tmp_path / "m.h5", "w") as file:
-            file.update({"A": A, "B": B, "C": C})
-            file.attrs[name] = value
-        with pytest.raises(pdse.InputError, match=message):
-            _model_parts(str(path))
+    with h5py.File(path := tmp_path / "m.h5", "w") as file:
+        file.update({"A": A, "B": B, "C": C})
+        file.attrs["dt"] = 0.1
+    assert _model_parts(str(path))["sampling_time"] == 0.1
+    with h5py.File(path, "a") as file:
+        file.attrs["D"] = D
+    with pytest.raises(pdse.InputError, match="is an attribute"):
+        _model_parts(str(path))
 
 
 def test_a_terminal_with_equal_factors():

@@ -1,15 +1,20 @@
 """Periodic states, against closed forms and the monodromy matrix of a tight ODE solver."""
 
+import shutil
+
 import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg as la
 import scipy.sparse as sp
+from scipy.integrate import quad
 
 import pdse
 import periodic_sweep
 from helpers import (
+    ROOT,
     assert_matches,
+    caveats_allowed,
     convection,
     mass_matrix,
     on_root,
@@ -59,7 +64,7 @@ def reference(times, reaction=0.0, P=None, sign=1, start=None):
 def test_a_periodic_source(period):
     omega, inverse = 2 * np.pi / period, la.inv(M.toarray())
     source = E, lambda t: 0.1 + np.sin(omega * t), F
-    problem = pdse.Sylvester(to_petsc(A, uneven(300)), B, source, (E, F), (M, None))
+    problem = pdse.Sylvester(to_petsc(A, uneven(300)), B, source, mass=(M, None))
     times = period * np.array([1, 1.25, 2])
     solution = pdse.solve(problem, times[[0, -1]], times, periodic=True, dense_output=True)
     parts = inverse @ A, B.toarray(), inverse @ E @ F.T, omega
@@ -122,6 +127,16 @@ def test_a_chain_of_short_jobs(folder):
         pdse.solve(problem, (0, 1), rtol=1e-6, **saving)
 
 
+@pytest.mark.slow
+def test_a_gain_row_at_the_level_of_rounding_is_excused():
+    ends, a = np.eye(20)[:, [0, -1]], convection(20) / 100 - 8 * sp.eye_array(20)
+    plant = pdse.TimeVarying([(1, a), (turning, sp.diags_array(np.linspace(0, 1, 20)))])
+    with caveats_allowed():
+        gain = pdse.control.lqr(plant, ends, ends[:, 1], (0, 1), periodic=True).gain(0)
+        exact = pdse.control.lqr(plant, ends, ends[:, 1], (0, 2)).gain(0)  # which forgets its end
+    assert relative_error(gain, exact) < 1e-7
+
+
 def test_a_periodic_source_resumes(folder):
     problem = pdse.Lyapunov(A, (E, lambda t: 0.1 + np.sin(2 * np.pi * t)))
     solution = stopped_and_resumed(problem, (0, 1), folder, periodic=True)
@@ -149,6 +164,7 @@ def faintly_linked(tail):
     [
         pdse.Lyapunov(A + 40 * sp.eye_array(300), (E, turning)),
         pdse.Lyapunov([[0.0]], ([1.0], turning)),
+        pdse.Lyapunov(np.diag([-1, 1.0]), ([1.0, 0], turning), initial=[0, 1.0]),
         pdse.Lyapunov(pumped(0.5), E[:60]),
         pytest.param(faintly_linked([[-0.05, 1], [-(np.pi**2), -0.05]]), marks=pytest.mark.slow),
         pdse.Riccati(np.diag([0.3, -1]), (np.ones(2), lambda t: 2 + turning(t)), [0, 1.0]),
@@ -169,6 +185,7 @@ def test_a_map_that_does_not_contract_is_refused(problem):
         (pdse.Lyapunov(A, lambda t: t * E), 1, "source: E is not periodic"),
         (pdse.Lyapunov(A, (E, pdse.Samples([0, 1], [0, 1]))), 1, "give that time twice"),
         (pdse.Lyapunov(A, (E, pdse.Samples([0, 1, 2], [0, 1, 3], "previous"))), 1, "not periodic"),
+        (pdse.Lyapunov(A, (E, pdse.Samples([-0.5, 0], [1, 0], "previous"))), 1, "just the span"),
         (pdse.Lyapunov(A, E), np.inf, "finite span"),
         (pdse.Lyapunov(A, E, terms=[M]), 1, "with terms"),
     ],
@@ -188,3 +205,16 @@ def test_a_square_wave_from_files(folder):
         assert done.returncode == 0, done.stderr
     rates = np.array([[2, 3], [3, 4]])
     assert relative_error(pdse.load(folder / "x.h5")[0], 1 / rates / (1 + np.exp(rates / 2))) < 1e-7
+
+
+def swelling():
+    return pdse.Lyapunov(pdse.TimeVarying([(1, [[-0.1]]), (turning, [[1.0]])]), [1.0])
+
+
+@pytest.mark.layout
+def test_the_stored_checkpoint(folder):
+    on_root(shutil.copytree, ROOT / "tests/fixtures/checkpoint-8-periodic", folder / "c")
+    solution = pdse.solve(swelling(), (0, 1), periodic=True, checkpoint=folder / "c", resume=True)
+    rest = quad(lambda t: np.exp(-0.2 * (1 - t) - np.sin(2 * np.pi * t) / np.pi), 0, 1)[0]
+    assert solution.stats.tests < len(solution.history)
+    assert solution[0][0, 0] == pytest.approx(rest / -np.expm1(-0.2), rel=1e-7)

@@ -1,5 +1,7 @@
 """Stein's equation, against SciPy's dense solver."""
 
+import shutil
+
 import numpy as np
 import pytest
 import scipy.io
@@ -11,6 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 import pdse
 import stein_sweep
 from helpers import (
+    ROOT,
     WORLD,
     best_answer,
     convection,
@@ -60,11 +63,15 @@ def test_it_resumes(folder):
     assert relative_error(solution[0], dense(A, E, M)) < 1e-6
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+@pytest.mark.parametrize("seed", [1, 2, 4, 8])
 def test_the_sweep(seed):
     result = stein_sweep.run(seed)
     assert result.converged
     assert not result.is_wrong
+
+
+def test_rounding_that_distant_units_amplify_is_no_convergence():
+    assert "amplifies rounding errors" in stein_sweep.run(3).reason
 
 
 @pytest.mark.layout
@@ -142,3 +149,17 @@ def test_from_files(folder):
         assert done.returncode == 0, done.stderr
     Z = scipy.io.loadmat(folder / "z.mat")["Z"]
     assert relative_error(Z @ Z.T, dense(A, E, M)) < 1e-6
+
+
+@pytest.mark.parametrize("factor", [0, 1e-9])
+def test_a_model_that_forgets_at_once(factor):
+    assert relative_error(pdse.solve(pdse.Stein(factor * A, E), STEADY)[0], E @ E.T) < 1e-12
+
+
+@pytest.mark.layout
+def test_the_stored_checkpoint(folder):
+    on_root(shutil.copytree, ROOT / "tests/fixtures/checkpoint-8-stein", folder / "c")
+    step, source = sp.eye_array(50) + convection(50) / 51**2 / 3, np.ones((50, 1))
+    solution = pdse.solve(pdse.Stein(step, source), STEADY, checkpoint=folder / "c", resume=True)
+    assert solution.stats.tests < len(solution.history)
+    assert relative_error(solution[0], dense(step, source, sp.eye_array(50))) < 1e-6

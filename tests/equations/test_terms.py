@@ -198,3 +198,21 @@ def test_from_files(folder):
         done = run_pdse(*one.split(), cwd=folder)
         assert done.returncode == 0, done.stderr
     assert_right(pdse.load(folder / "x.h5"), dense(A, B, [(N, P)], E @ F.T))
+
+
+def test_an_initial_value_must_die_out_too():
+    both, start = sp.block_diag([A, sp.csr_array([[-1.0]])]), np.eye(SIZE + 1)[-1]
+    parts = {"source": np.r_[E[:, 0], 0], "terms": [sp.diags_array(2 * start)]}
+    assert pdse.solve(pdse.Lyapunov(both, **parts), STEADY).converged
+    with pytest.raises(pdse.InputError, match="unstable in mean square"):
+        pdse.solve(pdse.Lyapunov(both, initial=start, **parts), STEADY)
+
+
+def test_no_source_gives_zero():
+    assert pdse.solve(pdse.Lyapunov(A, 0 * E, terms=[N]), STEADY)[0].norm() == 0
+
+
+def test_a_term_that_damps_strongly_takes_no_short_steps():
+    a, e, terms = convection(20), E[:20], [(-1e4 * sp.diags_array(np.linspace(0, 3, 20)), P.T @ P)]
+    solution = pdse.solve(pdse.Sylvester(a, B, (e, F), terms=terms), (0, 0.2), rtol=1e-6)
+    assert_right(solution, dense(a, B, terms, e @ F.T, 0.2), 1e-5)

@@ -8,16 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from ...base.arrays import EPS, Array, mixed, norm, norm_bound, norms, ratio, transposed
-from ...base.interruption import interruption_point
+from ...dense.coupled import CoupledSylvester
 from ...dense.regions import HalfPlane
-from ...dense.schur import ShiftedSylvester, Spectral, real_schur
+from ...dense.schur import Spectral, real_schur
 from ..algebraic import MASS, Algebraic, Obstacle, Product
 from .rightmost import rightmost
 
-_GAIN, _MOST_ITERATIONS = 1e-4, 80  # chosen: of GMRES, which the next round goes on from
+_GAIN = 1e-4  # chosen: of a correction, which the next round goes on from
 _ROUNDING = 16 * EPS  # chosen: of an eigenvalue, beside the operator's norm
 
 
@@ -34,43 +33,30 @@ class ProjectedCoupled(Algebraic):
         return [Product(0, MASS, core), Product(MASS, 0, core), *coupled, *shifted]
 
     @functools.cached_property
-    def _sylvester(self) -> ShiftedSylvester:
-        left = Spectral(self.left[0])
-        return ShiftedSylvester(left, left if self.is_symmetric else Spectral(self.right[0]))
-
-    @functools.cached_property
-    def _couplings_in_modes(self) -> list[tuple[Array, Array]]:
-        sides = (self._sylvester.left, self.left), (self._sylvester.right, self.right)
-        N, P = (modes.inverse @ stack[1:] @ modes.U for modes, stack in sides)
-        return list(zip(self.weights[:, None, None] * N, P, strict=True))
-
-    @functools.cached_property
     def _size(self) -> float:
         left, right = ([norm_bound(T) for T in stack] for stack in (self.left, self.right))
         return float(left[0] + right[0] + np.abs(self.weights) * left[1:] @ right[1:]) or 1.0
 
-    def _resolvent(self, shift: complex, target: Array) -> Array:
-        """Of the Sylvester part, in its modes. The shift is moved off any eigenvalue."""
-        shifts = np.array([shift + self.shift + EPS * self._size / 8])
-        return self._sylvester.solve_in_modes(shifts, target[None])[0]
+    @functools.cached_property
+    def _sylvester(self) -> CoupledSylvester:
+        left = Spectral(self.left[0])
+        couplings = list(
+            zip(self.weights[:, None, None] * self.left[1:], self.right[1:], strict=True)
+        )
+        right = left if self.is_symmetric else Spectral(self.right[0])
+        return CoupledSylvester(left, right, couplings, _GAIN)
+
+    @property
+    def _shift(self) -> float:
+        """Moved off any eigenvalue of the Sylvester part."""
+        return self.shift + EPS * self._size / 8
 
     @np.errstate(all="ignore")
     def correction(self, defect: Array) -> Array:
-        """By GMRES, with the Sylvester part as its preconditioner from the right."""
-        if not 0 < (size := norm(defect)) < math.inf:
-            return defect
-
-        def product(flat: Array) -> Array:
-            interruption_point()
-            core = self._resolvent(0, flat.reshape(defect.shape)).real.copy()
-            return flat - np.ravel(sum(N @ core @ P.T for N, P in self._couplings_in_modes))
-
-        operator = LinearOperator((defect.size,) * 2, product, dtype=float)
-        target = self._sylvester.to_modes(defect / size).ravel()
-        flat = gmres(operator, target, rtol=_GAIN, restart=_MOST_ITERATIONS, maxiter=1)[0]
-        return size * self._sylvester.from_modes(
-            self._resolvent(0, flat.reshape(defect.shape)).real
-        )
+        sylvester, shifts = self._sylvester, np.array([self._shift])
+        return sylvester.from_modes(
+            sylvester.solve_in_modes(shifts, sylvester.to_modes(defect[None]))
+        )[0]
 
     def modes(self, side: int) -> tuple[Array, Array]:
         spectral = (self._sylvester.left, self._sylvester.right)[side]
@@ -121,7 +107,9 @@ class ProjectedCoupled(Algebraic):
         sylvester = self._sylvester
 
         def resolvent(shift: complex, core: Array) -> Array:
-            return sylvester.from_modes(self._resolvent(shift, sylvester.to_modes(core)))
+            return sylvester.from_modes(
+                sylvester.without_couplings(self._shift + shift, sylvester.to_modes(core))
+            )
 
         def coupled(core: Array) -> Array:
             return mixed(self.weights, self.left[1:] @ core @ transposed(self.right[1:]))

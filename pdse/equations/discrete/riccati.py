@@ -42,8 +42,11 @@ class ProjectedDiscreteRiccati(ProjectedStein):
     P: Array = field(kw_only=True)
     W: Array = field(kw_only=True)
 
+    def gain_weight(self, core: Array) -> Array:
+        return _inverse_weight(core, self.P, self.W)
+
     def gain(self, core: Array, change: Array | None = None) -> Array:
-        own = core @ self.P @ (K := _inverse_weight(core, self.P, self.W))
+        own = core @ self.P @ (K := self.gain_weight(core))
         if change is None:
             return own
         seen = change @ self.P @ K

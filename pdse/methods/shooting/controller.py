@@ -77,6 +77,13 @@ class ShootingController:
             own[2:] = np.maximum(own[2:], _LEAST_GAIN * gross)
         return float(ratio(sizes(change), own).max())
 
+    def _has_faint_gain(self, core: Array, side: Enriched) -> bool:
+        """Whether a row is so small that the windows excuse its error as rounding."""
+        if self._gains is None:
+            return False
+        gross = norm(core) * column_norms(side.R_of_outputs @ self._gains)
+        return bool(np.any(column_norms(core @ side.outputs @ self._gains) < _LEAST_GAIN * gross))
+
     def _repelled(self, now: Progress, orbit: Orbit, is_whole: bool) -> Step:
         """The plain iteration brings out the mode that grows, until it is certain."""
         exponent = self._model.exponent if self._model else 700.0
@@ -144,8 +151,13 @@ class ShootingController:
         verdict = replace(inner, error_estimate=estimates)
         if is_final and (excess <= 1 or not inner.reason.is_converged):
             return Step(now, start, False, verdict)
-        if is_stalled or (is_final and final == _TIGHTEST and change < of_start / 3):
-            return Step(now, start, False, _at_limit(verdict, is_sure))
+        is_rounded = inner.reason is Reason.CONVERGED_AT_ROUNDING or final == _TIGHTEST
+        if is_stalled or (is_final and is_rounded and change < of_start / 3):
+            is_good = estimates.max() < GALERKIN.at_rounding or (
+                self._has_faint_gain(end, sides[0])
+                and recurrence * now.tolerance < GALERKIN.at_rounding
+            )
+            return Step(now, start, False, _at_limit(verdict, is_sure and is_good))
 
         strictness = now.strictness / (min(2 * excess, 1e4) if is_final and change <= rtol else 1)
         final = max(final * strictness / now.strictness, _TIGHTEST)
@@ -170,13 +182,20 @@ class ShootingController:
 
 def failed(verdict: Conclusion, cause: Cause, estimates: Array | None = None) -> Conclusion:
     estimates = np.full_like(verdict.error_estimate, np.inf) if estimates is None else estimates
-    return replace(verdict, reason=cause.reason, error_estimate=estimates, causes=(cause,))
+    return replace(
+        verdict, reason=cause.reason, error_estimate=estimates, causes=(cause,), warnings=()
+    )
 
 
-def _at_limit(verdict: Conclusion, is_sure: bool) -> Conclusion:
+def _at_limit(verdict: Conclusion, is_good: bool) -> Conclusion:
     estimates = with_no_digit(verdict.error_estimate)
-    if is_sure and verdict.reason.is_converged and estimates.max() < GALERKIN.at_rounding:
+    if is_good and verdict.reason.is_converged:
         warnings = (at_rounding(estimates.max(), verdict.residual),)
-        return replace(verdict, reason=Reason.CONVERGED_AT_ROUNDING, warnings=warnings)
+        return replace(
+            verdict,
+            reason=Reason.CONVERGED_AT_ROUNDING,
+            error_estimate=estimates,
+            warnings=warnings,
+        )
     text = "the periods have stalled: their map contracts too little, or amplifies their errors"
     return failed(verdict, Cause(Reason.AMPLIFICATION, text), estimates)

@@ -82,19 +82,22 @@ class Approximation:
     @functools.cached_property
     def _gross_gains(self) -> Array:
         """What the gain's rows would be if X were as large where P is as anywhere."""
-        left, own = self.sides[0], self.sizes[2:]
-        if not own.size:
-            return own
-        seen = column_norms(self.core @ left.outputs)
-        shares = ratio(seen, self.sizes[1] * column_norms(left.R_of_outputs))
-        return np.where(shares > 0, ratio(own, np.maximum(shares, EPS)), 0)
+        if not self.goal.has_gains:
+            return np.zeros(0)
+        left, weight = self.sides[0], self.small.gain_weight(self.core)
+        size = norm(left.sketches[0].images[0], 2) * self.sizes[1]
+        return size * column_norms(left.R_of_outputs @ weight)
 
     def norms_of(self, change: Array) -> Array:
-        of_X, of_gain = self._of_X(change), self._of_gain(self.small.gain(self.core, change))
-        # A gain that has no digit yet may still be on its way to the columns of P.
-        anywhere = self._gross_gains * ratio(of_X[1], self.sizes[1])
-        is_known = of_gain < NO_DIGIT * self.sizes[2:]
-        return np.append(of_X, np.where(is_known, of_gain, np.maximum(of_gain, anywhere)))
+        return np.append(self._of_X(change), self._of_gain(self.small.gain(self.core, change)))
+
+    def distances_from(self, other: Array) -> Array:
+        """A gain that has no digit yet may still be on its way to the columns of P."""
+        distances = self.norms_of(self.core - other)
+        anywhere = np.append([0, 0], self._gross_gains * ratio(distances[1], self.sizes[1]))
+        return np.where(
+            distances < NO_DIGIT * self.sizes, distances, np.maximum(distances, anywhere)
+        )
 
     @functools.cached_property
     def _scales(self) -> Array:
@@ -144,7 +147,7 @@ class Approximation:
             small = self.equation.algebraic(sides[0], sides[-1])
             return small.apply(self.core) + sides[0].source @ S @ sides[-1].source.T
 
-        for draw in range(2):
+        for draw in range(3):  # of which each may cancel
             other = defect([one.rounded_otherwise(draw) for one in self.sides])
             found.append(self.norms_of(self.linear.correction(other)))
         return np.max(found, axis=0) + 2 * EPS * np.append(self.sizes[:2], self._gross_gains)

@@ -78,7 +78,7 @@ class Controller:
         if not np.isfinite(core).all():
             self._errors = now.projection
             return replace(now, core=np.zeros_like(core), exists=False)
-        distances = now.norms_of(core - padded(self._core, core.shape))
+        distances = now.distances_from(padded(self._core, core.shape))
         if now.is_complete:
             self._errors = 0 * distances
         elif self._was_steered:  # distances that fall by q leave q / (1 - q) times the last
@@ -129,7 +129,7 @@ class Controller:
         self.latest, of_X, earlier = now, now.excess, self._excesses
         excess = max(of_X, of_pilot)
         has_gained = not earlier or excess < earlier[-1] / 2
-        is_slow = not excess < min(earlier[: 1 - _STALL_ROUNDS], default=math.inf) / 2
+        is_slow = any(excess >= one / 2 for one in earlier[: 1 - _STALL_ROUNDS])
         earlier.append(excess)
         had_growth = self._growth is not None
         is_due = excess <= 1 or not (has_gained and now.exists) or had_growth
@@ -154,7 +154,10 @@ class Controller:
         is_stalled = is_spent or (is_slow and of_pilot <= 1 and not growth and now.is_near(FLOORS))
         limit = None
         is_met = excess <= 1 and not growth
-        if is_spent and (growth or not now.exists or of_pilot > FLOORS):
+        if is_spent and not now.exists:
+            text = "no stabilizing solution is found: the unstable modes are too many, too fast or"
+            limit = Cause(Reason.NOT_SETTLING, f"{text} too hard to reach for double precision")
+        elif is_spent and (growth or of_pilot > FLOORS):
             text = "it cannot be told whether there is a steady state: changes as small as rounding"
             limit = Cause(Reason.NOT_SETTLING, f"{text} give the equation a mode that grows")
         elif is_met or is_stalled:

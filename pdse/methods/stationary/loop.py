@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
+
 from ...base.arrays import Array, gram_factor
 from ...base.reason import Cause, Conclusion
 from ...base.side import Side
@@ -48,6 +50,7 @@ class Rounds:
     def _answer(self, limit: Cause | None) -> Answer:
         spaces, controller = self.spaces, self.controller
 
+        @np.errstate(all="ignore")
         def judged() -> tuple[Truncated, Conclusion, Array]:
             kept = controller.latest.truncated(self.is_reduced)
             return kept, *controller.latest.judged(kept, self.further, limit)

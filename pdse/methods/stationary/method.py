@@ -70,7 +70,9 @@ class Stationary(Method):
         return pencil
 
     def _reachable(self, one: SideData, pencil: Pencil) -> Array:
-        seeds = one.source.any(axis=1) | self._plan.equation.needs_all_modes
+        seeds = (
+            np.hstack([one.source, one.initial]).any(axis=1) | self._plan.equation.needs_all_modes
+        )
         return reachable_by_all(pencil, [pencil.A, *one.couplings], seeds)
 
     def _piloted_rows(

@@ -11,12 +11,14 @@ import numpy as np
 
 from ...base.arrays import EPS, Array, mixed, norm, norms
 from ...dense import radau
+from ...dense.coupled import CoupledSylvester
 from ...dense.enriched import padded
 from ...dense.radau import Step, collocate
 from ...dense.schur import ShiftedSylvester, Spectral
 from .equation import WindowEquation
 
 _ROUGH = 1e-2  # chosen: the relative tolerance of the iteration where no other is known
+_INNER = 1e-3  # chosen: that of the solves inside it, if they iterate too
 # Chosen: a window ends once a mode has grown by e^this, which any one step follows closely.
 _GROWTH = 3.0
 _DECAY = 1e-4  # chosen: or once X has decayed so far, so that errors count against what is left
@@ -106,7 +108,13 @@ class WindowStepper:
             matrix = equation.linearized(side, values, core[0])
             if side not in latest or not np.array_equal(matrix, latest[side][0]):
                 latest[side] = matrix, Spectral(matrix)
-        return ShiftedSylvester(latest[0][1], latest[len(latest) - 1][1])
+        spectra = latest[0][1], latest[len(latest) - 1][1]
+        couplings = equation.paired(equation.sides[0].T, equation.sides[-1].T)
+        return (
+            CoupledSylvester(*spectra, couplings, _INNER)
+            if couplings
+            else ShiftedSylvester(*spectra)
+        )
 
     def _solve(
         self, guess: Guess, core: Array, allowed: Allowed

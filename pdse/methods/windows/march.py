@@ -85,7 +85,7 @@ def conclude(march: March, estimates: Array, limit: Cause | None) -> Conclusion:
     else:
         reason = Reason.AMPLIFICATION
         text = (
-            "A(t) and B(t) amplify earlier errors, as operators do that are unstable, very stiff "
+            "A and B amplify earlier errors, as operators do that are unstable, very stiff "
             "or too non-normal, or a function changes too fast to be resolved. A tighter rtol may "
             "converge"
         )

@@ -56,6 +56,8 @@ def require_regular_mass(preparation: Preparation) -> Preparation:
             raise InputError(
                 f"the mass matrix {one.side.mass} has a zero row, but an equation "
                 f"{preparation.plan.equation} needs a regular one. Eliminate those unknowns."
+                + " For a Dirichlet node, clear that row in the terms too."
+                * bool(one.couplings)
             )
 
     preparation.sides.each(require)

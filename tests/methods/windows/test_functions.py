@@ -36,7 +36,7 @@ def test_samples():
         (lambda: pdse.solve(pdse.Lyapunov(WAVY, E), (0, np.inf)), "no steady state"),
         (
             lambda: pdse.solve(pdse.Lyapunov(WAVY, E), (0, 1), error_bound=True),
-            "error_bound is for constant",
+            "error_bound does not work",
         ),
         (lambda: pdse.control.lqr(lambda t: A, E, E.T, (0, np.inf)), "no steady state"),
         (lambda: pdse.control.balanced_truncation(WAVY, E, E.T), "A must be a constant matrix"),
