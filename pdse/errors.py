@@ -14,7 +14,11 @@ class InputError(PdseError, ValueError):
 
 
 class NoSteadyState(InputError):
-    pass
+    """`frequency` is that of the Hamiltonian's imaginary eigenvalues, if they are the cause."""
+
+    def __init__(self, message: str, frequency: float | None = None) -> None:
+        super().__init__(message)
+        self.frequency = frequency
 
 
 class NotConverged(PdseError):

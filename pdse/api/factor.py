@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,26 @@ from ..linalg import block_vectors
 from ..parallel.rows import Rows, even_layout, own_rows
 from ..parallel.runtime import MPI
 from ..parallel.team import Team
+
+
+class _Share:
+    """The `base` of an array that users get, by which it is known again as one rank's rows."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.__array_interface__ = rows, rows.local.__array_interface__
+
+
+def as_share(item: Any, name: str) -> Rows | None:
+    """If the item is, or is a view of, what `Factor.handed_out` has returned. Then collective."""
+    owner = item
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if not isinstance(owner, _Share):
+        return None
+    rows = owner.rows
+    if rows.team.any(item.shape[:1] != rows.local.shape[:1]):
+        raise InputError(f"{name} is cut from one rank's rows of a factor; use gather() first")
+    return replace(rows, local=item if item.ndim > 1 else item[:, None])
 
 
 @dataclass(frozen=True)
@@ -47,6 +67,12 @@ class Factor:
 
     def as_input(self) -> Rows | Array:
         return Rows(self.team, self.layout, self.local) if self.team else self.local
+
+    def handed_out(self, local: Array) -> Array:
+        """Columns in this layout, which a `LowRank` will not mistake for a whole matrix."""
+        if self.team is None or self.team.size == 1:
+            return local
+        return np.asarray(_Share(Rows(self.team, self.layout, local)))
 
     def conj(self) -> Factor:
         if not np.iscomplexobj(self.local):

@@ -35,7 +35,7 @@ from ..parallel.rows import Rows
 from ..parallel.team import Team
 from .checks import checked_mass
 from .expansion import expansion_of, layout_like, modes_of, product_with, team_of
-from .factor import Factor
+from .factor import Factor, as_share
 
 _WIDE_UNITS = 1e3  # chosen: the condition number of a factor that costs a small row six digits
 _CORE_ROUNDING = 1e-13  # chosen: what the truncation of a core leaves of a singular value
@@ -54,10 +54,11 @@ def _dense_copy(item: Matrix, name: str) -> Array:
 
 
 def _factor(item: Matrix, team: Team | None, name: str) -> Factor:
-    item = convert.accept(item, name)
-    if not team or convert.is_matrix_free(item):
-        return Factor.whole(_dense_copy(item, name))
-    rows = convert.to_rows(item, team, name).dense()
+    if not isinstance(rows := item, Rows):
+        item = convert.accept(item, name)
+        if not team or convert.is_matrix_free(item):
+            return Factor.whole(_dense_copy(item, name))
+        rows = convert.to_rows(item, team, name).dense()
     return Factor.of(replace(rows, local=np.array(rows.local, order="F")))
 
 
@@ -99,10 +100,11 @@ class LowRank:
     __array_ufunc__ = None  # or NumPy would take `v @ X` entry by entry
 
     def __init__(self, left: Matrix, core: Matrix, right: Matrix) -> None:
-        """From copies of the factors. With PETSc's matrices or vectors it is collective."""
-        team = team_of(left, core, right)
-        self._left = _factor(left, team, "left")
-        other = self._left if right is left else _factor(right, team, "right")
+        """From copies of the factors. With distributed ones it is collective."""
+        shares = as_share(left, "left"), as_share(right, "right")
+        team = next((one.team for one in shares if one), team_of(left, core, right))
+        self._left = _factor(shares[0] or left, team, "left")
+        other = self._left if right is left else _factor(shares[1] or right, team, "right")
         self._right = self._left if self._left.equals(other) else other
         if team and convert.comm_of(core) is not None:
             core = _factor(core, team, "core").gathered().local
@@ -158,11 +160,11 @@ class LowRank:
 
     @property
     def left(self) -> Array:
-        return _read_only(self._left.local)
+        return self._left.handed_out(_read_only(self._left.local))
 
     @property
     def right(self) -> Array:
-        return _read_only(self._right.local)
+        return self._right.handed_out(_read_only(self._right.local))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -219,8 +221,9 @@ class LowRank:
 
         def lift(factor: Factor, R: Array, vectors: Array, values: Array) -> Array:
             if vectors.size == 0:
-                return np.zeros((len(factor.local), 0))
-            return block_vectors.combine(factor.local, la.lstsq(R, vectors * np.sqrt(values))[0])
+                return factor.handed_out(np.zeros((len(factor.local), 0)))
+            weights = la.lstsq(R, vectors * np.sqrt(values))[0]
+            return factor.handed_out(block_vectors.combine(factor.local, weights))
 
         if self._is_symmetric and rank:
             values, vectors = la.eigh(symmetric_part(small), driver="ev")
@@ -230,7 +233,7 @@ class LowRank:
                 Z = lift(self._left, R_left, vectors, np.maximum(values, 0))
                 return Z, Z
             Z = lift(self._left, R_left, vectors, np.abs(values))
-            return Z, Z * np.sign(values)
+            return Z, self._left.handed_out(Z * np.sign(values))
         left, values, right = svd(small)
         L = lift(self._left, R_left, left[:, :rank], values[:rank])
         return L, L if self._is_symmetric else lift(

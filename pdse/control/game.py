@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..api.solution import Solution
-from ..errors import InputError, NotConverged
+from ..errors import InputError, NoSteadyState, NotConverged
 
 _HORIZONS = 10.0 ** np.arange(1, 8, 2)  # chosen: in units of X's own time
 _SETTLED = 1e-4  # chosen: well above the errors of both solutions, and far below an escape
@@ -32,7 +32,7 @@ def require_value(steady: Solution, own_time: float, over: Callable[[float], Sol
     except (InputError, NotConverged) as error:
         escape = str(error).partition(",")[0]
         evidence = f"over a finite horizon, {escape if 'escapes' in escape else 'X is not found'}"
-    raise InputError(
+    raise NoSteadyState(
         "the game has no solution: the stabilizing X is indefinite, and "
         f"{evidence}. Make the negative weights in R larger in size."
     )

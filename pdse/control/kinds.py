@@ -7,7 +7,6 @@ back from its truncation, and what that model's error means for the given one.
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, TypeAlias
@@ -18,7 +17,7 @@ import scipy.linalg as la
 from ..api.solution import Solution
 from ..base.arrays import EPS, Array, equilibrated, norm, symmetric_part
 from ..dense.state_space import StateSpace, peak_gain
-from ..errors import InputError
+from ..errors import InputError, NoSteadyState
 from ..linalg.block_vectors import combine, hstack, inner
 from ..parallel.rows import Rows
 from .gains import Estimator, Regulator
@@ -129,14 +128,12 @@ class BoundedReal(Kind):
             raise self.refusal(f"D alone has the gain {norm(D, 2):.3g}")
         try:
             regulator, estimator = design(model, -1.0)
-        except InputError as error:
-            if "no stabilizing" in str(error) or "game" in str(error) or "not stabil" in str(error):
-                frequency = re.search(r"\+-(\S+)i on", str(error))
-                where = f"at omega = {frequency[1]}" if frequency else "by being unstable"
-                raise self.refusal(
-                    f"this one fails that {where}, or too nearly for rounding to tell"
-                ) from error
-            raise
+        except NoSteadyState as error:
+            omega = error.frequency
+            where = "by being unstable" if omega is None else f"at omega = {omega:.6g}"
+            raise self.refusal(
+                f"this one fails that {where}, or too nearly for rounding to tell"
+            ) from error
         K = _times(regulator._rows(None), _power(np.eye(m) - D.T @ D, 0.5))
         L = _times(estimator._rows(None), _power(np.eye(p) - D @ D.T, 0.5))
         wider = replace(

@@ -15,6 +15,7 @@ from ..base.policy import PILOT
 from ..base.reason import Cause
 from ..base.side import Side
 from ..base.time_axis import TimeAxis
+from ..krylov.kept_basis import take_up_solver
 from ..krylov.reach import disc_bound, reachable_by_products
 from ..krylov.space import Space
 from ..linalg.block_vectors import hstack
@@ -168,7 +169,7 @@ class Examiner:
             (pencil, rows), rate = parts.own[side], rates[side]
 
             def proof() -> bool:
-                space.take_up_solver()
+                take_up_solver(space)
                 return proves(pencil, rows, rate, discs[side])
 
             marks = "certificate", rows, rate if rate >= 0 else None

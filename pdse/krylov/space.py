@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.interruption import interruption_point
 from ..base.limits import require_memory
-from ..io.checkpoint.schema import ArnoldiArrays, SpaceState
+from ..io.checkpoint.schema import SpaceState
 from ..solvers.context import SolveFailed
 from .arnoldi import Arnoldi
 from .basis import Basis
@@ -20,7 +19,6 @@ from .pencil import Pencil
 from .pole_selection import LONGEST_CHAIN, Choice, Repeated, Simultaneous
 from .poles import Afresh, Dense, Poles, Solutions
 
-_SHORTER = 30.0  # chosen: a span that is so many times shorter is cheaper with a basis of its own
 _PLANNED = 200  # chosen: the columns cubed, for each row, that cost as much as a factorization
 
 
@@ -30,16 +28,6 @@ class Budget:
     memory: float  # bytes on each rank for the basis
     columns: float  # for which rank 0 can hold the small equation
     slowest: float = 0.0  # 1 / t
-
-
-@dataclass(frozen=True)
-class _Kept:
-    columns: Array
-    arrays: ArnoldiArrays
-    state: SpaceState
-    keeps_relation: bool
-    has_batches: bool
-    slowest: float
 
 
 def _basis(pencil: Pencil, width: int, budget: Budget, zero_rows: Array) -> Basis:
@@ -67,10 +55,10 @@ class Space:
         self._longest = LONGEST_CHAIN  # which falls where chains are cut
         self.has_batches = False  # whether any columns were not made one step at a time
         self.misses_modes = False  # whether the basis is kept clear of some
-        self.is_recalled, self._kept_size = False, 0  # of a basis from a workspace
+        self.recalled_size: int | None = None  # if the basis is from a workspace
         self.follower: Space | None = None  # of another source, with the same solvers
         self.budget, self._note = budget, pencil.solvers.context.note
-        self._name = f"{self.side.operator}'s {purpose}" if purpose else self.side.operator
+        self.name = f"{self.side.operator}'s {purpose}" if purpose else self.side.operator
         source, initial, outputs = map(np.asfortranarray, blocks)
         width = source.shape[1] + initial.shape[1]
         basis = _basis(pencil, width, budget, np.flatnonzero(~reachable))
@@ -103,7 +91,7 @@ class Space:
             self.arnoldi.absorb_solutions(planned.block, planned.count)
             self.steps, self.has_batches = self.steps + 1, True
         elif isinstance(planned, Afresh):
-            self._note(f"{self._name}: starting again, since the polynomials fell short")
+            self._note(f"{self.name}: starting again, since the polynomials fell short")
             self._begin_again()
         elif isinstance(planned, Dense):
             self._fill()
@@ -132,7 +120,7 @@ class Space:
 
     def _fill(self) -> None:
         arnoldi = self.arnoldi
-        self._note(f"{self._name}: no small space will do, so the basis is the whole one")
+        self._note(f"{self.name}: no small space will do, so the basis is the whole one")
         if self.pencil.is_constrained or self.misses_modes:  # no unit vectors span that
             while not arnoldi.is_invariant:
                 arnoldi.multiply()
@@ -145,7 +133,7 @@ class Space:
         values = ", ".join(f"{pole if pole.imag else pole.real:.3g}" for pole in poles)
         what = f"pole {values}" if len(poles) == 1 else f"poles {values} at once"
         self._note(
-            f"{self._name}: {what} from step {self.steps + 1}, where the Ritz values show "
+            f"{self.name}: {what} from step {self.steps + 1}, where the Ritz values show "
             "an unresolved residual"
         )
 
@@ -164,7 +152,7 @@ class Space:
                 self.arnoldi.invert_at_once(directions)
             self.steps, self.has_batches = self.steps + count, True
         except SolveFailed as error:
-            self._note(f"{self._name}: {error}, so it takes one pole at a time")
+            self._note(f"{self.name}: {error}, so it takes one pole at a time")
             self.pencil.release()
             self.poles.step_singly()
 
@@ -199,19 +187,19 @@ class Space:
         """Build the basis again, with solves that are so much more accurate, if they can be."""
         if self.pencil.solvers.can_tighten:
             tolerance = self.pencil.solvers.tighten(factor)
-            self._note(f"{self._name}: starting again, with solves to {tolerance:.0e}")
+            self._note(f"{self.name}: starting again, with solves to {tolerance:.0e}")
             self._begin_again()
 
     def restart_with_single_steps(self) -> None:
         if self.has_batches:
-            self._note(f"{self._name}: starting again with one pole at a time, step by step")
+            self._note(f"{self.name}: starting again with one pole at a time, step by step")
             self.poles.step_singly()
             self._begin_again()
 
     def leave_out(self, removal: Callable[[Array], Array]) -> None:
         self.arnoldi.basis.without_missed = removal
         if not self.misses_modes:
-            self._note(f"{self._name}: starting again, without the modes that the source misses")
+            self._note(f"{self.name}: starting again, without the modes that the source misses")
             self._begin_again()
         self.misses_modes = True
 
@@ -220,55 +208,14 @@ class Space:
         self.arnoldi.begin()
         self.restarts, self.has_batches = self.restarts + 1, False
 
-    @property
-    def _marks(self) -> tuple[object, ...]:
-        blocks = self.reachable, self.arnoldi.source, self.arnoldi.initial
-        return "basis", self.poles.kind, self.budget.slowest > 0, *blocks
-
-    def begin(self) -> None:
-        """From a workspace's basis for the same source, if that leaves enough steps and room."""
-        kept: _Kept | None = self.pencil.recalled(*self._marks)
-        basis, count = self.arnoldi.basis, len(kept.arrays.gram) if kept else 0
-        if kept is None or 2 * kept.state.steps > self.budget.steps or not basis.can_hold(count):
-            return self.arnoldi.begin()
-        if self.budget.slowest > _SHORTER * kept.slowest:
-            return self.arnoldi.begin()
-        basis.reserve(count)[:] = kept.columns
-        self.arnoldi.restore(copy.deepcopy(kept.arrays))
-        self.restore(kept.state)
-        self.arnoldi.keeps_relation, self.has_batches = kept.keeps_relation, kept.has_batches
-        self.is_recalled, self._kept_size = True, self.arnoldi.size
-        return self._note(f"{self._name}: {self.arnoldi.size} columns from the workspace")
-
-    def keep(self) -> None:
-        """Leave the basis in the workspace, if there is one."""
-        arnoldi, shelf = self.arnoldi, self.pencil.solvers.context.shelf
-        if (
-            not shelf
-            or self.misses_modes
-            or (arnoldi.size == self._kept_size and not self.restarts)
-        ):
-            return
-        columns, kept = arnoldi.basis.columns, None
-        if columns.nbytes < shelf.capacity:
-            arrays, flags = (
-                copy.deepcopy(arnoldi.state()),
-                (arnoldi.keeps_relation, self.has_batches),
-            )
-            kept = _Kept(columns.copy("F"), arrays, self.state(), *flags, self.budget.slowest)
-        self.pencil.keep(kept, *self._marks)
-
-    def take_up_solver(self) -> None:
-        """Have the last pole's at hand, which a workspace's basis comes without."""
-        pencil, pole = self.pencil, self.poles.pole
-        if self.is_recalled and pole is not None and pencil.solvers.shifted.shift is None:
-            with suppress(SolveFailed), self.team.together(), pencil.solvers.unrecorded():
-                pencil.solve_shifted(complex(pole.real), pencil.confine(pencil.A.probe()))
-
     def start_afresh(self) -> None:
-        self._note(f"{self._name}: starting again, without the workspace's basis")
-        self.steps, self.is_recalled = 0, False
+        self._note(f"{self.name}: starting again, without the workspace's basis")
+        self.steps, self.recalled_size = 0, None
         self._begin_again()
+
+    @property
+    def is_recalled(self) -> bool:
+        return self.recalled_size is not None
 
     def free(self) -> None:
         """Give the basis's memory back. The space is of no more use."""

@@ -17,8 +17,6 @@ from ..linalg.updated import sum_of_terms
 from ..parallel.rows import listed
 from ..parallel.sides import Sides
 from ..solvers.context import SolveFailed
-from ..solvers.factorization import System
-from ..solvers.factory import solve_once
 from .direct import has_direct_part, solve_beside_zero_rows
 from .dirichlet_nodes import Nodes, find_nodes, half_applied_warnings, lasting_nodes, penalty_hints
 from .frame import Direct
@@ -231,19 +229,17 @@ def _without(one: SideData, nodes: Nodes, preparation: Preparation, removal: Rem
     if not M:
         initial = initial + passed
     elif may_jump:  # while the nodes drop to zero, M x stays as it is in the other rows
-        direct, context = one.frame.direct, preparation.context().without_log()
+        direct = one.frame.direct
         is_zero = ~direct.data.any(axis=1, keepdims=True) if direct else True
         if not preparation.plan.options.project_initial:
             warnings = _initial_value_warnings(side, M, is_zero * one.initial)
-        moved = kept * M.apply(~kept * one.initial) + passed
-        system = System.named(nodes.decouple(M, 1), side.mass, context, is_mass=True)
         try:
-            initial = initial + solve_once(system, moved)
+            initial = nodes.stopped(M, one.initial, side.mass, preparation.context(), passed)
         except SolveFailed:  # the pencil will say what is wrong with M
             return one
     return replace(
         decoupled(one, nodes, preparation),
-        initial=kept * initial,
+        initial=initial,
         frame=replace(one.frame, may_jump=may_jump),
         caveats=one.caveats.plus(nodes.error, warnings),
     )

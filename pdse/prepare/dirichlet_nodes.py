@@ -42,10 +42,12 @@ class Nodes:
         kept = 1.0 * ~self.rows
         return operator.scaled(kept, kept, plus_diagonal=sign * usual * self.rows)
 
-    def stopped(self, M: Operator, block: Array, name: str, context: SolverContext) -> Array:
-        """The block with zeros in these rows, and with M block as it is in the others."""
+    def stopped(
+        self, M: Operator, block: Array, name: str, context: SolverContext, gain: Array | float = 0
+    ) -> Array:
+        """The block with zeros in these rows. In the others, M block changes only by the gain."""
         kept = ~self.rows[:, None]
-        if M.team.any((moved := kept * M.apply(~kept * block)).any()):
+        if M.team.any((moved := kept * M.apply(~kept * block) + gain).any()):
             system = System.named(self.decouple(M, 1), name, context.without_log(), is_mass=True)
             block = block + solve_once(system, moved)
         return kept * block

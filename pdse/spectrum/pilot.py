@@ -20,6 +20,7 @@ from ..base.reason import Cause, Reason
 from ..dense.modes import amplifies
 from ..dense.projection import FactorPair
 from ..errors import PdseError
+from ..krylov import kept_basis
 from ..krylov.mirror_points import Rates
 from ..krylov.pencil import Pencil
 from ..krylov.poles import poles_for
@@ -96,7 +97,7 @@ class Pilot:
         self.has_advanced = False  # by `advance`; before, it may have followed another space
         self._is_resolved = False  # as `excess` has found
         self._simple = 0  # of the values above the ceiling, which are known to have no copy
-        self.space.begin()
+        kept_basis.begin(self.space)
 
     def like(self, pencil: Pencil) -> Pilot:
         """A new one with the same ceiling, as for the adjoint."""

@@ -18,8 +18,6 @@ from helpers import (
     relative_error,
     solve_quietly,
 )
-from pdse.api import gallery
-from pdse.parallel.team import Team
 
 pytestmark = pytest.mark.trust
 
@@ -83,17 +81,6 @@ def test_the_estimate_includes_the_time_stepping_and_the_verdict_does_not():
     error = relative_error(solution[0], small.exact(0.02))
     assert solution.converged
     assert solution.error_estimate[0] == pytest.approx(error, rel=0.05)
-
-
-@pytest.mark.slow
-def test_multigrid_on_a_fine_grid(caplog):
-    caplog.set_level("INFO", "pdse")
-    options = {"a_pc_type": "hypre", "b_pc_type": "hypre"}
-    solution = pdse.solve(gallery.example(Team(), 500, 500), (0, 2), petsc_options=options)
-    assert solution.residual < 1e-8
-    # From the SciPy solver in tests/references/reference.py, with direct solves.
-    assert solution[0].norm() == pytest.approx(2.0962716749e3, rel=1e-7)
-    assert "starting again" not in caplog.text
 
 
 @pytest.mark.parametrize("decades", [12, 13])

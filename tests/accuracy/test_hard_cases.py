@@ -20,6 +20,8 @@ from helpers import (
     relative_error,
     solve_quietly,
 )
+from pdse.api import gallery
+from pdse.parallel.team import Team
 
 pytestmark = pytest.mark.parallel
 
@@ -199,3 +201,14 @@ def test_a_penalty_of_any_size(penalty):
     side = A, None, RAMP, np.zeros((50, 0))
     exact = reference.long_double(side, side, [(0, np.inf, 1, 0)])(1).astype(float)
     assert relative_error(solution[-1], exact) < max(1e-7, 30 * solution.error_estimate[0])
+
+
+@pytest.mark.slow
+def test_multigrid_on_a_fine_grid(caplog):
+    caplog.set_level("INFO", "pdse")
+    options = {"a_pc_type": "hypre", "b_pc_type": "hypre"}
+    solution = pdse.solve(gallery.example(Team(), 500, 500), (0, 2), petsc_options=options)
+    assert solution.residual < 1e-8
+    # From the SciPy solver in tests/references/reference.py, with direct solves.
+    assert solution[0].norm() == pytest.approx(2.0962716749e3, rel=1e-7)
+    assert "starting again" not in caplog.text

@@ -34,6 +34,22 @@ def test_everything_agrees_with_the_dense_matrix(mass, gathered):
 
 
 @pytest.mark.layout
+def test_one_made_of_a_solutions_own_rows_is_the_whole_matrix():
+    X = pdse.solve(Small().problem(), (0, 0.1))[-1]
+    whole, (left, right) = X.gather(), X.factors()
+    for parts, dense in (
+        ((X.left, X.core, X.right), X.toarray()),
+        ((left, np.eye(X.rank), right), X.toarray()),
+        ((X.left[:, :2], np.eye(2), X.left[:, 2:4]), whole.left[:, :2] @ whole.left[:, 2:4].T),
+        ((np.ones(5), 1, X.right[:, 0]), np.outer(np.ones(5), whole.right[:, 0])),
+    ):
+        assert relative_error(pdse.LowRank(*parts).toarray(), dense) < 1e-13
+    if WORLD.size > 1:
+        with pytest.raises(pdse.InputError, match="one rank's rows"):
+            pdse.LowRank(X.left[:3], X.core, X.right)
+
+
+@pytest.mark.layout
 def test_a_petsc_vector():
     small = Small()
     X, B = pdse.solve(small.problem(), (0, 0.1))[-1], to_petsc(small.B)

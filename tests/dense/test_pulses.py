@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 import pdse
 from helpers import RAMP, L, best_answer, relative_error
 
-pytestmark = pytest.mark.trust
+pytestmark = pytest.mark.parallel
 
 DAY, ONE = 86_400.0, np.ones((1, 1))
 
@@ -66,9 +66,10 @@ def test_pulses_that_are_too_short_to_be_sought_need_breakpoints():
     assert scalar(S, 1, breakpoints=[0.25, 0.5, 0.75]) == pytest.approx(4, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [-0.5, -0.9, -0.99])
 @pytest.mark.parametrize("at", [0, 0.3])
-@pytest.mark.parametrize("A", [[[0.0]], pytest.param("varying", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("A", [[[0.0]], "varying"])
 def test_a_singularity_is_resolved_or_counts_in_the_estimate(power, at, A):
     A = pdse.TimeVarying([(1, [[0.0]])]) if A == "varying" else A
     problem = pdse.Lyapunov(A, ([1], lambda t: abs(t - at) ** power if t != at else 0.0))

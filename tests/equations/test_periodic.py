@@ -150,6 +150,12 @@ def test_the_sweep(seed):
     assert not result.is_wrong
 
 
+def test_a_start_whose_smallest_part_grows_in_the_users_units():
+    result = periodic_sweep.run(5190370)
+    assert result.converged
+    assert np.all(result.errors < 10 * np.minimum(result.estimates, result.rtol))
+
+
 def faintly_linked(tail):
     """To a mode that decays on average, but that the wind drives by resonance."""
     whole = sp.lil_array(sp.block_diag([ROD, sp.csr_array(tail)]))

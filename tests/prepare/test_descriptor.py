@@ -143,11 +143,13 @@ def test_a_preconditioner_for_saddle_points():
     assert (direct - iterative).norm() < 1e-7 * direct.norm()
 
 
-@pytest.mark.trust
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("t", "norm", "output"),
-    [(1, 1.90740601e10, 2.05745215e4), (np.inf, 1.90770007e10, 2.32002286e4)],
+    [
+        pytest.param(1, 1.90740601e10, 2.05745215e4, marks=pytest.mark.trust),
+        (np.inf, 1.90770007e10, 2.32002286e4),
+    ],
 )
 def test_the_power_system(data, t, norm, output):
     model = scipy.io.loadmat(data / "descriptor/bips98_606.mat", spmatrix=False)

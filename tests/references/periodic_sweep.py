@@ -53,7 +53,7 @@ def dense(A, B, C, times, S=None, start=None) -> tuple[Matrix, float]:
             continue
         K, L = (la.solve(x + np.eye(len(x)), x - np.eye(len(x))) for x in (left, right))
         change = la.solve_sylvester(K, L, -(np.eye(n) - K) @ (end - X) @ (np.eye(p) - L) / 2)
-        if la.norm(change) <= 1e-11 * la.norm(X):
+        if la.norm(change) <= 1e-11 * la.norm(X) < np.inf:
             return whole[:, :n, n:], radius
         X = X + change
     return np.full((len(times), n, p), np.nan), radius
@@ -126,7 +126,7 @@ def run(seed: int) -> Result:
     except pdse.PdseError as error:
         return replace(result, reason=f"refused: {error}")
     errors = [
-        la.norm(X.toarray() - one, check_finite=False) / np.linalg.norm(one)
+        la.norm((X.toarray() - one).ravel(), check_finite=False) / la.norm(one.ravel())
         for X, one in zip(found, exact, strict=True)
     ]
     return replace(

@@ -40,7 +40,12 @@ def dense(A, B, terms, source, t=np.inf, initial=None, mass=(None, None)) -> Mat
             )
             flat = flat - la.lu_solve(factors, defect.astype(np.result_type(operator, source)))
         return flat.reshape(source.shape)
-    whole = np.pad(np.linalg.solve(masses, np.c_[operator, source.ravel()]), [(0, 1), (0, 0)])
+    # Side by side: rounding that mixes the two is amplified by both, and can leave no digit.
+    lefts = (la.solve(M, one) for one in (A, *(L for L, _ in terms)))
+    rights = (la.solve(N.T, one.T).T for one in (B, *(P for _, P in terms)))
+    (A, B), *terms = zip(lefts, rights, strict=True)
+    operator = kronecker(A, B, terms, np.eye(len(A)), np.eye(len(B)))[1]
+    whole = np.pad(np.c_[operator, la.solve(masses, source.ravel())], [(0, 1), (0, 0)])
     start = np.append(0 * source if initial is None else initial, 1)
     return (la.expm(t * whole) @ start)[:-1].reshape(source.shape)
 

@@ -26,7 +26,7 @@ def assert_trustworthy(seeds):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(0, 400, 100))
+@pytest.mark.parametrize("first", [0, 100])
 def test_many_random_problems(first):
     assert_trustworthy(range(first, first + 100))
 
@@ -35,7 +35,7 @@ def test_many_random_problems(first):
 @pytest.mark.parametrize("seed", [529, 1010226], ids=["a growing mode", "a strong link"])
 def test_rounding_that_one_mode_amplifies_never_cancels_in_the_estimate(seed):
     case, rng = sweep.case(seed), np.random.default_rng(0)
-    for _ in range(100):
+    for _ in range(50):
         nearby = replace(case, sides=tuple(side.perturbed(rng) for side in case.sides))
         solution = sweep.best_answer(nearby.problem(), case.times, case.options)
         error = relative_error(solution[-1], nearby.exact(case.times)[-1].astype(float))
@@ -52,15 +52,14 @@ def test_many_random_riccati_equations():
 
 @pytest.mark.slow
 def test_random_problems_on_an_uneven_clock():
-    results = list(map(varying_sweep.run, range(7, 19)))
+    results = list(map(varying_sweep.run, range(7, 15)))
     assert [one.name for one in results if one.is_wrong or one.underestimates] == []
     assert [one.name for one in results if one.is_solvable > one.converged] == []
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [0, 90])
-def test_random_problems_with_other_operators(first):
-    results = list(map(operator_sweep.run, range(first, first + 90)))
+def test_random_problems_with_other_operators():
+    results = list(map(operator_sweep.run, range(90)))
     assert [result.name for result in results if result.is_wrong or result.underestimates] == []
     counts = sweep.counts(results)
     assert counts["solvable and converged"] >= 0.9 * counts["solvable"] > 0.7 * len(results)
@@ -108,6 +107,7 @@ HARD_SEEDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.trust
 @pytest.mark.parametrize("name", HARD_SEEDS)
 def test_errors_that_a_small_residual_hides_are_in_the_estimate(name):

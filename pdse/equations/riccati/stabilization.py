@@ -14,7 +14,7 @@ from ...base.reason import Cause, Reason
 from ...base.side import Side
 from ...base.time_axis import TimeAxis
 from ...dense.projection import FactorPair
-from ...errors import InputError
+from ...errors import InputError, NoSteadyState
 from ...krylov.space import Space
 from ...linalg import block_vectors
 from ...parallel.sides import Sides
@@ -169,7 +169,7 @@ class Stabilization(Examiner):
 def _require_stabilizable(modes: _Modes) -> None:
     for value in modes.undamped:
         if value.real >= -modes.rounding:
-            raise InputError(
+            raise NoSteadyState(
                 "the system is not stabilizable: A has the eigenvalue "
                 f"{_text(value, modes.rounding)}, whose mode the quadratic term misses to within "
                 "rounding (a regulator's inputs do not reach it, or a filter's outputs do not see "
@@ -178,7 +178,7 @@ def _require_stabilizable(modes: _Modes) -> None:
             )
     for value in modes.unexcited or ():
         if abs(value.real) <= modes.rounding:
-            raise InputError(
+            raise NoSteadyState(
                 "there is no stabilizing steady state: A has the eigenvalue "
                 f"{_text(value, modes.rounding)} on the imaginary axis, and the source misses its "
                 "mode (a regulator's cost does not see it, or a filter's noise does not reach it). "
@@ -193,8 +193,10 @@ def _refuse(breakdown: Breakdown, axis: TimeAxis) -> NoReturn:
             f"X escapes to infinity at t = {time:.6g}, as it can if a core is indefinite or time "
             "runs backwards. Ask only for times before that."
         )
-    raise InputError(
+    raise NoSteadyState(
         "there is no stabilizing steady state: the Hamiltonian has the eigenvalues "
         f"+-{breakdown.value:.6g}i on the imaginary axis, as when the negative part of the "
-        "quadratic term or of the source is too large, or either misses a mode that does not decay."
+        "quadratic term or of the source is too large, or either misses a mode that does not "
+        "decay.",
+        breakdown.value,
     )

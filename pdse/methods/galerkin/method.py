@@ -16,6 +16,7 @@ from ...equations.dense_output import DenseOutput
 from ...equations.sylvester import ProjectedSylvester
 from ...io.checkpoint import schema
 from ...io.checkpoint.folder import Checkpoint, Piece, Saved
+from ...krylov import kept_basis
 from ...krylov.reach import growing_row_warnings
 from ...krylov.space import Space
 from ...parallel.timing import Phase, timed
@@ -91,7 +92,7 @@ class Galerkin(Method):
         self.spaces.steps = max(self._sides.collect(restore))
 
     def begin(self) -> None:
-        self._sides.each(Space.begin)
+        self._sides.each(kept_basis.begin)
         self.spaces.steps = max(self._sides.collect(lambda space: space.steps))
         if self._plan.options.workspace and not self.spaces.steps:
             self._controller.leave_margin()

@@ -18,6 +18,7 @@ from ...dense.projection import Evidence, LoopRate, Projection, Survey
 from ...dense.truncation import Truncation
 from ...equations.sylvester import ProjectedSylvester
 from ...equations.terms import Terms
+from ...krylov import kept_basis
 from ...krylov.space import Space
 from ...parallel.sides import Sides
 from ...parallel.timing import Phase, timed
@@ -243,9 +244,9 @@ class Spaces:
 
     def keep(self, space: Space) -> None:
         """For one team."""
-        space.keep()
+        kept_basis.keep(space)
         if pilot := self.examiner.pilots.get(space.side):
-            pilot.space.keep()
+            kept_basis.keep(pilot.space)
 
     def apply(self, verdict: Verdict) -> None:
         """The remedies that concern the terms or the solves."""

@@ -10,10 +10,11 @@ import numpy as np
 from ...base.arrays import Array, column_norms, norm, ratio, with_no_digit
 from ...base.policy import GALERKIN, PILOT
 from ...base.reason import Cause, Conclusion, Reason, at_rounding
-from ...dense.enriched import Enriched
+from ...dense.enriched import Enriched, padded
 from ...dense.truncation import is_semidefinite
 from ...equations.varying_terms import VaryingTerms
 from ...errors import NoSteadyState
+from ..windows.equation import WindowEquation
 from .model import Orbit, PeriodModel, period_model
 
 _LOOSEST, _TIGHTEST = 1e-3, 1e-13  # chosen: the tolerances between which a period is solved
@@ -53,6 +54,7 @@ class Step:
     start: Array  # of the next period
     needs_model: bool  # whether that is to teach the bases
     verdict: Conclusion | None = None  # if this period was the last
+    fineness: float = 1.0  # the share of |G| that a change of it must be small beside, in all norms
 
 
 class ShootingController:
@@ -61,21 +63,33 @@ class ShootingController:
         self._gains = terms.gains if has_gains else None
         self._model: PeriodModel | None = None
 
-    def _relative(self, change: Array, core: Array, sides: list[Enriched]) -> float:
-        """In the user's units and in the prepared ones, and in each row of a gain."""
+    def _norms(self, sides: list[Enriched]) -> WindowEquation:
+        """Of X in the user's units and in the prepared ones, and of each row of a gain."""
+        return WindowEquation(sides, self._terms, self._gains)
 
-        def sizes(one: Array) -> Array:
-            left, right = sides[0].basis, sides[-1].basis
-            users = one if left is None else left @ one
-            found = [norm(users if right is None else users @ right.T), norm(one)]
-            W = self._gains
-            return np.append(found, [] if W is None else column_norms(one @ sides[0].outputs @ W))
+    def _scales(self, core: Array, sides: list[Enriched]) -> Array:
+        """Those norms of X, beside which a change counts."""
+        own = self._norms(sides).solution_norms(core[None])[0]
+        own[2:] = np.maximum(own[2:], _LEAST_GAIN * own[1] * self._norms(sides).bounds[2:])
+        return own
 
-        own = sizes(core)
-        if self._gains is not None:
-            gross = own[1] * column_norms(sides[0].R_of_outputs @ self._gains)
-            own[2:] = np.maximum(own[2:], _LEAST_GAIN * gross)
-        return float(ratio(sizes(change), own).max())
+    def _growth(
+        self, changes: list[Array], end: Array, sides: list[Enriched], outputs: tuple[Array, Array]
+    ) -> Array:
+        """The most that any of these relative changes of the start has grown by, at each time.
+
+        The flow may take it from rows that are large in one of the norms to those of another.
+        """
+        model, (times, of_X) = self._model, outputs
+        assert model
+        scales, most = self._scales(end, sides), np.zeros(1)
+        for change in changes:
+            moved = self._norms(sides).solution_norms(padded(model.moved(change), end.shape))
+            most = np.fmax(most, ratio(moved, ratio(moved[0], scales).max()))
+        logarithms = np.log(np.maximum(most, 1e-300)).T
+        sizes = np.exp([np.interp(times, model.times, one) for one in logarithms])
+        later = np.vstack([of_X, np.outer(scales[2:], np.ones(len(times)))])
+        return ratio(sizes, later).max(axis=0)
 
     def _has_faint_gain(self, core: Array, side: Enriched) -> bool:
         """Whether a row is so small that the windows excuse its error as rounding."""
@@ -117,7 +131,7 @@ class ShootingController:
         inner: Conclusion,
         is_taught: bool,
     ) -> Step:
-        """For the elapsed output times with the norms of G there. Raises NoSteadyState."""
+        """For the elapsed output times with X's two norms there. Raises NoSteadyState."""
         if is_taught:
             self._model = period_model(self._terms, sides, orbit)
         (start, end), model, now = (
@@ -134,11 +148,12 @@ class ShootingController:
             step = self._repelled(now, orbit, all(one.size == one.dimension for one in sides))
             return replace(step, verdict=failed(inner, limit) if limit else None)
 
-        change = self._relative(correction, start + correction, sides)
+        scales, norms = self._scales(start + correction, sides), self._norms(sides)
+        change = float(ratio(norms.solution_norms(correction[None]), scales).max())
         recurrence, directions = model.recurrence(end)
         of_start = change + recurrence * inner.error_estimate[-1]
-        growth = model.growth([correction, *directions], outputs[0])
-        estimates = inner.error_estimate + ratio(of_start * growth * norm(end), outputs[1])
+        growth = self._growth([correction, *directions], end, sides, outputs)
+        estimates = inner.error_estimate + of_start * growth
         excess = float(estimates.max()) / (GALERKIN.error * self._rtol / 3)
 
         rtol = min(self._rtol * now.strictness, PILOT.miss * KICK)
@@ -177,7 +192,10 @@ class ShootingController:
         is_slow = change > now.change / 10 or (self._terms.equation.has_term and change > _LOOSEST)
         start = self._feasible(start + correction, end)
         ending = failed(verdict, limit, estimates) if limit else None
-        return Step(after, start, is_slow or is_kicked, ending)
+        least_scale = ratio(scales, norms.bounds).min(where=norms.bounds > 0, initial=np.inf)
+        return Step(
+            after, start, is_slow or is_kicked, ending, float(ratio(least_scale, scales[1]))
+        )
 
 
 def failed(verdict: Conclusion, cause: Cause, estimates: Array | None = None) -> Conclusion:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...api.options import Options
-from ...base.arrays import Array, mixed, norm, norms, ratio, transposed, triangular_factor
+from ...base.arrays import EPS, Array, mixed, norm, norms, ratio, transposed, triangular_factor
 from ...base.policy import GALERKIN
 from ...base.side import Side
 from ...dense.enriched import padded
@@ -95,10 +95,10 @@ class Shooting(Method):
         mappings = self._spaces.collect(restore)
         self._start = mappings[0] @ start @ mappings[-1].T
 
-    def begin(self) -> None:
+    def begin(self, fineness: float = 1.0) -> None:
         """The next period."""
         tolerance, spaces = self._progress.tolerance, self._spaces
-        allowed = np.array([tolerance / 100 * norm(self._start)])
+        allowed = np.array([fineness * tolerance / 100 * norm(self._start)])
         kept = self._world.on_root(compress, self._start[None], allowed, len(spaces.all) == 1)
 
         def factor(space: WindowSpace) -> Array:
@@ -155,7 +155,8 @@ class Shooting(Method):
         chosen = np.array([len(times) - 1])
         if self._needs_model:
             chosen = np.unique(np.searchsorted(times, times[-1] * np.linspace(0.01, 1, _ORBIT)))
-        shares = np.append(np.full(len(chosen) - 1, _TAUGHT), self._progress.tolerance / 100)
+        # All of the end, or the defect would not show what the start's truncation has dropped.
+        shares = np.append(np.full(len(chosen) - 1, _TAUGHT), 100 * EPS)
         along = self._added(outcome.factors, cores[chosen], shares)
         if self._needs_model:
             defect = along[-1] - padded(self._start, along[-1].shape)
@@ -163,7 +164,9 @@ class Shooting(Method):
         sizes = self._sizes()
         stack = np.concatenate([padded(self._start[None], sizes), padded(along, sizes)])
         sides = spaces.collect_on_root(lambda space: self._bases[space.side].projection())
-        orbit, outputs = Orbit(np.append(0, times[chosen]), stack), (times, norms(cores))
+        R = [one[:, :k] for one, k in zip(outcome.R_factors, cores.shape[1:], strict=False)]
+        outputs = times, np.array([norms(R[0] @ cores @ R[-1].T), norms(cores)])
+        orbit = Orbit(np.append(0, times[chosen]), stack)
         given = self._progress, sides, orbit, outputs, outcome.verdict, self._needs_model
         with timed(Phase.SMALL):
             return self._world.on_root(self._controller.step, *given)
@@ -209,4 +212,4 @@ class Shooting(Method):
             self._progress, self._needs_model = step.progress, step.needs_model
             is_kicked = step.progress.kicked == step.progress.periods + 1
             self._start = self._kicked(step.start) if is_kicked else step.start
-            self.begin()
+            self.begin(step.fineness)

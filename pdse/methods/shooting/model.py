@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ...base.arrays import EPS, Array, mixed, norm, norms, ratio
+from ...base.arrays import EPS, Array, mixed, norm, ratio
 from ...base.interruption import interruption_point
 from ...dense.enriched import Enriched, padded
 from ...equations.discrete.riccati import ProjectedDiscreteRiccati
@@ -75,11 +75,9 @@ class PeriodModel:
         found = list(map(self.step.correction, starts))
         return max(float(ratio(1, abs(math.expm1(self.exponent)))), *map(norm, found)), found
 
-    def growth(self, changes: list[Array], times: Array) -> Array:
-        """The most that any of these changes of the start has grown by, at each time."""
-        stack = np.array([one / (norm(one) or 1) for one in map(self._inside, changes)])
-        sizes = [norms(maps[0] @ stack @ maps[-1].T).max() for maps in self.transitions]
-        return np.exp(np.interp(times, self.times, np.log(np.maximum(sizes, 1e-300))))
+    def moved(self, change: Array) -> Array:
+        """What has become of a change of the start, at each of the times."""
+        return np.array([maps[0] @ self._inside(change) @ maps[-1].T for maps in self.transitions])
 
 
 def _of_steps(
