@@ -102,7 +102,10 @@ def run(seed: int) -> Result:
     is_stable = True
     if np.isinf(t):
         whole = np.linalg.solve(masses, plain + factor**2 * coupled)
-        abscissa = np.linalg.eigvals(whole).real.max()
+        reached = np.linalg.solve(masses, (E @ F.T).ravel()) != 0
+        while (more := reached | whole[:, reached].any(axis=1)).sum() > reached.sum():
+            reached = more  # all other entries of X stay zero
+        abscissa = np.linalg.eigvals(whole[np.ix_(reached, reached)]).real.max()
         if abs(abscissa) < 1e-9 * la.norm(whole):  # then the reference cannot tell
             return Result(name, rtol, False, "")
         is_stable = abscissa < 0
