@@ -22,8 +22,6 @@ from ..solvers.context import Singular, SolveFailed
 from ..spectrum.modes import UnstableModes
 from ..spectrum.pilot import Response
 
-# Chosen: the outer modes may decay so many times more slowly than the slowest Ritz value.
-_SLOWER = 16.0
 # Chosen: the factorization at hand serves for rates within this factor.
 _REUSE = 30.0
 # Chosen: without solves, the probe is the defect itself. That would bound the error if all outer
@@ -52,7 +50,7 @@ class ProbeRates:
     def outer(self) -> float:
         """The growth rate of the outer modes. Its sum with the other side's keeps its sign."""
         decay = min(-self.abscissa, -self.abscissa - self.other)
-        return self.abscissa + (1 - 1 / _SLOWER) * max(decay, 0) * (not self.is_slowest)
+        return self.abscissa + (1 - 1 / PILOT.slower) * max(decay, 0) * (not self.is_slowest)
 
     @property
     def frequency(self) -> float:
@@ -62,7 +60,7 @@ class ProbeRates:
     @property
     def shift(self) -> float:
         """p: near 0, where the response is largest, but to the right of any growth."""
-        return max(self.slowest, abs(self.other) / _SLOWER, 1.5 * self.abscissa)
+        return max(self.slowest, abs(self.other) / PILOT.slower, 1.5 * self.abscissa)
 
     def is_served_by(self, pole: complex) -> bool:
         lowest = (

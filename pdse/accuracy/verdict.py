@@ -181,7 +181,10 @@ def _is_stalled(facts: _Facts) -> bool:
     """Whether larger spaces would not help: they remove only the formula's share of |R|."""
     findings = facts.candidate.findings
     is_hidden = facts.is_error_due_to([error.hidden for error in facts.errors])
-    if is_hidden and len(findings.excesses) < 2 * _MOST_CANDIDATES:
+    # An amplified residual may have to be followed for long, unless X will do and gains no more.
+    is_idle = any(facts.excess > one / 2 for one in findings.excesses[:-2])
+    is_done = is_idle and facts.is_still_good and facts.residuals[-1].test.is_near_floor.all()
+    if is_hidden and not is_done and len(findings.excesses) < 2 * _MOST_CANDIDATES:
         return findings.is_stalled_on_solves and findings.solves.can_tighten
     # A plateau just below the tolerance is no floor, if the estimate asks for more.
     has_aimed_lower = bool(findings.excesses) or not facts.candidate.criterion.over_interval
@@ -207,7 +210,12 @@ def _remedy(
     if findings.can_refit and facts.is_error_due_to([error.fit for error in facts.errors]):
         return Remedy.FINER_FIT
     if not (is_stalled or limit):
-        return Remedy.LARGER_SPACES
+        # If the aim would be below the floor, the basis must hold the amplified modes to rounding.
+        test = facts.residuals[-1].test
+        is_below = bool(np.all(test.value < facts.error_excess * test.floor))
+        is_hidden = facts.is_error_due_to([error.hidden for error in facts.errors])
+        needs_exact = is_below and is_hidden and findings.solves.can_step_singly
+        return Remedy.SINGLE_STEPS if needs_exact else Remedy.LARGER_SPACES
     if limit and limit.reason is not Reason.INVARIANT_SPACES:
         return None
     if candidate.trajectory.equation.is_diagonal:

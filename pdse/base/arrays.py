@@ -90,7 +90,9 @@ def norm_bound(matrix: Array) -> float:
 
 def tight_norm_bound(matrix: Array) -> float:
     """The 2-norm; or for a large matrix, up to twice that if it saves an SVD."""
-    if len(matrix) > _LARGE and (bound := norm_bound(matrix)) <= 2 * column_norms(matrix).max():
+    if len(matrix) > _LARGE and (bound := norm_bound(matrix)) <= 2 * column_norms(matrix).max(
+        initial=0
+    ):
         return bound
     return norm(matrix, 2)
 

@@ -28,6 +28,7 @@ from ..spectrum.ritz import BACKWARD_ERROR, Ritz
 from .sylvester import Signs
 
 _ROUNDING = 16 * EPS  # chosen: of an eigenvalue, beside |A|
+_COARSE = 32.0  # chosen
 _EARLY = 200  # chosen: columns, beyond which few factorizations are left to share
 
 
@@ -72,6 +73,7 @@ class Examiner:
         self._spaces, self._axis, self._resources = spaces, axis, resources
         self._last = 1 / axis.slowest_rate if axis.slowest_rate else math.inf
         self._unproven: set[Side] | None = None
+        self._decay = 0.0  # that a certificate must show of A and B together, if any
         self._piloted, self._is_deep, self._warnings = set[Side](), False, list[str]()
         self._sides: list[Growth] = []
         # On the team:
@@ -100,6 +102,11 @@ class Examiner:
         """Raises InputError if there is no solution."""
         self._watch, self._sides = watch, self._spaces.collect(_visible)
         self._is_deep |= signs.has_decayed
+        # The estimate's probes cover the rest. Few distinct rates let a workspace keep the proofs.
+        covered = -(self._sides[0].rate + self._sides[-1].rate) / PILOT.slower
+        if (decay := min(signs.least_decay, covered)) > max(self._decay, 1 / self._last):
+            self._decay = min(_COARSE ** math.ceil(math.log(decay, _COARSE)), covered)
+            self._unproven = None
         try:
             found = self._examine(signs)
         except _CutShort as error:
@@ -152,7 +159,7 @@ class Examiner:
     def _without_certificate(self) -> set[Side]:
         if self._unproven is not None:
             return self._unproven
-        spaces, total = self._spaces, self._harmless
+        spaces, total, decay = self._spaces, self._harmless, self._decay / 2
         parts = spaces.map(lambda one: one.pencil.dissipation(one.reachable))
         discs = parts.collect(lambda part: disc_bound(part[0], part[0].A, part[1]))
         rates = [total - min(other, total / 2) for other in reversed(discs)]
@@ -170,9 +177,9 @@ class Examiner:
 
             def proof() -> bool:
                 take_up_solver(space)
-                return proves(pencil, rows, rate, discs[side])
+                return proves(pencil, rows, rate, discs[side], decay=decay)
 
-            marks = "certificate", rows, rate if rate >= 0 else None
+            marks = "certificate", rows, rate if rate >= 0 else None, decay
             return space.pencil.remembered(proof, lambda: marks)
 
         self._unproven = {Side(at) for at, ok in enumerate(spaces.collect(is_proven)) if not ok}
@@ -194,7 +201,8 @@ class Examiner:
             return growth
         found = pilot.rightmost
         abscissa = found.value.real if found else -max(space.pencil.top_rate, 1e-300)
-        return Growth(abscissa, growth.rounding, found, self._is_deep)
+        is_slow = -self._decay < 2 * abscissa < self._decay
+        return Growth(abscissa, growth.rounding, found, self._is_deep or is_slow)
 
     def _lines(self) -> list[float]:
         """For each side, the real part to the right of which no unknown mode may lie."""

@@ -36,6 +36,7 @@ _MOST_REFINEMENTS, _REFINED = 40, 1e-11
 _FEWEST_MODES = 32  # chosen: the columns from which diagonalizing pays
 _FEWEST_PIECES = 8  # chosen: of S(t), from which it pays without symmetry too
 _USUAL_LEVELS = 20  # chosen: of the doubling
+_SAMPLED_SHARES = np.arange(1, 17) * 0.618034 % 1  # of the span, at which S is looked at
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Signs:
     suggests_growth: bool = False  # beyond double precision, or without end
     has_decayed: bool = False  # X, so far that errors could outlast it without growing
     breakdown: Breakdown | None = None  # if the full equation has it too
+    least_decay: float = 0.0  # the rate below which a mode outside the bases would matter
 
 
 @dataclass(frozen=True)
@@ -236,6 +238,23 @@ class ProjectedSylvester:
         # LAPACK gives a 2 x 2 block of the Schur form equal diagonal entries.
         rates = [np.diag(side.T if self.is_diagonal else side.schur[0]).max() for side in sides]
         return bool(sum(rates) >= -16 * EPS * sum(norm_bound(side.T) for side in sides))
+
+    def least_decay(self, times: Array, horizon: float, allowed: Array) -> float:
+        """At which a mode outside the bases gathers no more than the allowed errors.
+
+        A slow mode's share of the source is at most the residual of (z - A) x = E, for z near 0.
+        """
+        z, residuals = 0.0 if self.recurrence else float(ratio(1, times[-1] or horizon)), []
+        for side in (self.left, self.right):
+            try:
+                residuals.append(
+                    side.H @ np.linalg.solve(z * np.eye(side.size) - side.T, side.source)
+                )
+            except np.linalg.LinAlgError:  # such a mode is in sight
+                return 0.0
+        S = self.source.at(horizon * _SAMPLED_SHARES)
+        rates = ratio(norms(residuals[0] @ S @ residuals[1].T).max(), allowed)
+        return float(rates.max(where=(rates * times > 1) | bool(self.recurrence), initial=0))
 
     def escape(self, flow: Sampling) -> Breakdown | None:
         """Why the flow has become infinite, unless it has only overflowed."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import closing
 
@@ -24,25 +25,33 @@ def edges_of(matrices: Sequence[Operator]) -> Operator:
     return Operator.of_rows(Rows(like.team, like.layout, canonical_csr(local)))
 
 
-def reachable(magnitudes: Operator, seeds: Array) -> Array:
-    """Which of this rank's rows a path from a seed leads to; all, if that takes too long to tell.
+def reached(magnitudes: Operator, seeds: Array) -> tuple[Array, float]:
+    """This rank's rows to which a path from a seed leads, and a bound on the edges that it needs.
 
-    The operator's entries must not be negative.
+    All rows and inf, if that takes too long to tell. The operator's entries must not be negative.
     """
     team, count = magnitudes.team, len(seeds)
     edges = sp.csr_array(magnitudes.local_rows()[:, magnitudes.rows].T)
     edges.eliminate_zeros()
-    reached, new = np.zeros(count, dtype=bool), seeds
+    found, new, length = np.zeros(count, dtype=bool), seeds, 0.0
     for _ in range(_CROSSINGS + 2 * team.size):
         if not team.any(new.any()):
-            return reached
+            return found, length
         # Search this rank's part from one further vertex, which leads to all new rows.
         indices = np.concatenate([edges.indices, np.flatnonzero(new).astype(edges.indices.dtype)])
         indptr = np.append(edges.indptr, len(indices)).astype(indices.dtype)
         graph = sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(count + 1,) * 2)
-        reached[breadth_first_order(graph, count, return_predecessors=False)[1:]] = True
-        new = (magnitudes.apply(1.0 * reached[:, None])[:, 0] > 0) & ~reached
-    return np.ones(count, dtype=bool)
+        order, before = breadth_first_order(graph, count)
+        found[order[1:]], last, depth = True, order[-1], 0
+        while last != count:
+            last, depth = before[last], depth + 1
+        length += float(team.max(depth))
+        new = (magnitudes.apply(1.0 * found[:, None])[:, 0] > 0) & ~found
+    return np.ones(count, dtype=bool), math.inf
+
+
+def reachable(magnitudes: Operator, seeds: Array) -> Array:
+    return reached(magnitudes, seeds)[0]
 
 
 def largest_in_part(edges: Operator, sizes: Array) -> Array:

@@ -14,8 +14,8 @@ from ..base.interruption import interruption_point
 from ..base.policy import PILOT
 from ..errors import InputError
 from ..krylov.pencil import Pencil
-from ..krylov.reach import connected_rows
 from ..linalg.gershgorin import disc_ends, symmetrized
+from ..linalg.graph import edges_of, reached
 from ..linalg.operator import Operator, are_assembled
 from ..solvers.context import SolveFailed, SolverContext
 from ..solvers.factorization import System
@@ -27,10 +27,23 @@ from .pilot import random_vector
 _MOST_ITERATIONS = 2000  # chosen: enough for a volume of 10^7 unknowns
 
 
-def _is_dominant(pencil: Pencil, S: Operator, rows: Array) -> bool:
-    """Taussky: S < 0 if no disc passes 0, and each row has a path to one that stays short."""
-    seeds = disc_ends(S) < -8 * EPS * S.row_sizes
-    return not pencil.team.any(np.any(rows & ~connected_rows([S], seeds & rows)))
+def _is_dominant(pencil: Pencil, S: Operator, rows: Array, decay: float) -> bool:
+    """Taussky's theorem with a rate, if no disc passes 0.
+
+    -x^T S x is the sum of margin_i x_i^2 and |s_ij| (x_i +- x_j)^2. So x_i^2 is at most that, times
+    the sum of the weights' inverses along a path to a margin.
+    """
+    team, margins = pencil.team, -disc_ends(S)
+    masses = pencil.M.row_sizes if pencil.M else np.ones(len(rows))
+    margins = margins - 8 * EPS * S.row_sizes
+    if not team.any(np.any((margins <= decay * masses)[rows])):
+        return True
+    least = 2 * decay * float(team.sum(masses[rows].sum()))
+    with closing(edges_of([S])) as edges:
+        found, length = reached(edges, rows & (margins > least))
+        weights = edges.local_rows().data
+        weakest = float(team.min(weights.min(where=weights > 0, initial=np.inf)))
+    return not team.any(np.any(rows & ~found)) and not length * least >= weakest
 
 
 def _by_inertia(pencil: Pencil, S: Operator, rate: float) -> bool | None:
@@ -78,12 +91,19 @@ def _by_conjugate_gradients(pencil: Pencil, S: Operator, rows: Array, rate: floa
 
 
 def proves(
-    pencil: Pencil, rows: Array, rate: float, discs: float, A: Operator | None = None
+    pencil: Pencil,
+    rows: Array,
+    rate: float,
+    discs: float,
+    A: Operator | None = None,
+    decay: float = 0.0,
 ) -> bool:
     """By the cheapest way that can, for the pencil's A or this one.
 
-    A negative rate stands for any, and `discs` is `disc_bound`.
+    `discs` is `disc_bound`. A negative rate is a margin for rounding, which discs do not need;
+    a `decay` must be shown in any case.
     """
+    rate = min(rate, -decay) if decay else rate
     if discs <= rate:
         return True
     if pencil.M and not pencil.is_weighted:
@@ -96,7 +116,7 @@ def proves(
                     S = resources.enter_context(closing(symmetrized(S)))
         except InputError:  # it has no transposed product
             return False
-        if discs <= 0 and _is_dominant(pencil, S, rows):
+        if discs <= 0 and _is_dominant(pencil, S, rows, decay):
             return True
         counts, has_entries = pencil.solvers.counts, are_assembled(S, pencil.M)
         is_factored = counts.are_exact and pencil.solvers.shifted.shift is not None

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import pdse
 import reference
-from helpers import WORLD, assert_matches, best_answer, convection
+from helpers import WORLD, assert_matches, best_answer, convection, solve_quietly
 from pdse.krylov.chebyshev import Interval, Recurrence
 
 pytestmark = pytest.mark.layout
@@ -68,6 +68,14 @@ def test_a_spectrum_that_is_no_interval_on_the_left(kind):
     A = A + {"wind": 0 * A, "growth": 25 * sp.eye_array(272), "waves": turning}[kind]
     solution = pdse.solve(pdse.Lyapunov(A, E), (0, 1))
     assert_matches(solution, lambda t: reference.dense(A, A.T, E @ E.T, t))
+
+
+def test_faint_growth_needs_a_basis_that_is_exact_to_rounding():
+    rod, bump = convection(16, 0), np.exp(-30 * (np.arange(1, 17) / 17 - 0.3) ** 2)
+    A = sp.block_diag([sp.kronsum(sp.kronsum(rod, rod), rod), [[1.0]]])
+    E = np.append(np.kron(bump, np.kron(bump, bump)), 1e-8)
+    solution = solve_quietly(pdse.Lyapunov(A, E), (0, 20))
+    assert solution[0][-1, -1] == pytest.approx(1e-16 * np.expm1(40) / 2, rel=1e-5)
 
 
 @pytest.mark.parametrize("polls", [2, 5, 9])

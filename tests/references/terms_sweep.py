@@ -34,10 +34,11 @@ def dense(A, B, terms, source, t=np.inf, initial=None, mass=(None, None)) -> Mat
     masses, operator = kronecker(A, B, terms, M, N)
     if np.isinf(t):
         factors, flat = la.lu_factor(operator), np.zeros(source.size, source.dtype)
-        for _ in range(3):
-            defect = (
-                operator.astype(np.result_type(operator, np.longdouble)) @ flat + source.ravel()
-            )
+        long = np.result_type(operator, np.longdouble)
+        lefts = [one.astype(long) for one in (A, M)]
+        precise = kronecker(lefts[0], B, [(L.astype(long), P) for L, P in terms], lefts[1], N)[1]
+        for _ in range(4):
+            defect = precise @ flat + source.ravel()
             flat = flat - la.lu_solve(factors, defect.astype(np.result_type(operator, source)))
         return flat.reshape(source.shape)
     # Side by side: rounding that mixes the two is amplified by both, and can leave no digit.

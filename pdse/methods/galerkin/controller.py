@@ -196,11 +196,15 @@ class Controller:
         )
         gap = self.schedule.gap(self.state.tests, max(equation.sizes))
         sizes = norms(trajectory.cores)
+        allowed = self.criterion.relative_tolerance * sizes
         must_settle = trajectory.has_steady_state or trajectory.equation.recurrence > 0
         signs = Signs(
             overflows or (must_settle and trajectory.equation.may_not_settle()),
             is_promising and bool(np.any(trajectory.largest(sizes) > PILOT.decay * sizes)),
             breakdown if is_certain else None,
+            trajectory.equation.least_decay(trajectory.times, trajectory.horizon, allowed)
+            if is_promising and not overflows and self.criterion.over_interval
+            else 0.0,
         )
         return Test(
             step, equation.sizes, relative, is_promising, step + gap, _ahead(trajectory), signs

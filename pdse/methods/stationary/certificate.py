@@ -38,7 +38,12 @@ def weights_of(sides: Sides[SideData]) -> Array:
 
 
 def is_dissipative(
-    pencil: Pencil, rows: Array, rate: float, couplings: Sequence[Operator], weights: Array
+    pencil: Pencil,
+    rows: Array,
+    rate: float,
+    couplings: Sequence[Operator],
+    weights: Array,
+    decay: float = 0.0,
 ) -> bool:
     """Whether the flow grows at most at this rate. The weights are the c."""
     M, team = pencil.M, pencil.team
@@ -56,5 +61,5 @@ def is_dissipative(
         if (discs := disc_bound(pencil, A, rows)) > 0 and pencil.solvers.shifted.shift is None:
             with suppress(SolveFailed), team.together():  # which tells whether it can be factored
                 if pencil.is_assembled:
-                    pencil.solve_shifted(complex(abs(rate)), pencil.A.probe())
-        return proves(pencil, rows, rate, discs, A)
+                    pencil.solve_shifted(complex(max(abs(rate), decay)), pencil.A.probe())
+        return proves(pencil, rows, rate, discs, A, decay)

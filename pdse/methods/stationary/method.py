@@ -86,8 +86,10 @@ class Stationary(Method):
 
         def is_proven(one: SideData, has_couplings: bool) -> bool:
             pencil, couplings = pencils[one.side], one.couplings if has_couplings else ()
-            rate = -BACKWARD_ERROR * pencil.top_rate
-            return is_dissipative(pencil, reachable[one.side], rate, couplings, weights[one.side])
+            # A mode outside the bases has rtol^2 of the source, and |X| >= |source| / 2 |A|.
+            decay = self._plan.options.rtol / GALERKIN.error * pencil.top_rate
+            rate, rows = -BACKWARD_ERROR * pencil.top_rate, reachable[one.side]
+            return is_dissipative(pencil, rows, rate, couplings, weights[one.side], decay)
 
         if all(sides.collect(lambda one: is_proven(one, True))):
             return {}
