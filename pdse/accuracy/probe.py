@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -228,6 +229,12 @@ def _piloted(
     """The pilot's states. The defects are `loads` times what V, E and Z put into `forcing`."""
     pencil, W = space.pencil, pilot.basis
     parts = block_vectors.inner(pencil.team, W, pencil.weigh(loads))
+    # Noise outside the pilot's basis is amplified too, about as w is, which is noise as well.
+    with pencil.solvers.unrecorded():
+        outside = subtract(pencil.solve_mass(loads[:, len(H) :].copy("F")), W, parts[:, len(H) :])
+    white = np.sqrt(np.abs(pencil.inner_diagonal()))[:, None]
+    sizes = block_vectors.column_norms(pencil.team, white * outside) / math.sqrt(pencil.A.size)
+    parts[:, len(H) :] += np.outer(pilot.start, sizes)
     relation, source, start = (parts @ one for one in forcing)
     # The space cannot tell where its remainder Q leads, so let that excite every mode in full.
     # Below the rounding floor H G is mostly noise, which has only its share of each.

@@ -39,7 +39,8 @@ def dense(A, B, terms, source, t=np.inf, initial=None, mass=(None, None)) -> Mat
         precise = kronecker(lefts[0], B, [(L.astype(long), P) for L, P in terms], lefts[1], N)[1]
         for _ in range(4):
             defect = precise @ flat + source.ravel()
-            flat = flat - la.lu_solve(factors, defect.astype(np.result_type(operator, source)))
+            defect = defect.astype(np.result_type(operator, source))
+            flat = flat - la.lu_solve(factors, defect, check_finite=False)
         return flat.reshape(source.shape)
     # Side by side: rounding that mixes the two is amplified by both, and can leave no digit.
     lefts = (la.solve(M, one) for one in (A, *(L for L, _ in terms)))
@@ -48,7 +49,19 @@ def dense(A, B, terms, source, t=np.inf, initial=None, mass=(None, None)) -> Mat
     operator = kronecker(A, B, terms, np.eye(len(A)), np.eye(len(B)))[1]
     whole = np.pad(np.c_[operator, la.solve(masses, source.ravel())], [(0, 1), (0, 0)])
     start = np.append(0 * source if initial is None else initial, 1)
-    return (la.expm(t * whole) @ start)[:-1].reshape(source.shape)
+    return (start + _expm1(t * whole) @ start)[:-1].reshape(source.shape)
+
+
+def _expm1(matrix: Matrix) -> Matrix:
+    """With a strong link, e^(h A) - I keeps the digits that squaring e^(h A) loses."""
+    doublings = max(int(np.log2(la.norm(matrix, 1) + 1e-300)) + 8, 0)
+    term = total = matrix = matrix / 2.0**doublings
+    for power in range(2, 7):
+        term = term @ matrix / power
+        total = total + term
+    for _ in range(doublings):
+        total = 2 * total + total @ total
+    return total
 
 
 def coupling(rng: Random, kind: str, n: int) -> Matrix:
@@ -116,6 +129,8 @@ def run(seed: int) -> Result:
     with np.errstate(all="ignore"):
         X, other = (exact(noise) / np.outer(columns, upper) for noise in (0, 2e-16))
         uncertain = la.norm(other - X, check_finite=False) / la.norm(X, check_finite=False)
+    if not np.isfinite(X).all():
+        return Result(name, rtol, False, "")
     result = Result(
         name, rtol, bool(is_stable and uncertain < rtol and np.abs(X).max() < 1e100), ""
     )

@@ -94,6 +94,7 @@ def test_an_update_of_a_stiff_operator_in_units_over_many_decades():
 
 HARD_SEEDS = {
     "an initial value along a strong link": (sweep, 711638),
+    "noise that other chains amplify than the pilot's": (sweep, 6110020),
     "a direct part through a mass": (operator_sweep, 720326),
     "a source through a mass, in windows": (varying_sweep, 7012),
     "far rows at an early time": (riccati_sweep, 730436),
