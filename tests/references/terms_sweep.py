@@ -101,6 +101,8 @@ def run(seed: int) -> Result:
     factors, vector = la.lu_factor(plain), np.outer(E[:, 0] + 1, F[:, 0] + 1).ravel()
     for _ in range(40):
         vector = la.lu_solve(factors, coupled @ (vector / la.norm(vector)))
+        if not np.isfinite(vector).all():  # singular in double precision
+            return Result(str(seed), 0, False, "")
     factor = np.sqrt(rng.choice([0.1, 0.5, 0.9, 0.99, 1.3, 4]) / la.norm(vector))
     Ns, Ps = [factor * one for one in Ns], [factor * one for one in Ps]
     t, rtol = rng.choice([np.inf, np.inf, 0.3, 3]), float(rng.choice([1e-5, 1e-8, 1e-10]))
