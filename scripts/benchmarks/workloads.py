@@ -255,7 +255,7 @@ def tidal(_: Path, is_periodic: int = 1, grid: int = 316) -> list[Solve]:
 
 
 def pumped(_: Path, is_periodic: int = 1, grid: int = 100) -> list[Solve]:
-    """The same with a wind that blows to and fro. A period shrinks an error by about 0.69."""
+    """The same with a wind that blows to and fro. A period shrinks an error by about 0.68."""
     A, _, E, _ = reference.example1(grid, 1)
     wind = sp.kron(
         sp.eye_array(grid), sp.diags_array([-1.0, 1], offsets=[-1, 1], shape=(grid, grid))
