@@ -250,4 +250,7 @@ def _harmless_change(view: View, cores: Array, share: Array) -> Array:
     budget = np.fmax(0.7 * slack, 0.5 * magnitudes.floor)
     # The tolerance may dwarf an X that has decayed, whose leading digits users still want.
     digits = np.nan_to_num(share) * max(criterion.rtol or 1e-8, EPS) * norms(cores)
-    return np.fmin(budget / trajectory.equation.sensitivity(criterion.times, cores), digits)
+    change = np.fmin(budget / trajectory.equation.sensitivity(criterion.times, cores), digits)
+    if trajectory.equation.recurrence:  # then X(0) is truncated too, and counts in the next mean
+        change[0] = change[:2].min()
+    return change

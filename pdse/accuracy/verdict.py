@@ -182,9 +182,10 @@ def _is_stalled(facts: _Facts) -> bool:
     findings = facts.candidate.findings
     is_hidden = facts.is_error_due_to([error.hidden for error in facts.errors])
     # An amplified residual may have to be followed for long, unless X will do and gains no more.
-    is_idle = any(facts.excess > one / 2 for one in findings.excesses[:-2])
-    is_done = is_idle and facts.is_still_good and facts.residuals[-1].test.is_near_floor.all()
-    if is_hidden and not is_done and len(findings.excesses) < 2 * _MOST_CANDIDATES:
+    if is_hidden and len(findings.excesses) < 2 * _MOST_CANDIDATES:
+        is_idle = len(findings.excesses) > 2 and facts.excess > min(findings.excesses) / 2
+        if is_idle and facts.is_still_good and facts.residuals[-1].test.is_near_floor.all():
+            return True
         return findings.is_stalled_on_solves and findings.solves.can_tighten
     # A plateau just below the tolerance is no floor, if the estimate asks for more.
     has_aimed_lower = bool(findings.excesses) or not facts.candidate.criterion.over_interval
