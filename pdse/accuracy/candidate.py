@@ -251,6 +251,7 @@ def _harmless_change(view: View, cores: Array, share: Array) -> Array:
     # The tolerance may dwarf an X that has decayed, whose leading digits users still want.
     digits = np.nan_to_num(share) * max(criterion.rtol or 1e-8, EPS) * norms(cores)
     change = np.fmin(budget / trajectory.equation.sensitivity(criterion.times, cores), digits)
-    if trajectory.equation.recurrence:  # then X(0) is truncated too, and counts in the next mean
-        change[0] = change[:2].min()
+    if trajectory.equation.recurrence:  # then early cores lose as much as late ones
+        # Each counts as a residual of its loss over u, and the later means sum those.
+        return change / (1 + np.sum(np.diff(criterion.times) / criterion.times[:-1]))
     return change
