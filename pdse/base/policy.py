@@ -42,9 +42,8 @@ class PilotPolicy:
     decay: float = 1e4
     miss: float = 1e-3  # |l^T w| below which it may miss a mode; 1.5 times that is the probability
     margin: float = 10.0  # on the response to w, as a bound on that to the worst direction
-    slower: float = (
-        16.0  # than the slowest Ritz value, at which the estimate lets other modes decay
-    )
+    # The estimate lets the modes outside the bases decay so many times more slowly than any inside.
+    slower: float = 16.0
     more_steps: int = 50  # beyond twice max_iterations
 
     @property

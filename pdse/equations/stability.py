@@ -28,7 +28,7 @@ from ..spectrum.ritz import BACKWARD_ERROR, Ritz
 from .sylvester import Signs
 
 _ROUNDING = 16 * EPS  # chosen: of an eigenvalue, beside |A|
-_COARSE = 32.0  # chosen
+_COARSE = 32.0  # chosen: a decay that must be proven is rounded up to a power of this
 _EARLY = 200  # chosen: columns, beyond which few factorizations are left to share
 
 

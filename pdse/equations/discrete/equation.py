@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ...base.arrays import Array, norm
 from ...base.time_axis import TimeAxis
 from ...dense.enriched import Enriched
 from ...errors import InputError
 from ..equation import Equation
+from ..quadratic import Quadratic
 from .riccati import ProjectedDiscreteRiccati
 from .stein import ProjectedStein
 
@@ -32,22 +32,8 @@ class SteinEquation(Equation):
 
 
 @dataclass(frozen=True)
-class DiscreteRiccatiEquation(SteinEquation):
+class DiscreteRiccatiEquation(Quadratic, SteinEquation):
     """The same with X - X P (W^-1 + P^T X P)^-1 P^T X between A and A^T."""
-
-    quadratic_core: Array  # W
-
-    has_term, needs_all_modes, outputs_name = True, True, "quadratic: P"
-
-    def used(self, outputs: Array) -> Array:
-        return outputs
-
-    def feedback(self, outputs: Array) -> Array:
-        return math.sqrt(norm(self.quadratic_core)) * outputs
-
-    @property
-    def gains(self) -> Array:
-        return self.quadratic_core
 
     def algebraic(self, left: Enriched, right: Enriched) -> ProjectedDiscreteRiccati:
         return ProjectedDiscreteRiccati(left.T, left.T, True, P=left.outputs, W=self.quadratic_core)

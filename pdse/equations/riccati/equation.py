@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-from ...base.arrays import Array, norm, symmetric_part, transposed
+from ...base.arrays import Array, symmetric_part, transposed
 from ...base.time_axis import TimeAxis
 from ...dense.projection import FactorPair, LoopRate, Projection
 from ...dense.source import Source
 from ...errors import InputError
 from ...krylov.space import Space
 from ...parallel.sides import Sides
-from ..equation import Equation
 from ..integrators import Integrator
+from ..quadratic import Quadratic
 from ..stability import Examiner
 from ..trajectory import Trajectory
 from . import closed_loop
@@ -23,11 +22,8 @@ from .stabilization import Stabilization
 
 
 @dataclass(frozen=True)
-class RiccatiEquation(Equation):
-    quadratic_core: Array  # W
-
-    has_term, needs_all_modes = True, True
-    outputs_name, blow_up = "quadratic: P", "escapes to infinity"
+class RiccatiEquation(Quadratic):
+    blow_up = "escapes to infinity"
 
     def __str__(self) -> str:
         return f"quadratic term of width {len(self.quadratic_core)}"
@@ -41,16 +37,6 @@ class RiccatiEquation(Equation):
             raise InputError(
                 "error_bound is for linear equations; a Riccati equation has error_estimate"
             )
-
-    def used(self, outputs: Array) -> Array:
-        return outputs
-
-    def feedback(self, outputs: Array) -> Array:
-        return math.sqrt(norm(self.quadratic_core)) * outputs
-
-    @property
-    def gains(self) -> Array:
-        return self.quadratic_core
 
     def project(
         self, left: Projection, right: Projection, source: Source, initial_core: Array

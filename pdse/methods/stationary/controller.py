@@ -26,9 +26,8 @@ from .space import Enrichment, enrichment
 from .steering import steer
 
 _STALL_ROUNDS = 3
-_CERTAIN = (
-    1e-7  # chosen: a mode's residual over its rate, so that only 1e7 of amplification feigns it
-)
+# Chosen: a mode's residual over its rate, which only an amplification by 1e7 could feign.
+_CERTAIN = 1e-7
 
 
 @dataclass(frozen=True)
