@@ -97,20 +97,22 @@ INLINE void NAMED(patch)(const int some, ptrdiff_t rows, int count, const double
 
 INLINE int NAMED(combine)(ptrdiff_t rows, int count, int width, const double *basis,
                           const double *weights, int adds, double *block, double *buffer) {
-  enum { STRIP = SHORT * LANES, STREAMS = 6 };
+  enum { STRIP = SHORT * LANES, STREAMS = 10, NARROW = 14 }; /* tuned with 4 lanes */;
   /* A narrow block reads the basis only once, and so in place, a few long columns at a time. */
   const int is_apart = block >= basis + count * rows || basis >= block + width * rows;
-  const int is_narrow = width <= 2 && is_apart;
+  const int is_narrow = width <= NARROW && is_apart;
   const ptrdiff_t whole = rows - rows % STRIP;
-  const ptrdiff_t tile = (is_narrow ? 4096 : BUFFER / count) / STRIP * STRIP;
+  const ptrdiff_t tile = (is_narrow ? 2048 : BUFFER / count) / STRIP * STRIP;
   for (ptrdiff_t row = 0; row < whole; row += tile) {
     const ptrdiff_t length = smaller(tile, whole - row);
     if (is_narrow) {
       for (int p = 0; p < count; p += STREAMS)
         for (ptrdiff_t at = row; at < row + length; at += STRIP)
-          WITH_SOME(width, 2, NAMED(patch)(SOME, rows, smaller(STREAMS, count - p),
-                                              basis + p * rows + at, rows, weights + p, count,
-                                              adds || p, block + at));
+          for (ptrdiff_t j = 0; j < width; j += LONG)
+            WITH_SOME(width - j, LONG, NAMED(patch)(SOME, rows, smaller(STREAMS, count - p),
+                                                    basis + p * rows + at, rows,
+                                                    weights + p + j * count, count, adds || p,
+                                                    block + j * rows + at));
       continue;
     }
     for (int p = 0; p < count; p++)

@@ -12,7 +12,7 @@ from ..base.arrays import Array, mirrored
 _BUFFER = 49152  # as in _kernels.c
 _FEWEST_ROWS = 2000  # chosen: below, a call through ctypes costs more than it saves
 _MOST_COLUMNS = 1000  # chosen: the buffer must hold some dozens of rows
-_NARROW = 10  # tuned: with more columns, only vectors of 8 doubles beat a BLAS that may lack them
+_NARROW = 10  # tuned: with more columns, vectors of only 2 doubles lose to BLAS
 
 
 def library() -> ctypes.CDLL | None:
@@ -23,7 +23,7 @@ def _serves(basis: Array, block: Array) -> bool:
     are_plain = all(one.flags.f_contiguous and one.dtype == np.float64 for one in (basis, block))
     if not (are_plain and _FEWEST_ROWS <= len(basis) == len(block) < 2**31 and library()):
         return False
-    is_faster = block.shape[1] <= _NARROW or compiled.call(library(), "pdse_lanes", 0) == 8
+    is_faster = block.shape[1] <= _NARROW or compiled.call(library(), "pdse_lanes", 0) > 2
     return is_faster and 0 < basis.shape[1] <= _MOST_COLUMNS and block.shape[1] > 0
 
 
