@@ -90,11 +90,8 @@ def norm_bound(matrix: Array) -> float:
 
 def tight_norm_bound(matrix: Array) -> float:
     """The 2-norm; or for a large matrix, up to twice that if it saves an SVD."""
-    if len(matrix) > _LARGE and (bound := norm_bound(matrix)) <= 2 * column_norms(matrix).max(
-        initial=0
-    ):
-        return bound
-    return norm(matrix, 2)
+    bound = norm_bound(matrix) if len(matrix) > _LARGE else math.inf
+    return bound if bound <= 2 * column_norms(matrix).max(initial=0) else norm(matrix, 2)
 
 
 def ratio(numerator: Any, denominator: Any) -> Array:

@@ -70,6 +70,7 @@ class SolverPolicy:
     fewest_rows_for_parmetis: int = 100_000  # chosen
     fewest_rows_for_blocks: int = 300  # chosen: on each rank, for pdse's own sparse products
     fewest_rows_for_chains: int = 10_000  # chosen: for steps that are orthogonalized together
+    fewest_rows_for_greed: int = 4000  # tuned on the rails: for a new pole in each step
     fewest_rows_for_polynomials: int = 4000  # chosen: with fewer, a whole Krylov basis costs little
     fewest_rows_to_partition: int = 1000  # chosen: on each rank
     fewest_rows_to_copy: int = 20_000  # chosen: smaller systems cost too little to be worth copies

@@ -8,7 +8,7 @@ change. T and H are inner products with A, not recurrences, so inexact solves do
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -241,16 +241,24 @@ class Arnoldi:
         self._promote(promoted)
         self._image = pencil.apply_form(self.tail)
 
-    def invert_at_once(self, directions: Mapping[float, Array | None]) -> None:
+    def invert_at_once(
+        self, directions: Mapping[float, Array | None], is_due: Callable[[], bool] = bool
+    ) -> int:
         """Steps with distinct real poles, each with its directions, from the same space.
 
         By partial fractions, the solutions span what the steps would give one after another.
+        Returns how many were taken before any rank's `is_due`.
         """
         mixings = self.team.on_root(self._predicted_continuations, directions)
         starts = block_vectors.combine(self.basis.columns, np.hstack(mixings))
         cuts = np.cumsum([mixing.shape[1] for mixing in mixings[:-1]], dtype=int)
         blocks = np.hsplit(self.pencil.apply_mass(starts), cuts)
-        solved = self.pencil.solve_at_once(list(directions), blocks)
+        poles, parts, done = list(directions), list[Array](), 0
+        while done < len(poles) and not (done and self.team.any(is_due())):
+            own = slice(done, done + self.pencil.solvers.subteams)
+            parts.append(self.pencil.solve_at_once(poles[own], blocks[own]))
+            done += len(poles[own])
+        solved = block_vectors.hstack(*parts) if parts[1:] else parts[0]
         block, coefficients = self.basis.orthonormalize(solved)
         kept = self.team.on_root(_independent_columns, coefficients, self.size)
         if len(kept) < solved.shape[1]:
@@ -258,6 +266,7 @@ class Arnoldi:
             rotation, new = self.team.on_root(np.linalg.qr, new)
             block, coefficients = block_vectors.combine(block, rotation), np.vstack([old, new])
         self._absorb(block, coefficients)
+        return done
 
     def _absorb(self, block: Array, coefficients: Array) -> None:
         """Append new columns Y, and let V hold the solutions [U, Y] coefficients."""
@@ -284,10 +293,14 @@ class Arnoldi:
         directions = np.eye(len(relation) - self.size) if directions is None else directions
         square, tail = np.vsplit(shifted.conj(), [self.size])
         try:
-            inside = np.linalg.solve(square.T, tail.T @ directions)
+            inside = np.linalg.solve(square.T, tail.T)
         except la.LinAlgError:  # the pole is a Ritz value
             return la.qr(shifted)[0][:, self.size : self.size + directions.shape[1]]
-        return np.linalg.qr(np.vstack([-inside, directions]))[0]
+        # U N y is Q N^H N y, but for a part whose solution lies in V. So N^H N y = directions.
+        N, R = np.linalg.qr(np.vstack([-inside, np.eye(len(tail))]))
+        if directions.shape[1] == len(tail):
+            return N
+        return N @ np.linalg.qr(la.solve_triangular(R, directions, "C", check_finite=False))[0]
 
     def _predicted_continuations(self, directions: Mapping[float, Array | None]) -> list[Array]:
         """For each pole, the combinations t of U whose Galerkin solution on U has no part in V.

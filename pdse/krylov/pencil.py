@@ -180,7 +180,7 @@ class Pencil:
         return self.solvers.shifted.solve(pole, block, weight)
 
     def solve_at_once(self, poles: Sequence[float], blocks: Sequence[Array]) -> Array:
-        """(pole M - A)^-1 block for each pole and its block, side by side."""
+        """(pole M - A)^-1 block for each subteam's pole and its block, side by side."""
         return block_vectors.hstack(*self.solvers.solve_at_once(poles, blocks))
 
     def apply_inner_product(self, block: Array) -> Array:

@@ -7,7 +7,8 @@ a pole p shrinks it by about the pseudo-hyperbolic distance |z - p| / |z + conj(
 The space does not depend on the order of its poles, but memory does. So we sweep the spectrum
 from the top down, and keep one pole, with infinity beside it, until everything above it is
 resolved. A side then holds a single factorization, and needs a new one per two decades or so.
-A side with subteams holds a real pole on each, and its steps take them all at once.
+A side with subteams holds a real pole on each, and its steps take them all at once. Where a
+factorization costs less than a step, each step has new poles, at the worst z.
 
 `select` is a pure function of small matrices. The constants are heuristics, to be tuned on the
 problems of tests/methods/galerkin/test_costs.py for few columns with few factorizations.
@@ -23,7 +24,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..base.arrays import EPS, Array, norm, norms
-from . import simultaneous_poles
+from . import greedy_poles, simultaneous_poles
 from .mirror_points import REACH, Points, Rates, is_oscillatory, is_transient, sample
 from .shifted_residuals import ShiftedResiduals
 
@@ -100,6 +101,17 @@ class Sweep:
 
 
 @dataclass(frozen=True)
+class Ways:
+    """In which a side may take its steps."""
+
+    most: int = 1  # steps that are chosen together, if they are easy to foresee
+    keeps_width: bool = False  # whether a step that would expand most directions expands all
+    subteams: int = 1
+    may_repeat: bool = False  # in a chain
+    is_greedy: bool = False  # whether each step can afford a factorization
+
+
+@dataclass(frozen=True)
 class Selection:
     choices: tuple[Plan, ...]  # the next steps
     is_resolved: bool  # whether every z has met its target
@@ -109,21 +121,9 @@ class Selection:
 
 @np.errstate(all="ignore")
 def select(
-    sweep: Sweep,
-    T: Array,
-    H: Array,
-    start: Array,
-    rates: Rates,
-    other_decay: float,
-    most: int,
-    keeps_width: bool = False,
-    subteams: int = 1,
-    may_repeat: bool = False,
+    sweep: Sweep, T: Array, H: Array, start: Array, rates: Rates, other_decay: float, ways: Ways
 ) -> Selection:
-    """The next step, or up to `most` steps if they are easy to foresee.
-
-    With `keeps_width`, a step expands all directions if it would expand most of them.
-    """
+    """The next step, or several."""
     shifted = ShiftedResiduals(T, H, start)
     top = max(float(np.abs(shifted.ritz).max()), norm(H) / math.sqrt(len(H)))
     z = sample(shifted.ritz, top, rates, other_decay)
@@ -146,20 +146,28 @@ def select(
 
     def directions_for(served: Array) -> Array | None:
         found = dominant_directions(residuals[served], sweep.target)
-        return None if keeps_width and found is not None and 2 * found.shape[1] >= len(H) else found
+        is_most = found is not None and 2 * found.shape[1] >= len(H)
+        return None if ways.keeps_width and is_most else found
 
-    if subteams > 1 and (sweep := _hold_several(sweep, points, rates, subteams)).held:
+    if ways.is_greedy and not is_oscillatory(z[np.argmax(excess)]):
+        count = ways.subteams if ways.subteams > 1 else max(ways.most, 2)
+        poles = greedy_poles.place(points, count)
+        near = [points.unresolved & (points.distance(pole) < REACH) for pole in poles]
+        each = (Choice(p, directions_for(at), True) for p, at in zip(poles, near, strict=True))
+        return Selection((Simultaneous(tuple(each)),), is_resolved, sweep.at(complex(min(poles))))
+
+    if ways.subteams > 1 and (sweep := _hold_several(sweep, points, rates, ways.subteams)).held:
         steps = _round(sweep, points, directions_for)
         return Selection(steps, is_resolved, replace(sweep, steps_on_pole=sweep.steps_on_pole + 1))
 
     sweep, served = _keep_or_move(sweep, points, rates)
-    if may_repeat and sweep.steps_on_pole and not sweep.pole.imag:
+    if ways.may_repeat and sweep.steps_on_pole and not sweep.pole.imag:
         repeated = _repeated(sweep, points, served, residuals)
         if repeated.count > 1:
             steps_on_pole = sweep.steps_on_pole + repeated.count
             return Selection((repeated,), is_resolved, replace(sweep, steps_on_pole=steps_on_pole))
     directions = directions_for(served)
-    choices = _steps(sweep, points, served, directions, most)
+    choices = _steps(sweep, points, served, directions, ways.most)
     sweep = replace(sweep, steps_on_pole=sweep.steps_on_pole + len(choices))
     weight = _SOLVE_WEIGHT * min(float(sizes.max()), 1.0)
     return Selection(tuple(replace(one, weight=weight) for one in choices), is_resolved, sweep)

@@ -17,12 +17,12 @@ from ..io.checkpoint.schema import PoleState
 from ..parallel.timing import Phase, timed
 from ..solvers.context import Singular, SolveFailed
 from ..solvers.fill import is_volume
-from . import products
+from . import greedy_poles, products
 from .arnoldi import Arnoldi
 from .basis import Basis
 from .chain import suits
 from .mirror_points import Rates
-from .pole_selection import Choice, Plan, Repeated, Selection, Simultaneous, Sweep, select
+from .pole_selection import Choice, Plan, Repeated, Selection, Simultaneous, Sweep, Ways, select
 
 _MOST_FAILURES = 3  # chosen: of solves in a row, each with a pole farther to the right
 
@@ -234,23 +234,23 @@ class AdaptivePoles(Poles):
         may_batch &= self._may_batch
         if self._is_dear is None:
             self._is_dear = not pencil.is_self_adjoint and is_volume(pencil.A.entries)
+            self._greedy_from = greedy_poles.least_width(pencil)
         self._sweep = replace(self._sweep, is_dear=self._is_dear)
-        subteams, may_repeat = (
-            pencil.solvers.subteams if may_batch else 1,
-            may_batch and suits(pencil, arnoldi.tail.shape[1]),
-        )
-        side = products.PencilTraits(
-            pencil.A.size, arnoldi.tail.shape[1], bool(pencil.M), pencil.is_self_adjoint
-        )
+        width, ways = arnoldi.tail.shape[1], Ways()
+        if may_batch:
+            ways = Ways(
+                subteams=pencil.solvers.subteams,
+                may_repeat=suits(pencil, width),
+                is_greedy=width > self._greedy_from,
+            )
+        side = products.PencilTraits(pencil.A.size, width, bool(pencil.M), pencil.is_self_adjoint)
         with timed(Phase.POLES):
-            selection = arnoldi.team.on_root(self._select, arnoldi, side, subteams, may_repeat)
+            selection = arnoldi.team.on_root(self._select, arnoldi, side, ways)
         self._sweep, self._planned = selection.sweep, list(selection.choices)
         self._is_dense = selection.is_dense
         return selection
 
-    def _select(
-        self, arnoldi: Arnoldi, side: products.PencilTraits, subteams: int, may_repeat: bool
-    ) -> Selection:
+    def _select(self, arnoldi: Arnoldi, side: products.PencilTraits, ways: Ways) -> Selection:
         if (start := weighted_start(arnoldi, self._weights)) is None:
             return Selection((Choice(None),), True, self._sweep)
         T, H = np.vsplit(arnoldi.rough_relation, [arnoldi.size])
@@ -262,9 +262,8 @@ class AdaptivePoles(Poles):
         most = 1 + 16 * len(T) ** 2 * ranks // (side.rows * side.width)
         most = min(most, max(4, len(T) // (16 * side.width)))
         # With a rank for each column, a step costs about the same whatever its width.
-        keeps_width = ranks >= max(side.width, many)
-        ways = most, keeps_width, subteams, may_repeat
-        found = select(self._sweep, T, H, start, self._rates, self.other_decay, *ways)
+        ways = replace(ways, most=most, keeps_width=ranks >= max(side.width, many))
+        found = select(self._sweep, T, H, start, self._rates, self.other_decay, ways)
         dimension = arnoldi.basis.dimension
         may_fill = self._most_products is not None and arnoldi.basis.can_hold(dimension)
         is_slow = products.is_too_slow(len(T), dimension, found.sweep.residual, self._target)

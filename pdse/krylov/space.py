@@ -17,7 +17,7 @@ from .arnoldi import Arnoldi
 from .basis import Basis
 from .pencil import Pencil
 from .pole_selection import LONGEST_CHAIN, Choice, Repeated, Simultaneous
-from .poles import Afresh, Dense, Poles, Solutions
+from .poles import Afresh, Dense, Poles, Solutions, Steps
 
 _PLANNED = 200  # chosen: the columns cubed, for each row, that cost as much as a factorization
 
@@ -37,6 +37,11 @@ def _basis(pencil: Pencil, width: int, budget: Budget, zero_rows: Array) -> Basi
     require_memory(what, least * column_bytes, "Use more nodes.", budget.memory)
     affordable = int(min(budget.memory / column_bytes, budget.columns, pencil.A.size))
     return Basis(pencil, 2 * width * (budget.steps + 2), max(affordable, least), zero_rows)
+
+
+def _changes_pole(planned: Steps) -> bool:
+    choices = planned.choices if isinstance(planned, Simultaneous) else planned
+    return isinstance(choices, Sequence) and any(choice.is_new for choice in choices)
 
 
 class Space:
@@ -83,8 +88,11 @@ class Space:
         Returns whether to go on: not if the space now seems large enough.
         """
         planned = self.poles.next(self.arnoldi)
+        if _changes_pole(planned) and not self.lend(is_due):
+            self.poles.replan()
+            return True
         if isinstance(planned, Simultaneous):
-            self._apply_at_once(planned.choices)
+            self._apply_at_once(planned.choices, is_due)
         elif isinstance(planned, Repeated):
             self._apply_in_chain(planned, most, is_due)
         elif isinstance(planned, Solutions):
@@ -97,26 +105,30 @@ class Space:
             self._fill()
         elif planned:
             for choice in planned:
-                if choice.is_new:
-                    self.lend()
                 if not self.arnoldi.is_invariant:
                     self._apply(choice)
             self.steps += 1
         return self.can_extend and not self.poles.after_step(self.arnoldi)
 
-    def lend(self) -> None:
-        """Let the follower use the factorization at hand, before it is given up."""
+    def lend(self, is_due: Callable[[], bool] = bool) -> bool:
+        """Let the follower use the factorization at hand, before it is given up.
+
+        Returns whether that has ended before any rank's `is_due`.
+        """
         other, pole = self.follower, self.pencil.solvers.cheapest_shift(None)
         if other and pole and other.can_extend:
             # Complex poles come often, and choosing a step with each costs columns^3.
             if pole.imag and other.arnoldi.size**3 > _PLANNED * self.pencil.A.size:
-                return
+                return True
             for choice in other.poles.with_pole(other.arnoldi, pole):
                 other._apply(replace(choice, is_new=False))
                 other.steps += 1
+                interruption_point()
+                if self.team.any(is_due()):
+                    return False
                 if not other.can_extend or other.steps >= other.budget.steps:
                     break
-                interruption_point()
+        return True
 
     def _fill(self) -> None:
         arnoldi = self.arnoldi
@@ -137,7 +149,7 @@ class Space:
             "an unresolved residual"
         )
 
-    def _apply_at_once(self, choices: Sequence[Choice]) -> None:
+    def _apply_at_once(self, choices: Sequence[Choice], is_due: Callable[[], bool]) -> None:
         """Each pole is a step, so those that would pass the limits are left out."""
         basis, width = self.arnoldi.basis, self.arnoldi.tail.shape[1]
         count = min(len(choices), max(self.budget.steps - self.steps, 1))
@@ -145,11 +157,10 @@ class Space:
             count -= 1
         directions = {one.pole.real: one.directions for one in choices[:count] if one.pole}
         if choices[0].is_new:
-            self.lend()
             self._note_new(list(directions))
         try:
             with self.team.together():
-                self.arnoldi.invert_at_once(directions)
+                count = self.arnoldi.invert_at_once(directions, is_due)
             self.steps, self.has_batches = self.steps + count, True
         except SolveFailed as error:
             self._note(f"{self.name}: {error}, so it takes one pole at a time")

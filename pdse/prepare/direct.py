@@ -44,9 +44,10 @@ def require_solvable(preparation: Preparation, source: Source) -> None:
     gross = norms(np.abs(left) @ np.abs(source.shapes) @ np.abs(right).T).max()
     if norms(left @ source.shapes @ right.T).max() > preparation.plan.consistency * gross:
         raise InputError(
-            "the equation has no solution: where a zero row of M meets a zero column of N, as in a "
-            "corner between two boundaries, it says that the source is zero, but the source is "
-            "not. Set E or F to zero there, in each column in which the other has data."
+            "the source is not zero where boundary nodes of both sides meet, as in a corner. If M "
+            "and N are zero there, the equation has no solution; under two penalties, X would be "
+            "as large as they are. Set E or F to zero there, in each column in which the other "
+            "has data."
         )
 
 

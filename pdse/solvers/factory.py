@@ -7,17 +7,22 @@ Copies on single ranks, subteams, a user's own function and Woodbury's formula w
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from ..base.arrays import Array
+from ..base.side import Side
 from ..linalg.operator import Operator, are_assembled
 from ..linalg.updated import UpdatedOperator
 from .checked import CheckedSolver
 from .context import TIGHTEST, SolveCounts, SolverContext
 from .factorization import System
+from .fill import is_volume, predict_fill
+from .frontal.backend import suits
+from .petsc_options import options_under
 from .quadratic import QuadraticSolver, SecondOrder
 from .replicated import ReplicatedSolver, count_holders, team_solver
 from .shifted import Shifted, ShiftedSolver
@@ -125,5 +130,17 @@ class Solvers:
         return len(self.shifted.subteams) if isinstance(self.shifted, SubteamSolver) else 1
 
     def solve_at_once(self, poles: Sequence[float], blocks: Sequence[Array]) -> list[Array]:
-        assert isinstance(self.shifted, SubteamSolver)
-        return self.shifted.solve_at_once(poles, blocks)
+        if isinstance(self.shifted, SubteamSolver) and self.subteams > 1:
+            return self.shifted.solve_at_once(poles, blocks)
+        return [self.shifted.solve(complex(poles[0]), blocks[0])]
+
+
+def refactoring_cost(side: Side, A: Operator, solvers: Solvers) -> float:
+    """Of a further real shift, in units of about 25 ns; inf unless pdse's own LU takes it."""
+    context, A = solvers.context, A.entries
+    is_users = solvers.function or options_under(context.prefix_of(side.operator))
+    if is_users or not suits(A, context, context.memory):
+        return math.inf
+    if not (work := predict_fill(A).work) and is_volume(A):
+        return math.inf
+    return A.nonzeros * (2 + 0.06 * work)  # measured on the rail and Example 1

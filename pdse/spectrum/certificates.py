@@ -5,6 +5,7 @@ That is, S = (A + A^T) / 2 has no eigenvalue above the rate, beside a positive d
 
 from __future__ import annotations
 
+import math
 from contextlib import ExitStack, closing
 
 import numpy as np
@@ -43,7 +44,7 @@ def _is_dominant(pencil: Pencil, S: Operator, rows: Array, decay: float) -> bool
         found, length = reached(edges, rows & (margins > least))
         weights = edges.local_rows().data
         weakest = float(team.min(weights.min(where=weights > 0, initial=np.inf)))
-    return not team.any(np.any(rows & ~found)) and not length * least >= weakest
+    return not team.any(np.any(rows & ~found)) and length < math.inf and length * least < weakest
 
 
 def _by_inertia(pencil: Pencil, S: Operator, rate: float) -> bool | None:

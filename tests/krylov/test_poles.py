@@ -8,7 +8,7 @@ import pdse
 from helpers import convection
 from pdse.base.choices import Krylov
 from pdse.krylov.mirror_points import Points, Rates
-from pdse.krylov.pole_selection import Choice, Sweep, _hold_several, select
+from pdse.krylov.pole_selection import Choice, Sweep, Ways, _hold_several, select
 from pdse.krylov.poles import poles_for
 from pdse.krylov.shifted_residuals import ShiftedResiduals
 from pdse.solvers.context import Singular, SolveFailed
@@ -29,7 +29,7 @@ def rounds_through(A, subteams, rates=RATES):
     b /= la.norm(b)
     V, sweep, rounds = b, Sweep(1e-8), []
     while True:
-        selection = select(sweep, *project(A, V, b), rates, 0.0, 1, subteams=subteams)
+        selection = select(sweep, *project(A, V, b), rates, 0.0, Ways(subteams=subteams))
         if selection.is_resolved:
             return rounds, V, b
         sweep, poles = selection.sweep, []
@@ -114,7 +114,7 @@ def test_subteams_give_way_to_a_lower_pole_that_must_follow_anyway(lowest, are_k
 
 def test_selecting_changes_nothing():
     A, b = convection(40).toarray(), np.ones((40, 1)) / np.sqrt(40)
-    arguments = Sweep(1e-8), *project(A, b, b), RATES, 0.0, 4
+    arguments = Sweep(1e-8), *project(A, b, b), RATES, 0.0, Ways(most=4)
     assert select(*arguments) == select(*arguments)
 
 
