@@ -21,6 +21,7 @@ Matrix: TypeAlias = Any  # as a user gives it: of PETSc, SciPy or NumPy, or only
 Norm: TypeAlias = Literal["fro", 2]
 
 EPS = float(np.finfo(float).eps)
+EIGENVALUE_ROUNDING = 16 * EPS  # chosen: beside the matrix's norm
 RUIZ_SWEEPS = 12  # derived: each halves the logarithms of the rows' and columns' sizes
 _SKETCH = 16
 _LARGE, _PANEL = 200, 2048  # chosen: rows

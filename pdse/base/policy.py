@@ -71,6 +71,9 @@ class SolverPolicy:
     fewest_rows_for_blocks: int = 300  # chosen: on each rank, for pdse's own sparse products
     fewest_rows_for_chains: int = 10_000  # chosen: for steps that are orthogonalized together
     fewest_rows_for_greed: int = 4000  # tuned on the rails: for a new pole in each step
+    # Tuned on the rail and Example 1: what such a pole costs for each nonzero, and beyond that for
+    # each unit of fill work. In the same unit, it saves the block's width squared for each row.
+    cost_of_pole: tuple[float, float] = (2.0, 0.06)
     fewest_rows_for_polynomials: int = 4000  # chosen: with fewer, a whole Krylov basis costs little
     fewest_rows_to_partition: int = 1000  # chosen: on each rank
     fewest_rows_to_copy: int = 20_000  # chosen: smaller systems cost too little to be worth copies

@@ -16,6 +16,7 @@ from ..krylov.space import Space
 from ..parallel.sides import Sides
 from .algebraic import Algebraic
 from .integrators import Integrator
+from .linear_growth import LinearGrowth
 from .stability import Examiner
 from .sylvester import ProjectedSylvester
 from .trajectory import Trajectory
@@ -80,7 +81,7 @@ class Equation:
         self, spaces: Sides[Space], axis: TimeAxis, resources: ExitStack, weights: FactorPair
     ) -> Examiner:
         """`weights` are the combinations of the left side's E and Z that X contains."""
-        return Examiner(spaces, axis, resources)
+        return LinearGrowth(spaces, axis, resources)
 
     def loop_rates(self, trajectory: Trajectory, has_exact_growth: bool) -> list[LoopRate]:
         """For ever earlier times; none if a small error evolves by A and B alone."""

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-import functools
 import math
+from abc import ABC, abstractmethod
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from ..base.arrays import EPS, Array, column_norms, eigenvalues, norm_bound, symmetric_part
+from ..base.arrays import (
+    EIGENVALUE_ROUNDING,
+    Array,
+    eigenvalues,
+    norm_bound,
+    symmetric_part,
+)
 from ..base.policy import PILOT
 from ..base.reason import Cause
 from ..base.side import Side
@@ -18,16 +24,14 @@ from ..base.time_axis import TimeAxis
 from ..krylov.kept_basis import take_up_solver
 from ..krylov.reach import disc_bound, reachable_by_products
 from ..krylov.space import Space
-from ..linalg.block_vectors import hstack
 from ..parallel.sides import Sides
 from ..spectrum.certificates import proves
-from ..spectrum.growth import Growth, is_certain, is_too_fast, refutation
+from ..spectrum.growth import Growth, is_certain, is_too_fast
 from ..spectrum.modes import Subspace, UnstableModes
 from ..spectrum.pilot import Pilot
-from ..spectrum.ritz import BACKWARD_ERROR, Ritz
+from ..spectrum.ritz import BACKWARD_ERROR
 from .sylvester import Signs
 
-_ROUNDING = 16 * EPS  # chosen: of an eigenvalue, beside |A|
 _COARSE = 32.0  # chosen: a decay that must be proven is rounded up to a power of this
 _EARLY = 200  # chosen: columns, beyond which few factorizations are left to share
 
@@ -58,16 +62,12 @@ def _visible(space: Space) -> Growth:
         return float(eigenvalues(T).real.max()) if len(T) else 0.0, norm_bound(T)
 
     abscissa, size = space.team.on_root(lambda: of(space.arnoldi.T_and_H()[0]))
-    rounding = _ROUNDING * max(size, space.pencil.top_rate)
+    rounding = EIGENVALUE_ROUNDING * max(size, space.pencil.top_rate)
     return Growth(abscissa, rounding, None, space.arnoldi.size == space.arnoldi.basis.dimension)
 
 
-def _sources(space: Space) -> Array:
-    return hstack(space.arnoldi.source, space.pencil.apply_mass(space.arnoldi.initial))
-
-
-class Examiner:
-    """For a linear equation. It keeps what it has found. Its methods are collective."""
+class Examiner(ABC):
+    """It keeps what it has found. Its methods are collective."""
 
     def __init__(self, spaces: Sides[Space], axis: TimeAxis, resources: ExitStack) -> None:
         self._spaces, self._axis, self._resources = spaces, axis, resources
@@ -89,14 +89,15 @@ class Examiner:
         if len(T) > _EARLY or not space.pencil.is_assembled:
             return
         top = space.team.on_root(lambda: np.linalg.eigvalsh(symmetric_part(T))[-1])
-        if top > math.log(PILOT.amplification) / self._last + 1e3 * _ROUNDING * norm_bound(T):
+        if top > math.log(
+            PILOT.amplification
+        ) / self._last + 1e3 * EIGENVALUE_ROUNDING * norm_bound(T):
             self._followers[space.side] = self._pilot(space)
             space.follower = self._followers[space.side].space
 
     def resume(self, watch: Watch) -> None:
-        """A checkpoint lacks the modes that its bases must stay clear of."""
-        if math.isinf(self._last) and any(self._spaces.collect(lambda one: one.misses_modes)):
-            self.examine(Signs(suggests_growth=True), watch)
+        """Find again what a checkpoint lacks."""
+        return
 
     def examine(self, signs: Signs, watch: Watch) -> Stability:
         """Raises InputError if there is no solution."""
@@ -114,27 +115,9 @@ class Examiner:
             return Stability(self._sides, error.args[0])
         return replace(found, warnings=(*self._warnings, *found.warnings))
 
+    @abstractmethod
     def _examine(self, signs: Signs) -> Stability:
-        def is_in_sight(space: Space) -> bool:
-            return space.arnoldi.size in (0, space.arnoldi.basis.dimension)
-
-        hidden = {Side(at) for at, seen in enumerate(self._spaces.collect(is_in_sight)) if not seen}
-        if hidden or signs.suggests_growth:
-            wanted = hidden if self._is_deep else self._without_certificate()
-            self._run_pilots(wanted if signs.suggests_growth else wanted & hidden)
-        left, right = self._sides[0], self._sides[-1]
-        known = self._spaces.all if math.isfinite(self._last) else self._piloted
-        # Where one side grows, the other's decay is needed, or is what makes up for it.
-        if any(self._sides[side].abscissa > self._harmless / 2 for side in known):
-            grows = any(side.abscissa > side.rounding for side in self._sides)
-            self._is_deep |= grows and left is not right
-            is_lost = is_too_fast(left, right, self._last)
-            self._run_pilots(set(self._spaces.all) if is_lost else hidden)
-        is_afresh = self._is_certain and math.isinf(self._last) and self._excuse_missed_modes()
-        if not self._is_certain:
-            return Stability(self._sides, has_changed=is_afresh)
-        sides = self._sides[0], self._sides[-1]
-        return Stability(self._sides, refutation(*sides, self._last, self._axis))
+        """What the equation makes of the certificates and pilots."""
 
     def _pause(self, text: str) -> None:
         if stop := self._watch.interlude(text):
@@ -154,7 +137,12 @@ class Examiner:
         """mu(A) + mu(B) up to which the residual bounds the error; for a steady state, below 0."""
         if math.isfinite(self._last):
             return math.log(PILOT.amplification) / self._last
-        return -2 * BACKWARD_ERROR / _ROUNDING * max(1e-300, *(one.rounding for one in self._sides))
+        return (
+            -2
+            * BACKWARD_ERROR
+            / EIGENVALUE_ROUNDING
+            * max(1e-300, *(one.rounding for one in self._sides))
+        )
 
     def _without_certificate(self) -> set[Side]:
         if self._unproven is not None:
@@ -282,57 +270,3 @@ class Examiner:
             return pilot.modes() if pilot else None
 
         return {side: one for side, one in self._spaces.each(modes).items() if one}
-
-    def _excuse_missed_modes(self) -> bool:
-        """The algebraic equation ignores modes that the source misses, as by symmetry.
-
-        Returns whether a space starts again without them.
-        """
-        spaces, ceiling, before = self._spaces, self._harmless / 2, self._sides
-
-        def may_be_missed(space: Space) -> bool:
-            arnoldi, own = space.arnoldi, before[space.side]
-
-            def is_visible() -> bool:
-                start = np.hstack(arnoldi.start())
-                ritz = Ritz(arnoldi.T_and_H(), start, 0.0)
-                # Beside a marginal mode, a Ritz value that grows is only an artefact.
-                highest = math.inf if own.abscissa > -ceiling else -ceiling
-                shares = ritz.excitations[
-                    (ceiling < ritz.values.real) & (ritz.values.real <= highest)
-                ]
-                return bool(np.any(shares > math.sqrt(EPS) * column_norms(start)))
-
-            if not (own.abscissa > ceiling and space.pencil.is_assembled and arnoldi.size):
-                return space.misses_modes
-            return space.misses_modes or not space.team.on_root(is_visible)
-
-        def set_apart(sides: set[Side], ceiling: float) -> None:
-            spaces.each(
-                lambda one: self.pilots[one.side].set_apart(ceiling) if one.side in sides else None
-            )
-            self._run_pilots(set())
-
-        if not (sides := {Side(at) for at, may in enumerate(spaces.collect(may_be_missed)) if may}):
-            return False
-        set_apart(sides, ceiling)
-        left = self._left_modes(sides)
-        are_missed = spaces.collect(
-            lambda one: one.side in left and left[one.side].cancels(one.pencil, _sources(one))
-        )
-        set_apart({side for side in sides if not are_missed[side]}, math.inf)
-
-        def leave_out(space: Space) -> None:
-            if are_missed[side := space.side]:
-                modes = UnstableModes(self.pilots[side].modes().vectors, left[side].vectors)
-                space.leave_out(functools.partial(modes.removed_from, space.pencil))
-
-        spaces.each(leave_out)
-        self._warnings += [
-            f"{side.operator} has a mode that grows at the rate {before[side].abscissa:.3g}, which "
-            "the source and the initial value miss to within rounding. X is that for missing it "
-            "exactly."
-            for side in sorted(sides)
-            if are_missed[side] and before[side].abscissa > -ceiling
-        ]
-        return any(are_missed)

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..base.arrays import (
+    EIGENVALUE_ROUNDING,
     EPS,
     Array,
     Norm,
@@ -237,7 +238,7 @@ class ProjectedSylvester:
             return False
         # LAPACK gives a 2 x 2 block of the Schur form equal diagonal entries.
         rates = [np.diag(side.T if self.is_diagonal else side.schur[0]).max() for side in sides]
-        return bool(sum(rates) >= -16 * EPS * sum(norm_bound(side.T) for side in sides))
+        return bool(sum(rates) >= -EIGENVALUE_ROUNDING * sum(norm_bound(side.T) for side in sides))
 
     def least_decay(self, times: Array, horizon: float, allowed: Array) -> float:
         """At which a mode outside the bases gathers no more than the allowed errors.

@@ -21,7 +21,6 @@ def least_width(pencil: Pencil) -> float:
     is_plain = pencil.is_assembled and not (pencil.is_constrained or pencil.is_second_order)
     if not is_plain or A.size < solvers.context.policy.fewest_rows_for_greed:
         return math.inf
-    # Tuned on the rail and Example 1: a step saves width^2 of that cost's units for each row.
     # All ranks share the saving, while one of each subteam factors.
     cost = refactoring_cost(pencil.side, A, solvers)
     return math.sqrt(cost / A.size * A.team.size / solvers.subteams)

@@ -136,11 +136,12 @@ class Solvers:
 
 
 def refactoring_cost(side: Side, A: Operator, solvers: Solvers) -> float:
-    """Of a further real shift, in units of about 25 ns; inf unless pdse's own LU takes it."""
+    """Of a further real shift, by `cost_of_pole`; inf unless pdse's own LU takes it."""
     context, A = solvers.context, A.entries
     is_users = solvers.function or options_under(context.prefix_of(side.operator))
     if is_users or not suits(A, context, context.memory):
         return math.inf
     if not (work := predict_fill(A).work) and is_volume(A):
         return math.inf
-    return A.nonzeros * (2 + 0.06 * work)  # measured on the rail and Example 1
+    of_nonzero, of_fill = context.policy.cost_of_pole
+    return A.nonzeros * (of_nonzero + of_fill * work)

@@ -4,9 +4,10 @@
 
 The verdict's time is all that follows the first test whose residual meets rtol: certificates or
 pilots, further steps, the estimate, and forming the answer. The longest silence is the longest time
-in which a further run, with a checkpoint, does not ask whether it should stop. Beside it stands
-the longest factorization or solve. A pilot may start before that test, so where there is one, the
-time to the residual is that of a further run without it.
+in which a further run, with a checkpoint, does not ask whether it should stop. Beside it stand
+the longest shifted solve with its factorization, and the most such solves in one silence. A pilot
+may start before that test, so where there is one, the time to the residual is that of a further run
+without it.
 """
 
 import argparse
@@ -27,7 +28,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import pdse
-from pdse.krylov.pencil import Pencil
+from pdse.solvers.shifted import ShiftedSolver
 from references import reference
 
 Run = Callable[..., Any]
@@ -120,17 +121,19 @@ def time_to_the_residual(run: Run) -> float:
 
 
 def silence(run: Run) -> str:
-    polls, longest, solve = list[float](), [0.0], Pencil.solve_shifted
+    polls, ends, longest, solve = list[float](), list[float](), [0.0], ShiftedSolver.solve
 
     def timed(*arguments: Any) -> Any:
         start = time.perf_counter()
         solved = solve(*arguments)
-        longest.append(time.perf_counter() - start)
+        ends.append(time.perf_counter())
+        longest.append(ends[-1] - start)
         return solved
 
-    with TemporaryDirectory() as folder, patch.object(Pencil, "solve_shifted", timed):
+    with TemporaryDirectory() as folder, patch.object(ShiftedSolver, "solve", timed):
         run(rtol=RTOL, checkpoint=folder, stop_requested=lambda: polls.append(time.perf_counter()))
-    return f"{np.diff(polls).max():8.2f} {max(longest):6.2f}"
+    most = np.bincount(np.searchsorted(polls, ends), minlength=1).max()
+    return f"{np.diff(polls).max():8.2f} {max(longest):6.2f} {most:7}"
 
 
 def measure(run: Run, has_pilot: bool) -> str:
@@ -155,7 +158,7 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", pdse.PdseWarning)
     pdse.solve(pdse.Lyapunov([[-1]], [1]), (0, 1))  # starts PETSc
-    print(f"{'':24} seconds  verdict  share  silence  solve")
+    print(f"{'':24} seconds  verdict  share  silence  solve  solves")
     for name in options.cases or CASES:
         has_pilot = name.startswith(("reaction", "power"))
         print(f"{name:24} {measure(CASES[name](options.data), has_pilot)}", flush=True)

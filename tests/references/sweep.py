@@ -1,6 +1,8 @@
 """Random problems of many kinds, each compared with a dense solution in long double.
 
-Usage: python tests/references/sweep.py FIRST_SEED COUNT
+Usage: python tests/references/sweep.py FIRST_SEED COUNT [--batches]
+
+With --batches, these small problems take chains and greedy poles, as large ones do.
 """
 
 import sys
@@ -16,11 +18,13 @@ import scipy.signal
 import scipy.sparse as sp
 
 import pdse
+from pdse.base.policy import Policy, SolverPolicy, in_force
 from reference import long_double
 
 Matrix = Any
 Random = np.random.Generator
 
+BATCHES = SolverPolicy(fewest_rows_for_chains=1, fewest_rows_for_greed=1, cost_of_pole=(1.0, 0.0))
 OPERATORS = (
     "diffusion", "convection", "non-normal", "defective", "stiff", "oscillatory", "wave",
     "unstable", "hidden growth", "singular", "reducible", "companion", "weak link",
@@ -297,9 +301,10 @@ def counts(results: list[Result]) -> Counter[str]:
 
 
 def main(first: int, count: int, run: Callable[[int], Result] = run) -> None:
-    results = []
+    results, policy = [], Policy(BATCHES) if "--batches" in sys.argv else Policy()
     for seed in range(first, first + count):
-        results.append(result := run(seed))
+        with in_force(policy):
+            results.append(result := run(seed))
         if result.is_wrong or result.underestimates or result.is_solvable > result.converged:
             verdict = "WRONG" if result.is_wrong else "LOW" if result.underestimates else "missed"
             with np.printoptions(formatter={"float": "{:.0e}".format}):

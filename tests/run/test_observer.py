@@ -15,6 +15,7 @@ import reference
 from helpers import RAMP, WORLD, L, Small, best_answer, solve_quietly
 from pdse import Reason
 from pdse.run.deadline import Deadline
+from pdse.solvers.shifted import ShiftedSolver
 
 pytestmark = pytest.mark.parallel
 
@@ -178,3 +179,29 @@ def test_a_stop_is_heard_inside_the_small_equation_and_the_verdict(
     assert len(calls) <= 2
     resumed = pdse.solve(problem, (0, 1), **options)
     assert (resumed[-1] - whole[-1]).norm() < 1e-6 * whole[-1].norm()
+
+
+@pytest.mark.parametrize(
+    ("reaction", "width", "t"), [(28, 1, 2), (0, 4, np.inf)], ids=["a pilot", "greedy poles"]
+)
+def test_no_solve_begins_after_a_stop(reaction, width, t, folder, monkeypatch, policy):
+    policy(silence=0, fewest_rows_for_greed=1)
+    A, _, E, _ = reference.example1(22, 1, width)
+    problem, solves = pdse.Lyapunov(A + reaction * sp.eye_array(len(E)), E), []
+
+    def counted(self, *arguments, solve=ShiftedSolver.solve):
+        solves.append(1)
+        return solve(self, *arguments)
+
+    def solves_until_stopped(last):
+        solves.clear()
+        saving = {"checkpoint": folder / str(last), "stop_requested": lambda: len(solves) >= last}
+        with pytest.raises(pdse.Stopped):
+            pdse.solve(problem, (0, t), **saving)
+        return len(solves)
+
+    monkeypatch.setattr(ShiftedSolver, "solve", counted)
+    pdse.solve(problem, (0, t))
+    wanted = list(range(1, max(WORLD.allgather(len(solves))), 3))
+    assert len(wanted) > 4
+    assert list(map(solves_until_stopped, wanted)) == wanted

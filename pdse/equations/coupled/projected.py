@@ -9,7 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ...base.arrays import EPS, Array, mixed, norm, norm_bound, norms, ratio, transposed
+from ...base.arrays import (
+    EIGENVALUE_ROUNDING,
+    EPS,
+    Array,
+    mixed,
+    norm,
+    norm_bound,
+    norms,
+    ratio,
+    transposed,
+)
 from ...dense.coupled import CoupledSylvester
 from ...dense.regions import HalfPlane
 from ...dense.schur import Spectral, real_schur
@@ -17,7 +27,6 @@ from ..algebraic import MASS, Algebraic, Obstacle, Product
 from .rightmost import rightmost
 
 _GAIN = 1e-4  # chosen: of a correction, which the next round goes on from
-_ROUNDING = 16 * EPS  # chosen: of an eigenvalue, beside the operator's norm
 
 
 @dataclass(frozen=True)
@@ -77,14 +86,14 @@ class ProjectedCoupled(Algebraic):
     def _decays_in_mean_square(self) -> bool:
         """For one side. Its flow keeps G >= 0, so it does if some G > 0 has a source > 0."""
         identity = np.eye(self.left.shape[1])
-        if self._sylvester.abscissa - self.shift >= -_ROUNDING * self._size:
+        if self._sylvester.abscissa - self.shift >= -EIGENVALUE_ROUNDING * self._size:
             return False
         core = 0 * identity
         for _ in range(3):
             core = self.improved(core, identity)
             if norm(self.apply(core) + identity) < 0.5:
                 values = np.linalg.eigvalsh(core)
-                return bool(values[0] > 0 and _ROUNDING * self._size * values[-1] < 1)
+                return bool(values[0] > 0 and EIGENVALUE_ROUNDING * self._size * values[-1] < 1)
         return False
 
     def _is_dominated(self) -> bool:
@@ -114,7 +123,7 @@ class ProjectedCoupled(Algebraic):
         def coupled(core: Array) -> Array:
             return mixed(self.weights, self.left[1:] @ core @ transposed(self.right[1:]))
 
-        lowest = max(abs(sylvester.abscissa - self.shift), _ROUNDING * self._size)
+        lowest = max(abs(sylvester.abscissa - self.shift), EIGENVALUE_ROUNDING * self._size)
         edge = max(sylvester.abscissa - self.shift, 0)
         shifts = edge + lowest * 10.0 ** np.arange(-1, math.log10(self._size / lowest) + 1)
         start = np.random.default_rng(0).standard_normal((self.left.shape[1], self.right.shape[1]))
@@ -122,7 +131,7 @@ class ProjectedCoupled(Algebraic):
         value, mode, condition = rightmost(
             self.apply, resolvent, coupled, start, shifts, self._size
         )
-        if value.real < -_ROUNDING * self._size:
+        if value.real < -EIGENVALUE_ROUNDING * self._size:
             return None
         mode = mode / mode.flat[np.argmax(np.abs(mode))]
         mode = mode / norm(mode.real)
@@ -133,7 +142,7 @@ class ProjectedCoupled(Algebraic):
     def _refusal(self, rate: float) -> str:
         what = "unstable in mean square" if self._is_positive else "unstable"
         how = f"grows at the rate {rate:.3g}"
-        if rate <= _ROUNDING * self._size:
+        if rate <= EIGENVALUE_ROUNDING * self._size:
             how = "does not decay, to rounding"
         return (
             f"there is no steady state: with its terms the equation is {what}, and has a mode that "

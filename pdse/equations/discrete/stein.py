@@ -8,13 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...base.arrays import EPS, Array, norm, norm_bound
+from ...base.arrays import EIGENVALUE_ROUNDING, EPS, Array, norm, norm_bound
 from ...dense.modes import eigenpair
 from ...dense.regions import BeyondCircle
 from ...dense.stein import Triangular, solve_stein
 from ..algebraic import MASS, Algebraic, Obstacle, Product
-
-_ROUNDING = 16 * EPS  # chosen: of an eigenvalue, beside |T|
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class ProjectedStein(Algebraic):
     @property
     def contracts(self) -> bool:
         size = math.sqrt(math.prod(norm_bound(form.S) for form in self._forms))
-        return self.radius < 1 - 2 * _ROUNDING * min(size, 1 / math.sqrt(EPS))
+        return self.radius < 1 - 2 * EIGENVALUE_ROUNDING * min(size, 1 / math.sqrt(EPS))
 
     def products(self, core: Array) -> list[Product]:
         carried = core if self.loop is None else self.loop @ core @ self.loop.T

@@ -55,7 +55,7 @@ def costs(problem, t, **options):
             example, 2, {"krylov": "extended", "stop": "outputs"}, (14, 56, 56, 2), id="extended"
         ),
         pytest.param(example, 1e-3, {"krylov": "block"}, (17, 34, 34, 0), id="block"),
-        pytest.param(with_masses, 0.1, {}, (33, 93, 94, 8), id="masses"),
+        pytest.param(with_masses, 0.1, {}, (33, 93, 92, 8), id="masses"),
         pytest.param(oscillatory, 1, {}, (53, 54, 54, 2), id="complex poles"),
     ],
 )
@@ -66,4 +66,10 @@ def test_steps_columns_and_factorizations(problem, t, options, expected):
 def test_those_of_the_rail(data):
     rail = scipy.io.loadmat(data / "rail/rail_1357.mat", spmatrix=False)
     problem = pdse.Lyapunov(rail["A"], source=rail["B"], mass=rail["E"])
-    assert costs(problem, 4500) == (42, 220, 220, 4)
+    assert costs(problem, 4500) == (38, 218, 218, 4)
+
+
+def test_those_of_greedy_poles(data):
+    rail = scipy.io.loadmat(data / "rail/rail_5177.mat", spmatrix=False)
+    problem = pdse.Lyapunov(rail["A"], source=rail["B"], mass=rail["E"])
+    assert costs(problem, np.inf, rtol=1e-10) == (35, 206, 206, 35)
