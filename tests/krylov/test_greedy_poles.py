@@ -47,7 +47,7 @@ def test_a_wide_source_needs_fewer_columns(lean, greedy):
 
 def test_a_run_with_them_is_resumed(greedy, folder):
     greedy()
-    solution = stopped_and_resumed(pdse.Lyapunov(A, E), (0, 0.05), folder)
+    solution = stopped_and_resumed(pdse.Lyapunov(A, E), (0, 0.05), folder, polls=3)
     steady, flow = la.solve_continuous_lyapunov(A.toarray(), -E @ E.T), la.expm(0.05 * A.toarray())
     assert_matches(solution, lambda _: steady - flow @ steady @ flow.T)
 
