@@ -182,7 +182,7 @@ def test_a_stop_is_heard_inside_the_small_equation_and_the_verdict(
 
 
 @pytest.mark.parametrize(
-    ("reaction", "width", "t"), [(28, 1, 2), (0, 4, np.inf)], ids=["a pilot", "greedy poles"]
+    ("reaction", "width", "t"), [(28, 1, 2), (0, 6, np.inf)], ids=["a pilot", "greedy poles"]
 )
 def test_no_solve_begins_after_a_stop(reaction, width, t, folder, monkeypatch, policy):
     policy(silence=0, fewest_rows_for_greed=1)
