@@ -33,7 +33,7 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run the slow tests")
     parser.addoption(
-        "--everywhere", action="store_true", help="with --all, run every parallel test on all ranks"
+        "--everywhere", action="store_true", help="with --all, run all marked tests on all ranks"
     )
     parser.addoption(
         "--share", type=Path, help="an empty folder, by which processes share the tests"
@@ -48,11 +48,14 @@ def pytest_collection_modifyitems(config, items):
         marks = {mark.name for mark in item.iter_markers()}
         if not everything:
             return "slow" not in marks and WORLD.size <= (2 if "layout" in marks else 1)
-        is_due = config.getoption("--everywhere") or (WORLD.size == 2 and "slow" not in marks)
-        is_trusted = "trust" in marks and (is_due or WORLD.size == 2 or "slow" not in marks)
-        return (
-            WORLD.size == 1 or "layout" in marks or is_trusted or ("parallel" in marks and is_due)
-        )
+        if WORLD.size == 1 or "layout" in marks:
+            return True
+        if config.getoption("--everywhere"):
+            return bool(marks & {"trust", "parallel"})
+        # Three ranks have both a team of one and a team of two, but take longer.
+        if "trust" in marks:
+            return WORLD.size == (2 if "slow" in marks else 3)
+        return "parallel" in marks and "slow" not in marks and WORLD.size == 2
 
     chosen = list(filter(is_chosen, items))
     config.hook.pytest_deselected(items=list(set(items) - set(chosen)))

@@ -282,6 +282,7 @@ def test_random_tables_read_back(read, sheet):
 
 @given(sheets())
 @settings(max_examples=300)
+@pytest.mark.slow
 def test_a_table_with_a_number_that_shows_its_marks_is_never_ambiguous(read, sheet):
     content, matrix = sheet
     assume(len(matrix[0]) > 1 and round(matrix[-1][0], 3) != matrix[-1][0])

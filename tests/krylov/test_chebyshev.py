@@ -122,6 +122,7 @@ def test_an_initial_value_that_decays(t):
     assert solution.iterations < 100
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_the_columns_that_products_have_made(folder, told):
     A = sp.csr_array(convection(600, 0) / 1e6 + 100 * (sp.eye_array(600, k=-1) - sp.eye_array(600)))
     E, options = np.eye(600, 1), {"checkpoint": folder / "run", "resume": True}

@@ -133,6 +133,7 @@ def test_functions_of_time(what):
 
 
 @pytest.mark.layout
+@pytest.mark.slow
 def test_stopped_resumed_saved_and_continued(folder):
     solution = stopped_and_resumed(pdse.Lyapunov(A, E), (0, 0.5), folder, dense_output=True)
     solution.save(folder / "r.h5")

@@ -150,7 +150,11 @@ def moving(t):
         (pdse.Lyapunov(L, RAMP), "pdse.accuracy.estimate._model"),
         (pdse.Sylvester(L, L[:30, :30], (RAMP, RAMP[:30])), "pdse.accuracy.verify._less_claims"),
         (pdse.Riccati(L, RAMP, RAMP), "pdse.equations.riccati.maps.expm1"),
-        (pdse.Lyapunov(moving, RAMP), "pdse.methods.windows.controller.close"),
+        pytest.param(
+            pdse.Lyapunov(moving, RAMP),
+            "pdse.methods.windows.controller.close",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 @pytest.mark.parametrize("can_write", [True, False])

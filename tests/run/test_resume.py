@@ -38,6 +38,7 @@ def yearly(coefficient=None, source=1.0):
     ],
     ids=["coefficient", "source", "function"],
 )
+@pytest.mark.slow
 def test_one_changed_sample_of_366_is_noticed(problem_of, name, folder):
     with pytest.raises(pdse.Stopped):
         pdse.solve(problem_of(SEASON), **YEAR, checkpoint=folder, stop_requested=lambda: True)

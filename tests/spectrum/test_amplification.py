@@ -293,6 +293,7 @@ def test_a_small_source_long_after_a_huge_one(form):
 
 
 @pytest.mark.parametrize("form", [lambda A: A, lambda A: pdse.TimeVarying([(lambda t: 1.0, A)])])
+@pytest.mark.slow
 def test_dense_output_just_before_a_source_grows_by_ten_decades(form):
     problem = pdse.Lyapunov(form(ROD), (RAMP, lambda t: np.sin(t) + 1e10 * (t > 52)))
     solution = solve_quietly(problem, (0, 100), dense_output=True, rtol=1e-6)
@@ -316,6 +317,7 @@ def test_a_closed_channel_settles_if_the_source_has_no_mean(wind):
 
 
 @pytest.mark.layout
+@pytest.mark.slow
 def test_short_jobs_stay_clear_of_a_mode_that_the_source_misses(folder):
     (problem, exact), solution = closed_channel(0), None
     while solution is None:

@@ -151,6 +151,7 @@ OPERATORS = {
     st.booleans(),
     st.integers(0, 10**6),
 )
+@pytest.mark.slow
 def test_units_do_not_matter(kind, lean, t, is_lyapunov, seed):
     rng = np.random.default_rng(seed)
     sides = []

@@ -112,6 +112,7 @@ def test_the_stored_flow():
     assert relative_error(stored(0.007), exact) < 5e-3
 
 
+@pytest.mark.slow
 def test_a_flow_resumes(folder):
     still, blown, mass, source = oseen(False)
     problem = pdse.Lyapunov(
