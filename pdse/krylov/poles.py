@@ -163,6 +163,7 @@ class AdaptivePoles(Poles):
         self._rates, self._weights, self._most_products = rates, weights, most_products
         self._target, self._may_batch = target, True
         self._is_dear: bool | None = None
+        self._greedy_from = np.inf  # a width; like `_is_dear`, it is found for the first plan
         self.restart()
 
     def restart(self) -> None:

@@ -119,6 +119,19 @@ def test_errors_that_a_small_residual_hides_are_in_the_estimate(name):
     assert np.all(result.errors <= 10 * result.estimates + 1e-10)
 
 
+def test_a_stiff_link_does_not_hide_that_a_basis_misses_its_constraint():
+    case = operator_sweep.case(8120359)
+    (exact,), shares = case.exact(case.times), []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        nearby = replace(case, sides=tuple(side.perturbed(rng) for side in case.sides))
+        # The residual is met after so many steps, and no remedy follows.
+        found = sweep.best_answer(nearby.problem(), case.times, {"max_iterations": 34})
+        shares.append(relative_error(found[-1], exact.astype(float)) / found.error_estimate[-1])
+    assert np.median(shares) < 2
+    assert not operator_sweep.run(8120359).is_wrong
+
+
 def test_a_flow_that_fails_between_the_output_times():
     assert not riccati_sweep.run(300126).is_wrong
 

@@ -66,6 +66,13 @@ class ConstrainedPencil(Pencil):
         return image if transpose else self._constraints.project(image)
 
     def apply(self, block: Array, transpose: bool = False, out: Array | None = None) -> Array:
+        """Of the nearest block that meets the constraints.
+
+        A basis misses them by rounding. A stiff A turns that into an error of its projection, which
+        a product with the basis itself would repeat, and so hide.
+        """
+        if self.multipliers and not transpose:
+            block = self._constraints.confine(block)
         image = self.reduce(self.A.apply(block, transpose), transpose)
         if out is not None:
             out[:] = image
