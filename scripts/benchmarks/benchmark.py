@@ -122,8 +122,8 @@ def growth_tables(data: str) -> Iterator[Table]:
     yield table("Ten times the rows", "point_sources", few | {"grid": 100}, few | {"grid": 316})
     yield table("Ten times the columns", "point_sources", {"count": 5, "group": 5}, {"count": 50})
     yield table("Ten times the output times", "rail", {"outputs": 20}, {"outputs": 200})
-    winds = [{"wind": speed} for speed in (0, 5, 200)]
-    yield table("500 columns and S(t) on 2,000 rows", "wide", *winds)
+    winds = [{"rows": 1000, "columns": 250, "wind": speed} for speed in (0, 5, 200)]
+    yield table("250 columns and S(t) on 1,000 rows", "wide", *winds)
 
 
 def sharing_tables(data: str) -> Iterator[Table]:
