@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import EPS, Array, gram_factor, norm
+from ..base.arrays import EPS, Array, gram_factor, norm, sure_svd
 from ..base.interruption import interruption_point
 from ..base.policy import PILOT
 from ..dense.projection import LoopRate, Outer, Probe, Projection, Survey
@@ -246,7 +246,7 @@ def _piloted(
 
 
 def _range_of(H: Array, rank: int) -> Array:
-    return np.linalg.svd(H, full_matrices=False)[0][:, :rank]
+    return sure_svd(H, full_matrices=False)[0][:, :rank]
 
 
 def _solve(pencil: Pencil, defects: Array, rates: ProbeRates, pole: complex | None) -> Array:

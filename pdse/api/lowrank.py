@@ -24,6 +24,7 @@ from ..base.arrays import (
     equilibrated,
     norm,
     numerical_ranks,
+    sure_svd,
     symmetric_part,
 )
 from ..base.limits import require_memory
@@ -135,7 +136,7 @@ class LowRank:
             kept = np.abs(values) > _noise(scaled, values)
             Z = left[:, None] * vectors[:, kept]
             return cls(Z, np.diag(values[kept]), Z)
-        U, values, Vh = np.linalg.svd(scaled, full_matrices=False)
+        U, values, Vh = sure_svd(scaled, full_matrices=False)
         kept = values > _noise(scaled, values)
         return cls(
             left[:, None] * U[:, kept], np.diag(values[kept]), right[:, None] * adjoint(Vh[kept])

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg.blas import dnrm2
@@ -105,6 +106,21 @@ def ratio(numerator: Any, denominator: Any) -> Array:
 def sample_indices(length: int, most: int, spacing: Callable[..., Array] = np.geomspace) -> Array:
     """Sorted indices from the first to the last, by default closer together at the start."""
     return np.unique(spacing(1, length, most).round().astype(int)) - 1
+
+
+def sure_svd(
+    stack: Array, full_matrices: bool = True, hermitian: bool = False
+) -> tuple[Array, Array, Array]:
+    """NumPy's. Its divide and conquer fails on rare matrices, which the QR iteration then takes."""
+    try:
+        return np.linalg.svd(stack, full_matrices, hermitian=hermitian)
+    except np.linalg.LinAlgError:
+        if not np.isfinite(stack).all():
+            raise
+    if stack.ndim == 2:
+        return la.svd(stack, full_matrices, lapack_driver="gesvd")
+    U, values, Vh = map(np.array, zip(*(sure_svd(x, full_matrices) for x in stack), strict=True))
+    return U, values, Vh
 
 
 def triangular_factor(matrix: Array) -> Array:

@@ -17,7 +17,16 @@ from numpy.typing import ArrayLike
 from ..api.checks import checked_factor
 from ..api.options import Options
 from ..api.solution import Solution
-from ..base.arrays import EPS, Array, Matrix, column_norms, mixed, ratio, triangular_factor
+from ..base.arrays import (
+    EPS,
+    Array,
+    Matrix,
+    column_norms,
+    mixed,
+    ratio,
+    sure_svd,
+    triangular_factor,
+)
 from ..base.time_axis import reals
 from ..dense.windowed_output import WindowedOutput
 from ..equations.dense_output import DenseOutput
@@ -187,7 +196,7 @@ def _spanned(stack: Array, R: Array, rtol: float) -> tuple[Array, Array]:
     """Combinations of the basis that span the gains orthonormally, and the gains in those."""
     sizes = np.array([column_norms(R @ one) for one in stack])[:, None]
     scaled = triangular_factor(np.hstack(list(stack * ratio(sizes > 0, sizes))).T).T
-    vectors, values, rows = np.linalg.svd(R @ scaled, full_matrices=False)
+    vectors, values, rows = sure_svd(R @ scaled, full_matrices=False)
     kept = values > rtol / 10
     return scaled @ rows[kept].T / values[kept], vectors[:, kept].T @ R @ stack
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.arrays import EPS, Array, norm
+from ..base.arrays import EPS, Array, norm, sure_svd
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Enriched:
             norm(self.rounding.reshape(-1, 1) * of_operators)
             + norm(np.abs(sketch.source) @ np.abs(of_source))
         )
-        _, sizes, rows = np.linalg.svd(outside, full_matrices=False)
+        _, sizes, rows = sure_svd(outside, full_matrices=False)
         kept = sizes > least
         return Outside(coefficients @ rows[kept].T, sizes[kept], sizes[0] / (least or 1e-300))
 

@@ -6,10 +6,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-import scipy.linalg as la
 from numpy.polynomial import legendre
 
-from ..base.arrays import Array, Norm, norm, norms
+from ..base.arrays import Array, Norm, norm, norms, sure_svd
 
 ORDER = 8  # derived: on a step with tau |T| <= 1/2, so many Gauss points are exact to rounding
 
@@ -153,6 +152,6 @@ def few_shapes(stack: Array) -> tuple[Array, Array]:
     sizes = norms(stack)
     if not sizes.any():
         return np.zeros_like(stack[:1]), np.zeros((len(stack), 1))
-    _, values, rows = la.svd(flat[sizes > 0] / sizes[sizes > 0, None], full_matrices=False)
+    _, values, rows = sure_svd(flat[sizes > 0] / sizes[sizes > 0, None], full_matrices=False)
     rows = rows[values > 1e-14 * values[0]]
     return rows.reshape(-1, *stack.shape[1:]), flat @ rows.T

@@ -15,6 +15,7 @@ from ..base.arrays import (
     norms,
     ratio,
     sample_indices,
+    sure_svd,
     symmetric_part,
     triangular_factor,
 )
@@ -65,7 +66,7 @@ def _needed(squares: Array) -> Array:
 
 
 def _fast_svd(matrix: Array, symmetric: bool = False) -> tuple[Array, Array, Array]:
-    left, values, right = np.linalg.svd(matrix, hermitian=symmetric)
+    left, values, right = sure_svd(matrix, hermitian=symmetric)
     return left, values, right.T
 
 
@@ -99,7 +100,7 @@ def of_lower_rank(symmetric: bool, cores: Array, allowed: Array) -> tuple[Array,
     """The cores less their smallest singular triplets, and the ranks that are left."""
     if cores.size == 0:
         return cores, np.zeros(len(cores), dtype=int)
-    left, values, right = np.linalg.svd(cores, full_matrices=False, hermitian=symmetric)
+    left, values, right = sure_svd(cores, full_matrices=False, hermitian=symmetric)
     ranks = _needed(ratio(values, allowed[:, None]) ** 2)
     small = slice(int(ranks.min()), None)
     dropped = np.where(np.arange(values.shape[1]) >= ranks[:, None], values, 0)[:, None, small]

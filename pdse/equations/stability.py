@@ -160,7 +160,7 @@ class Examiner(ABC):
             side = space.side
             if self._sides[side].abscissa > max(rates[side], 0) + self._sides[side].rounding:
                 return False
-            space.lend()
+            space.lend(self._watch.after_step)
             (pencil, rows), rate = parts.own[side], rates[side]
 
             def proof() -> bool:
@@ -210,7 +210,7 @@ class Examiner(ABC):
 
         def start(space: Space) -> None:
             if is_own and space.side in sides and space.side not in pilots:
-                space.lend()
+                space.lend(self._watch.after_step)
                 pilots[space.side] = (
                     self._followers.pop(space.side)
                     if space.side in self._followers

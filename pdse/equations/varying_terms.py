@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..base.arrays import Array, mixed, norm, norms, transposed
+from ..base.arrays import Array, mixed, norm, norms, sure_svd, transposed
 from ..dense.source import NODES, Source, few_shapes
 from .equation import Equation
 
@@ -153,7 +153,7 @@ class VaryingTerms:
         values = self._at_all_nodes()[side]
         sizes = np.abs(values).max(axis=0)
         shares = (values - self.typical[side]) / np.where(sizes > 0, sizes, 1)
-        directions = np.linalg.svd(shares, full_matrices=False)[2]
+        directions = sure_svd(shares, full_matrices=False)[2]
         return sizes, np.abs(shares @ directions.T).max(axis=0)[:, None] * directions * sizes
 
     def varying(self, side: int) -> Array:

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import Array, column_norms, gram_factor, mirrored
+from ..base.arrays import Array, column_norms, gram_factor, mirrored, sure_svd
 from ..dense.projection import Projection
 from ..io.checkpoint.schema import ArnoldiArrays
 from ..linalg import block_vectors
@@ -30,7 +30,7 @@ _INCLUDED = 1e-11  # chosen: the share of a vector that may lie outside V if V i
 
 def _leading_directions(coefficients: Array, sizes: Array) -> tuple[Array, Array]:
     """A rotation that puts the range of the coefficients first, and their singular values."""
-    rotation, values, _ = np.linalg.svd(coefficients / np.where(sizes > 0, sizes, 1))
+    rotation, values, _ = sure_svd(coefficients / np.where(sizes > 0, sizes, 1))
     return rotation, values
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.lapack import dtrtri
 
-from ..base.arrays import Array, column_norms, symmetric_part
+from ..base.arrays import Array, column_norms, sure_svd, symmetric_part
 from ..errors import PdseError
 from ..linalg import block_vectors
 from ..parallel.timing import Phase, timed
@@ -166,7 +166,7 @@ class Basis:
         )
         if not np.isfinite(sizes).all():
             raise PdseError(f"products with {self.pencil.side.operator} overflow")
-        vectors, values, _ = np.linalg.svd(new / np.where(sizes > 0, sizes, 1), full_matrices=False)
+        vectors, values, _ = sure_svd(new / np.where(sizes > 0, sizes, 1), full_matrices=False)
         rank = min(int(np.count_nonzero(values > threshold)), self.dimension - self.count)
         has_cancelled = rank > 0 and values[rank - 1] <= _ONE_PASS
         if rank == len(new):

@@ -14,8 +14,11 @@ from ..solvers.factory import refactoring_cost
 from .mirror_points import Points, is_oscillatory
 from .pencil import Pencil
 
+# Tuned on the rail: to a finite time, one pole after another wastes far fewer columns.
+_LESS_SAVED = 2.5
 
-def least_width(pencil: Pencil) -> float:
+
+def least_width(pencil: Pencil, is_steady: bool) -> float:
     """Of a block, from which they pay. Collective."""
     solvers, A = pencil.solvers, pencil.A
     is_plain = pencil.is_assembled and not (pencil.is_constrained or pencil.is_second_order)
@@ -23,6 +26,7 @@ def least_width(pencil: Pencil) -> float:
         return math.inf
     # All ranks share the saving, while one of each subteam factors.
     cost = refactoring_cost(pencil.side, A, solvers)
+    cost *= 1 if is_steady or solvers.subteams > 1 else _LESS_SAVED
     return math.sqrt(cost / A.size * A.team.size / solvers.subteams)
 
 

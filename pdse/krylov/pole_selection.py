@@ -23,7 +23,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..base.arrays import EPS, Array, norm, norms
+from ..base.arrays import EPS, Array, norm, norms, sure_svd
 from . import greedy_poles, simultaneous_poles
 from .mirror_points import REACH, Points, Rates, is_oscillatory, is_transient, sample
 from .shifted_residuals import ShiftedResiduals
@@ -297,7 +297,7 @@ def dominant_directions(
     residuals: Array, target: float, minor: float = _MINOR_DIRECTION
 ) -> Array | None:
     """The dominant left singular vectors of the residuals, or None if all are."""
-    vectors, values, _ = np.linalg.svd(np.hstack(list(residuals)), full_matrices=False)
+    vectors, values, _ = sure_svd(np.hstack(list(residuals)), full_matrices=False)
     least = max(0.1 * min(target, values[0]), minor * values[0])
     count = max(1, int(np.count_nonzero(values > least)))
     return None if count == len(vectors) else vectors[:, :count]

@@ -235,7 +235,7 @@ class AdaptivePoles(Poles):
         may_batch &= self._may_batch
         if self._is_dear is None:
             self._is_dear = not pencil.is_self_adjoint and is_volume(pencil.A.entries)
-            self._greedy_from = greedy_poles.least_width(pencil)
+            self._greedy_from = greedy_poles.least_width(pencil, not self._rates.slowest)
         self._sweep = replace(self._sweep, is_dear=self._is_dear)
         width, ways = arnoldi.tail.shape[1], Ways()
         if may_batch:

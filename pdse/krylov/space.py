@@ -123,8 +123,9 @@ class Space:
             for choice in other.poles.with_pole(other.arnoldi, pole):
                 other._apply(replace(choice, is_new=False))
                 other.steps += 1
+                must_end = self.team.any(is_due())
                 interruption_point()
-                if self.team.any(is_due()):
+                if must_end:
                     return False
                 if not other.can_extend or other.steps >= other.budget.steps:
                     break

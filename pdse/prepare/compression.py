@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import EPS, Array, column_norms, equilibrated, norm, symmetric_part
+from ..base.arrays import EPS, Array, column_norms, equilibrated, norm, sure_svd, symmetric_part
 from ..base.choices import Stop
 from ..linalg.block_vectors import combine, r_factor
 from ..parallel.team import Team
@@ -27,7 +27,7 @@ _SHARE = 0.03  # chosen: of rtol, which that rounding may take
 def _of_true_rank(core: Array, is_symmetric: bool) -> tuple[list[Array], Array, list[Array]]:
     """[L, R] and C, with core = L C R^T and |C|_2 = 1; and the scales of L's and R's rows."""
     left, core, right = equilibrated(core)
-    U, values, Vt = np.linalg.svd(core, full_matrices=False, hermitian=is_symmetric)
+    U, values, Vt = sure_svd(core, full_matrices=False, hermitian=is_symmetric)
     rank = np.count_nonzero(values > _CORE_ROUNDING * values[0])
     U, V, size = U[:, :rank], Vt[:rank].T, np.sqrt(values[0])
     signs = np.sign(np.sum(U * V, axis=0)) if is_symmetric else 1
@@ -40,7 +40,7 @@ def _row_space(team: Team, block: Array) -> Array:
     """Orthonormal W with block W W^T = block, to rounding in every row."""
     largest = np.abs(block).max(axis=1, keepdims=True, initial=0)
     rows = block / np.where(largest > 0, largest, 1)
-    W = team.on_root(lambda R: np.linalg.svd(R)[2].T, r_factor(team, rows))
+    W = team.on_root(lambda R: sure_svd(R)[2].T, r_factor(team, rows))
     tails = np.cumsum((rows @ W[:, ::-1]) ** 2, axis=1)
     is_needed = team.max(np.any(tails > _ROW_ROUNDING**2 * tails[:, -1:], axis=0))
     return W[:, : np.count_nonzero(is_needed)]

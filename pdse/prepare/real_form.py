@@ -36,6 +36,7 @@ from ..base.arrays import (
     adjoint,
     norms,
     numerical_ranks,
+    sure_svd,
     symmetric_part,
     triangular_factor,
 )
@@ -219,7 +220,7 @@ def _thinned(cores: Array, R: list[Array]) -> tuple[list[Array], Array, Array]:
     for side, stack in enumerate([cores, adjoint(cores)][: len(R)]):
         columns = np.hstack(list(stack @ adjoint(R[-1 - side]) / sizes))
         columns = adjoint(triangular_factor(adjoint(columns)))
-        U, values, Vh = np.linalg.svd(R[side] @ columns, full_matrices=False)
+        U, values, Vh = sure_svd(R[side] @ columns, full_matrices=False)
         kept = values > _ROUNDING * values.max(initial=0)
         mixings.append(columns @ adjoint(Vh[kept]) / values[kept])
         bases.append(U[:, kept])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...base.arrays import Array, norm
+from ...base.arrays import Array, norm, sure_svd
 from ...dense.schur import Spectral
 from .equation import WindowEquation
 from .integration import Path
@@ -34,7 +34,7 @@ class Amplification:
         logarithm = found[0][0] + found[-1][0] - np.log(decay or 1.0)
         gain, before, after = float(np.exp(min(logarithm, _LARGEST_LOGARITHM))), [], []
         for _, transition in found:
-            left, values, right = np.linalg.svd(transition)
+            left, values, right = sure_svd(transition)
             count = min(int(np.count_nonzero(gain * values > 1)), _MOST_DIRECTIONS)
             before.append(right[:count].T)
             after.append(left[:, :count])
@@ -50,7 +50,7 @@ class Amplification:
         found = []
         for is_adjoint, own in ((True, self.before), (False, self.after)):
             response = equation.frozen((start + stop) / 2, 1.5 * rate, is_adjoint).correction(noise)
-            left, _, right = np.linalg.svd(np.nan_to_num(response))
+            left, _, right = sure_svd(np.nan_to_num(response))
             pairs = zip((left, right.T), own, strict=False)
             found.append([np.hstack([new[:, :_MOST_DIRECTIONS], old]) for new, old in pairs])
         logarithm = min(rate * (stop - start) - math.log(decay or 1.0), _LARGEST_LOGARITHM)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...base.arrays import EPS, Array, norm, norms, ratio, transposed
+from ...base.arrays import EPS, Array, norm, norms, ratio, sure_svd, transposed
 from ...base.policy import WINDOWS
 from ...dense import radau
 from ...dense.radau import Step, collocate
@@ -100,7 +100,7 @@ def _in_units(stack: Array, allowed: Array) -> Array:
 def _widened(vectors: Array, more: Array) -> Array:
     if not more.size:
         return vectors
-    directions, sizes, _ = np.linalg.svd(more - vectors @ (vectors.T @ more), full_matrices=False)
+    directions, sizes, _ = sure_svd(more - vectors @ (vectors.T @ more), full_matrices=False)
     return np.linalg.qr(np.hstack([vectors, directions[:, sizes > 1e3 * EPS]]))[0]
 
 
@@ -122,7 +122,7 @@ def _next_factors(
         vectors = weighted_directions(cores[side])[0]
         vectors = _widened(vectors, np.hstack([growth.after[side], growth.before[side]]))
         rest = errors - vectors @ (vectors.T @ errors)
-        more = np.linalg.svd(rest)[0][:, :_ERROR_DIRECTIONS]
+        more = sure_svd(rest)[0][:, :_ERROR_DIRECTIONS]
         factors.append(np.linalg.qr(np.hstack([vectors, more]))[0])
     return factors
 

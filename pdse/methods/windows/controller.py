@@ -14,7 +14,16 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ...base.arrays import EPS, Array, norm, ratio, sample_indices, transposed, triangular_factor
+from ...base.arrays import (
+    EPS,
+    Array,
+    norm,
+    ratio,
+    sample_indices,
+    sure_svd,
+    transposed,
+    triangular_factor,
+)
 from ...base.reason import Cause, Reason
 from ...base.time_axis import TimeAxis
 from ...dense.enriched import Enriched, padded
@@ -141,7 +150,7 @@ class WindowController:
             return np.eye(own.shape[1])
         stack = (transposed(stack) if side else stack) @ other.T
         columns = triangular_factor(np.hstack(list(stack / (np.abs(stack).max() or 1))).T).T
-        _, sizes, rows = np.linalg.svd(own @ columns, full_matrices=False)
+        _, sizes, rows = sure_svd(own @ columns, full_matrices=False)
         least = max(1e-2 * self.goal.tolerance(self._strictness), 10 * EPS)
         return columns @ rows[sizes > least * sizes[0]].T
 

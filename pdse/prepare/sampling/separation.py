@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...api.time_functions import MatrixFunction, kinks_of
-from ...base.arrays import EPS, Array, norms
+from ...base.arrays import EPS, Array, norms, sure_svd
 from ...base.limits import MAX_FACTOR_COLUMNS, MAX_MATRIX_PIECES, MAX_MATRIX_TERMS, require_memory
 from ...base.time_axis import TimeAxis
 from ...dense.probing import PROBES, Probing, TooRough
@@ -160,7 +160,7 @@ def _fitted(
 
 
 def _new_directions(R: Array) -> Array:
-    _, sizes, rows = np.linalg.svd(R, full_matrices=False)
+    _, sizes, rows = sure_svd(R, full_matrices=False)
     kept = sizes > max(0.5, 1e-5 * sizes[0])  # smaller ones would lose their orthogonality
     return rows[kept].T / sizes[kept]
 
