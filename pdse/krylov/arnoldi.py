@@ -25,6 +25,7 @@ from .chain import Chain
 # Chosen, at 500 eps: a solve has left V if more than this share of it lies outside.
 _OUTSIDE = 1e-13
 _INDEPENDENT = 1e-7  # chosen: APART for a polynomial's solutions, which few further digits follow
+_THIN = 12  # chosen: columns
 _INCLUDED = 1e-11  # chosen: the share of a vector that may lie outside V if V is to hold it
 
 
@@ -198,7 +199,8 @@ class Arnoldi:
         """Returns how many of its steps are kept."""
         if not (chain.steps and (absorbed := chain.finish(self.size))):
             return 0
-        self._restate(absorbed.rotation, absorbed.steps * chain.width, since=self.size)
+        groups = block_vectors.groups(self.size + len(absorbed.rotation), self.size)
+        self._restate(absorbed.rotation, absorbed.steps * chain.width, groups)
         return absorbed.steps
 
     def absorb_solutions(self, block: Array, count: int) -> None:
@@ -214,12 +216,14 @@ class Arnoldi:
         # Where the solutions nearly depend on each other, the relation holds only as X weighs them.
         self.keeps_relation &= len(values) == count and bool(values[-1] > _INDEPENDENT)
         held = int(np.count_nonzero(values > _OUTSIDE))
-        self._restate(rotation, min(held, len(rotation) - 1), since=0)
+        # The block is still held, so wide images would make this the peak of memory.
+        groups = block_vectors.groups(size + len(rotation), width=_THIN)
+        self._restate(rotation, min(held, len(rotation) - 1), groups)
 
-    def _restate(self, rotation: Array, promoted: int, since: int) -> None:
+    def _restate(self, rotation: Array, promoted: int, groups: list[slice]) -> None:
         """[Q, Y] rotation has taken Q's place in the storage, and so many of its columns join V.
 
-        The images of V's columns before `since` are taken from the relation.
+        The images of V's columns outside the `groups` are taken from the relation.
         """
         pencil, size, count = self.pencil, self.size, self.size + len(rotation)
         U, of_tail = self.basis.reserve(count), rotation[: self.tail.shape[1]].T
@@ -228,7 +232,7 @@ class Arnoldi:
         for matrix, old in zip(new[: 2 + bool(pencil.M)], olds, strict=False):
             matrix[:, :size] = np.vstack([old[:size, :size], of_tail @ old[size:, :size]])
         with timed(Phase.ORTHOGONALIZE):
-            for own in block_vectors.groups(count, since):
+            for own in groups:
                 found = block_vectors.inners(self.team, U, self._images(U[:, own]))
                 for matrix, columns in zip(new, found, strict=False):
                     matrix[:, own] = columns

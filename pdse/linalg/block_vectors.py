@@ -20,9 +20,9 @@ _LONG = 10_000  # chosen: rows, from which only one column at a time stays in th
 _GROUP = 48  # chosen: columns that are enough for arithmetic to outweigh a pass over a basis
 
 
-def groups(stop: int, start: int = 0) -> list[slice]:
+def groups(stop: int, start: int = 0, width: int = _GROUP) -> list[slice]:
     """Of columns, for work whose images would take too much memory all at once."""
-    return [slice(first, min(first + _GROUP, stop)) for first in range(start, stop, _GROUP)]
+    return [slice(first, min(first + width, stop)) for first in range(start, stop, width)]
 
 
 def hstack(*blocks: Array) -> Array:
