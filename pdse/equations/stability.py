@@ -89,9 +89,8 @@ class Examiner(ABC):
         if len(T) > _EARLY or not space.pencil.is_assembled:
             return
         top = space.team.on_root(lambda: np.linalg.eigvalsh(symmetric_part(T))[-1])
-        if top > math.log(
-            PILOT.amplification
-        ) / self._last + 1e3 * EIGENVALUE_ROUNDING * norm_bound(T):
+        rounding = 1e3 * EIGENVALUE_ROUNDING * norm_bound(T)
+        if top > math.log(PILOT.amplification) / self._last + rounding:
             self._followers[space.side] = self._pilot(space)
             space.follower = self._followers[space.side].space
 
@@ -137,12 +136,8 @@ class Examiner(ABC):
         """mu(A) + mu(B) up to which the residual bounds the error; for a steady state, below 0."""
         if math.isfinite(self._last):
             return math.log(PILOT.amplification) / self._last
-        return (
-            -2
-            * BACKWARD_ERROR
-            / EIGENVALUE_ROUNDING
-            * max(1e-300, *(one.rounding for one in self._sides))
-        )
+        rounding = max(1e-300, *(one.rounding for one in self._sides))
+        return -2 * BACKWARD_ERROR / EIGENVALUE_ROUNDING * rounding
 
     def _without_certificate(self) -> set[Side]:
         if self._unproven is not None:
