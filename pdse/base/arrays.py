@@ -92,7 +92,9 @@ def norm_bound(matrix: Array) -> float:
 
 def tight_norm_bound(matrix: Array) -> float:
     """The 2-norm; or for a large matrix, up to twice that if it saves an SVD."""
-    bound = norm_bound(matrix) if len(matrix) > _LARGE else math.inf
+    if len(matrix) <= _LARGE:
+        return norm(matrix, 2)
+    bound = norm_bound(matrix)
     return bound if bound <= 2 * column_norms(matrix).max(initial=0) else norm(matrix, 2)
 
 

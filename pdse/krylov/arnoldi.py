@@ -25,7 +25,7 @@ from .chain import Chain
 # Chosen, at 500 eps: a solve has left V if more than this share of it lies outside.
 _OUTSIDE = 1e-13
 _INDEPENDENT = 1e-7  # chosen: APART for a polynomial's solutions, which few further digits follow
-_THIN = 12  # chosen: columns
+_THIN = 12  # chosen: the columns of a polynomial's basis that are multiplied by A at once
 _INCLUDED = 1e-11  # chosen: the share of a vector that may lie outside V if V is to hold it
 
 
@@ -246,7 +246,7 @@ class Arnoldi:
         self._image = pencil.apply_form(self.tail)
 
     def invert_at_once(
-        self, directions: Mapping[float, Array | None], is_due: Callable[[], bool] = bool
+        self, directions: Mapping[float, Array | None], is_due: Callable[[], bool]
     ) -> int:
         """Steps with distinct real poles, each with its directions, from the same space.
 
@@ -300,7 +300,8 @@ class Arnoldi:
             inside = np.linalg.solve(square.T, tail.T)
         except la.LinAlgError:  # the pole is a Ritz value
             return la.qr(shifted)[0][:, self.size : self.size + directions.shape[1]]
-        # U N y is Q N^H N y, but for a part whose solution lies in V. So N^H N y = directions.
+        # For K = [-inside; I] = N R, solving for U K y expands Q K^H K y. To expand Q directions,
+        # take K y = N R^-H directions.
         N, R = np.linalg.qr(np.vstack([-inside, np.eye(len(tail))]))
         if directions.shape[1] == len(tail):
             return N

@@ -97,7 +97,7 @@ INLINE void NAMED(patch)(const int some, ptrdiff_t rows, int count, const double
 
 INLINE int NAMED(combine)(ptrdiff_t rows, int count, int width, const double *basis,
                           const double *weights, int adds, double *block, double *buffer) {
-  enum { STRIP = SHORT * LANES, STREAMS = 10, NARROW = 14 }; /* tuned with 4 lanes */;
+  enum { STRIP = SHORT * LANES, STREAMS = 10, NARROW = 14 }; /* tuned with 4 lanes */
   /* A narrow block reads the basis only once, and so in place, a few long columns at a time. */
   const int is_apart = block >= basis + count * rows || basis >= block + width * rows;
   const int is_narrow = width <= NARROW && is_apart;

@@ -132,7 +132,8 @@ class Solvers:
     def solve_at_once(self, poles: Sequence[float], blocks: Sequence[Array]) -> list[Array]:
         if isinstance(self.shifted, SubteamSolver) and self.subteams > 1:
             return self.shifted.solve_at_once(poles, blocks)
-        return [self.shifted.solve(complex(poles[0]), blocks[0])]
+        (pole,), (block,) = poles, blocks
+        return [self.shifted.solve(complex(pole), block)]
 
 
 def refactoring_cost(side: Side, A: Operator, solvers: Solvers) -> float:

@@ -144,7 +144,7 @@ def test_the_equation_holds_in_every_row_and_column(left, right):
 
 def test_data_of_both_sides_that_meet_in_a_corner_have_no_solution():
     A, M, E, _ = side("no mass")
-    with pytest.raises(pdse.InputError, match="nodes of both sides meet"):
+    with pytest.raises(pdse.InputError, match=r"both sides meet.*has no solution"):
         pdse.solve(pdse.Sylvester(A, A.T, (E, E), mass=(M, M.T)), (0, 1))
 
 

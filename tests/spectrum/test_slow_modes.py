@@ -35,6 +35,7 @@ def test_the_same_with_a_term():
     solution = solve_quietly(pdse.Lyapunov(A, e, terms=[1e-12 * sp.eye_array(201)]), (0, np.inf))
     # The estimate is a draw of rounding errors, which differs between processors.
     assert relative_error(solution[-1], X) < min(3 * solution.error_estimate[-1], 3e-7)
+    assert solution.error_estimate[-1] < 1e-6
 
 
 def test_a_state_behind_an_insulating_link():
