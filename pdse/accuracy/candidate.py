@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum, auto
 
@@ -26,6 +26,7 @@ from ..base.arrays import (
 )
 from ..dense.projection import Survey
 from ..dense.realization import needs_all
+from ..dense.span import Run, Span, runs_of
 from ..dense.truncation import Truncation, compress, cut, in_whole_bases, keep_semidefinite
 from ..equations.integrators import Integrator
 from ..equations.trajectory import Magnitudes, Trajectory, evaluate
@@ -33,6 +34,7 @@ from ..errors import PdseError
 from .criterion import Criterion, tolerance_less_rounding
 
 _FAINT = 0.01  # chosen: above this share, X's own tolerance nearly covers a gain
+_EXACT = 1e-13  # chosen: an interpolated core stays semidefinite, as far as `factors` can tell
 _SAMPLED_CORES = 4  # chosen: output times whose directions are probed
 
 
@@ -114,7 +116,7 @@ class Candidate:
     @functools.cached_property
     def dropped(self) -> Array:
         """What the truncation takes from each core."""
-        dropped = self.truncation.expand(slice(None))
+        dropped = Span(len(self.cores), self.truncation.runs).stack(self.truncation.expand)
         return np.subtract(self.cores, dropped, out=dropped)
 
     @property
@@ -207,7 +209,10 @@ def form_candidate(
     ):
         truncation = in_whole_bases(kept, allowed, equation.is_lyapunov)
     else:
-        truncation = compress(kept, allowed, equation.is_lyapunov, not equation.is_diagonal)
+        runs: Iterable[Run] = ()
+        if equation.source.is_constant and output.truncate is None:
+            runs = runs_of(trajectory.times, kept, np.minimum(allowed / 10, _EXACT * norms(kept)))
+        truncation = compress(kept, allowed, equation.is_lyapunov, not equation.is_diagonal, runs)
     return Candidate(
         views, surveys, output, findings, cores, truncation, max(EPS, float(errors.max()))
     )

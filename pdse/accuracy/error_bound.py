@@ -24,7 +24,7 @@ def error_bound(
     equation, finite = trajectory.equation, trajectory.finite_times
 
     def residual(times: Array, cores: Array) -> Array:
-        true = equation.true_residual(defects, times, cores, "fro")
+        true = norms(equation.true_residual(defects, times, cores))
         forcing = equation.solution_norms(equation.forcing(times), "fro")
         # The small equation is solved, and the residual measured, only to rounding.
         return true + 4 * (equation.rounding_floor(cores) + EPS * forcing)

@@ -9,8 +9,9 @@ candidate.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg as la
@@ -31,6 +32,7 @@ from ..base.interruption import interruption_point
 from ..base.policy import GALERKIN
 from ..base.stacks import chunks
 from ..dense.completion import Border, direct_error, sizes_with_direct_part
+from ..dense.modal import ModalFlow
 from ..dense.modes import MARGIN
 from ..dense.projection import Evidence, Outer, Probe, Projection, Survey
 from ..equations.sylvester import ProjectedSylvester
@@ -40,6 +42,9 @@ from .candidate import Candidate, gain_sizes
 # For each draw, any factor that is no power of two: other time steps make other rounding errors.
 # With these, the last output time is six or seven of the eight uniform steps, and cheap to reach.
 _OTHER_HORIZONS = 8 / 6, 8 / 7
+
+# Multiplies a block by the larger model's cores less the candidate's.
+_Differences: TypeAlias = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -174,16 +179,11 @@ def _estimate(
     models = [_model(*side, is_diagonal, draw) for side in sides]
     left, right = models[0], models[-1]
     equation = trajectory.equation.for_estimate(left.projection, right.projection)
-    is_finite = np.isfinite(left.projection.T).all() and np.isfinite(right.projection.T).all()
     horizon = _OTHER_HORIZONS[draw] * trajectory.horizon
     larger = replace(trajectory, equation=equation, horizon=horizon)
     if is_diagonal:  # the candidate's own allowance, for a somewhat longer span and a larger |T|
         larger = replace(larger, rtol=3 * MARGIN * trajectory.rtol, prefers_modes=True)
-    differences = (
-        larger.cores if is_finite else np.full((len(larger.times), *equation.sizes), np.inf)
-    )
-    rows, columns = trajectory.equation.sizes
-    differences[:, :rows, :columns] -= trajectory.cores
+    differences = _differences(larger, trajectory)
     users, *balanced = (
         _in_norm(candidate, differences, factors, (left.piloted, right.piloted))
         for factors in zip(left.R_factors, right.R_factors, strict=True)
@@ -191,8 +191,35 @@ def _estimate(
     return [users, *_of_gains(candidate, differences, left, users, probes[0].is_blind), *balanced]
 
 
+def _differences(larger: Trajectory, own: Trajectory) -> _Differences:
+    equation, (rows, columns) = larger.equation, own.equation.sizes
+    if not (np.isfinite(equation.left.T).all() and np.isfinite(equation.right.T).all()):
+        return lambda block: np.full((len(own.times), equation.sizes[0], block.shape[1]), np.inf)
+    is_plain = larger.prefers_modes and equation.source.is_constant and not larger.has_steady_state
+    if not (is_plain and isinstance(flow := larger.flow, ModalFlow)):
+        larger.cores[:, :rows, :columns] -= own.cores
+        return larger.cores.__matmul__
+
+    def by_modes(block: Array) -> Array:
+        images = flow.march_times(own.times, block)
+        images[:, :rows] -= own.cores @ block[:columns]
+        return images
+
+    return by_modes
+
+
+def _only(block: Array, rows: slice) -> Array:
+    result = np.zeros_like(block)
+    result[rows] = block[rows]
+    return result
+
+
 def _of_gains(
-    candidate: Candidate, differences: Array, model: _Model, of_X: ErrorEstimate, is_blind: bool
+    candidate: Candidate,
+    differences: _Differences,
+    model: _Model,
+    of_X: ErrorEstimate,
+    is_blind: bool,
 ) -> list[ErrorEstimate]:
     """X P can be far smaller than |X| |P|, so an X that is right in norm does not vouch for it."""
     W, R_of_P = candidate.output.gains, candidate.surveys[0].R_of_outputs
@@ -204,15 +231,16 @@ def _of_gains(
     def sizes(stack: Array, rows: slice = slice(None)) -> Array:
         return np.array([column_norms(R[:, rows] @ one) for one in stack])
 
-    size, errors = gain_sizes(R[:, own], cores @ P), differences @ larger
+    size, errors = gain_sizes(R[:, own], cores @ P), differences(larger)
     errors[:, own] += cores @ (larger[own] - P)
     hidden = np.hypot(
         sizes(errors[:, model.piloted], model.piloted),
-        sizes(differences[:, :, model.piloted] @ larger[model.piloted]),
+        sizes(differences(_only(larger, model.piloted))),
     )
     lengths = column_norms(R_of_P @ W)
     # Without a solve, an error outside the basis may be anywhere, and so just where P is.
-    anywhere = np.outer(is_blind * norms(R @ differences[:, :, side.size :]), lengths)
+    outside = np.eye(len(larger))[:, side.size : None if is_blind else 0]
+    anywhere = np.outer(norms(R @ differences(outside)), lengths)
     gross = np.outer(of_X.peak, lengths)
     parts = (
         size,
@@ -228,7 +256,7 @@ def _of_gains(
 
 def _in_norm(
     candidate: Candidate,
-    differences: Array,
+    differences: _Differences,
     R: tuple[Array, Array],
     piloted: tuple[slice, slice],
 ) -> ErrorEstimate:
@@ -236,6 +264,7 @@ def _in_norm(
     is_stepped = cores is not trajectory.cores
 
     right = sketched(R[1])
+    errors = differences(right.T)
 
     def sizes(stack: Array) -> Array:
         return rough_norms(R[0][:, : stack.shape[1]], stack, right[:, : stack.shape[2]])
@@ -245,7 +274,7 @@ def _in_norm(
     parts = [
         (
             sizes(trajectory.cores[at]),
-            sizes(differences[at]) + 2 * EPS * norms(lengths * cores[at]),
+            norms(R[0] @ errors[at]) + 2 * EPS * norms(lengths * cores[at]),
             sizes(candidate.dropped[at]),
             sizes(cores[at] - trajectory.cores[at]) if is_stepped else np.zeros(len(cores[at])),
         )
@@ -256,8 +285,8 @@ def _in_norm(
         projection[np.isinf(trajectory.times)] += sizes(trajectory.steady_error[None])
     rows, columns = piloted
     hidden = np.hypot(
-        rough_norms(R[0][:, rows], differences[:, rows], right),
-        rough_norms(R[0], differences[:, :, columns], right[:, columns]),
+        norms(R[0][:, rows] @ errors[:, rows]),
+        norms(R[0] @ differences(_only(right.T, columns))) if columns.stop > columns.start else 0,
     )
     # What feedback has removed leaves no rounding of the data behind.
     peak = trajectory.largest(size, sizes) if trajectory.equation.is_linear else size

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import EPS, Array, gram_factor, norm, sure_svd
-from ..base.interruption import interruption_point
+from ..base.interruption import interruptibly, interruption_point
 from ..base.policy import PILOT
 from ..dense.projection import LoopRate, Outer, Probe, Projection, Survey
 from ..krylov.pencil import Pencil
@@ -75,9 +75,10 @@ def _r_factors(pencil: Pencil, frame: Frame, U: Array) -> list[Array]:
     """Of a basis that is orthonormal in the pencil's inner product."""
     own = np.eye(U.shape[1])
     if pencil.is_weighted and not (pencil.is_second_order and frame.changes_norms):
-        own = gram_factor(block_vectors.inner(pencil.team, U, U))
+        own = gram_factor(block_vectors.gram(pencil.team, U))
     if frame.changes_norms:
-        return [block_vectors.r_factor(pencil.team, frame.restore(U)), own]
+        parts = (frame.restore(U[:, at]) for at in interruptibly(block_vectors.groups(len(own))))
+        return [block_vectors.r_factor(pencil.team, hstack(U[:, :0], *parts)), own]
     return [own]
 
 

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Array, Norm, ratio
+from ..base.arrays import Array, Norm, norms, ratio
 from ..base.stacks import mapped
 from ..dense.projection import Defects
+from ..dense.span import Span
 from ..equations.sylvester import ProjectedSylvester
 from .candidate import Candidate, View
 from .criterion import FLOORS, Residuals
@@ -57,13 +58,15 @@ def true_residual(
     candidate: Candidate, view: View, defects: tuple[Defects, Defects]
 ) -> TrueResidual:
     criterion, trajectory = view.criterion, view.trajectory
-    given = trajectory.equation, defects, criterion.norm
+    equation, kind, entries = trajectory.equation, criterion.norm, candidate.cores[0].size
     stacks = criterion.times, candidate.cores, candidate.dropped, view.magnitudes.floor
-    at_outputs, from_truncation, by_formula = mapped(
-        functools.partial(_at_outputs, *given), candidate.cores[0].size, *stacks
-    )
+    span = Span(len(criterion.times), candidate.truncation.runs if equation.is_linear else ())
+    task = functools.partial(_at_outputs, equation, defects)
+    true, misfits = span.norms(task, kind, entries, *stacks)
+    dropped, by_formula = mapped(functools.partial(_of_cores, equation, kind), entries, *stacks[:3])
+    at_outputs, from_truncation = np.maximum(true, dropped), dropped + misfits
     negligible = _NEGLIGIBLE * criterion.tolerance(criterion.scale(view.magnitudes)).min()
-    between = functools.partial(_between_outputs, *given, negligible)
+    between = functools.partial(_between_outputs, equation, defects, kind, negligible)
     test, formula = criterion.apply_each(
         trajectory, between, np.column_stack([at_outputs, by_formula]), view.magnitudes
     )
@@ -82,32 +85,36 @@ def _between_outputs(
     formula, margin = equation.residual(cores, kind), equation.beyond_formula(defects, times, cores)
     true, is_wide = formula + margin, ~(margin <= negligible)
     if is_wide.any():
-        true[is_wide] = equation.true_residual(defects, times[is_wide], cores[is_wide], kind)
+        true[is_wide] = norms(equation.true_residual(defects, times[is_wide], cores[is_wide]), kind)
     return np.column_stack([true, formula])
 
 
-def _at_outputs(
-    equation: ProjectedSylvester,
-    defects: tuple[Defects, Defects],
-    kind: Norm,
-    times: Array,
-    cores: Array,
-    lost: Array,
-    floor: Array,
-) -> tuple[Array, Array, Array]:
-    """|R| for the truncated cores, truncation's share of it, and the formula for the whole ones."""
-    # X' is taken as that of the whole core, so G' - rhs(kept) = rhs(core) - rhs(kept).
-    misfit = equation.change_of_rhs(cores, lost)
-    # What is dropped from X(u) counts as a residual of that size over u.
+def _of_cores(
+    equation: ProjectedSylvester, kind: Norm, times: Array, cores: Array, lost: Array
+) -> tuple[Array, Array]:
+    """What is dropped from X(u), as a residual of that size over u; and the formula."""
     if kind == "fro":
         dropped = ratio(equation.rough_solution_norms(lost), times)
     else:
         dropped = ratio(equation.solution_norms(lost, kind), times)
     dropped[times == 0] = 0
-    share = dropped + equation.rough_solution_norms(misfit)
+    return dropped, equation.residual(cores, kind)
+
+
+def _at_outputs(
+    equation: ProjectedSylvester,
+    defects: tuple[Defects, Defects],
+    times: Array,
+    cores: Array,
+    lost: Array,
+    floor: Array,
+) -> tuple[Array, Array]:
+    """R for the truncated cores, and the size of truncation's share of it."""
+    # X' is taken as that of the whole core, so G' - rhs(kept) = rhs(core) - rhs(kept).
+    misfit = equation.change_of_rhs(cores, lost)
+    share = equation.rough_solution_norms(misfit)
     # Where X has settled, G' = 0, and a right side that is only rounding belongs to R.
     slopes = equation.rhs(times, cores)
     is_settled = np.isinf(times) | (equation.rough_solution_norms(slopes) <= FLOORS / 2 * floor)
     misfit[is_settled] -= slopes[is_settled]
-    true = equation.true_residual(defects, times, cores - lost, kind, misfit)
-    return np.maximum(true, dropped), share, equation.residual(cores, kind)
+    return equation.true_residual(defects, times, cores - lost, misfit), share

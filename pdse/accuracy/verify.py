@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base.arrays import Array, column_norms, gram_factor
-from ..base.interruption import interruption_point
+from ..base.interruption import interruptibly, interruption_point
 from ..dense.projection import Defects, Projection
 from ..errors import InputError
 from ..krylov.arnoldi import Arnoldi
 from ..krylov.pencil import Pencil
-from ..linalg.block_vectors import combine, groups, hstack, inner, r_factor, subtract
+from ..linalg.block_vectors import combine, gram, groups, hstack, inner, r_factor, subtract
 from ..prepare.frame import Frame
 
 _WORST_GRAM = 1e8  # chosen: the condition number up to which the normal equations serve
@@ -61,9 +61,7 @@ def _defects(
     # The R factor of [M U, noise]. Since the large parts have been subtracted, a Gram matrix is
     # accurate enough, and far cheaper than a QR factorization; but not under the user's weights.
     corner = arnoldi.mass_gram if pencil.M else arnoldi.basis.gram
-    interruption_point()
-    of_noise = inner(team, noise, noise)
-    interruption_point()
+    of_noise = gram(team, noise)
     of_noise[np.diag_indices_from(of_noise)] *= 1 + _DEFINITE
     R_factors = [gram_factor(np.block([[corner, cross], [cross.T, of_noise]]))]
     rounded = pencil.rounding_of(arnoldi.source, combine(U, side.to_basis(source)))
@@ -76,7 +74,6 @@ def _defects(
     loads = pencil.apply_mass(starts)
     products = [starts * loads]
     if frame.changes_norms:
-        interruption_point()
         R_factors.insert(0, r_factor(team, frame.weigh(hstack(pencil.apply_mass(U), noise))))
         products.insert(0, frame.restore(starts) * frame.weigh(loads))
     del noise, images
@@ -110,8 +107,7 @@ def _combined(V: Array, mixing: Array, out: Array) -> Array:
     if np.array_equal(mixing, np.eye(len(mixing))):
         out[:] = V
         return out
-    for own in groups(out.shape[1]):
-        interruption_point()
+    for own in interruptibly(groups(out.shape[1])):
         combine(V, mixing[:, own], out[:, own])
     return out
 
@@ -121,8 +117,7 @@ def _less_claims(pencil: Pencil, U: Array, claims: Array, noise: Array) -> Array
     if not pencil.M:
         return inner(pencil.team, U, subtract(noise, U, claims))
     cross = np.empty_like(claims)
-    for own in groups(noise.shape[1]):
-        interruption_point()
+    for own in interruptibly(groups(noise.shape[1])):
         block = combine(U, claims[:, own])
         interruption_point()
         noise[:, own] -= pencil.M.apply(block, out=block)
@@ -133,11 +128,11 @@ def _less_claims(pencil: Pencil, U: Array, claims: Array, noise: Array) -> Array
 
 def _inside(arnoldi: Arnoldi, blocks: Sequence[Array], cross: Array) -> Array:
     """The coefficients in U of M^-1 blocks, by least squares from (M U)^T of them if that does."""
-    pencil, gram = arnoldi.pencil, arnoldi.mass_gram
-    if not pencil.M or gram.size == 0:
+    pencil, masses = arnoldi.pencil, arnoldi.mass_gram
+    if not pencil.M or masses.size == 0:
         return cross
-    if arnoldi.team.on_root(np.linalg.cond, gram) < _WORST_GRAM:
-        return np.linalg.solve(gram, cross)
+    if arnoldi.team.on_root(np.linalg.cond, masses) < _WORST_GRAM:
+        return np.linalg.solve(masses, cross)
     try:
         with pencil.solvers.unrecorded(), pencil.team.together():
             weighted = list(map(pencil.weigh, blocks))

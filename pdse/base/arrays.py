@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import dnrm2
 from scipy.linalg.lapack import dpotrf
 
+from .interruption import interruptibly
 from .reason import NO_DIGIT
 
 Array: TypeAlias = NDArray[Any]
@@ -130,7 +131,7 @@ def triangular_factor(matrix: Array) -> Array:
     if len(matrix) > _LARGE and not matrix[-1, :1].any() and not np.tril(matrix, -1).any():
         return matrix[: matrix.shape[1]]
     if len(matrix) > 2 * _PANEL and matrix.shape[1] < _PANEL / 8:  # by panels that fit the cache
-        panels = np.array_split(matrix, len(matrix) // _PANEL)
+        panels = interruptibly(np.array_split(matrix, len(matrix) // _PANEL))
         return triangular_factor(np.vstack([np.linalg.qr(one, mode="r") for one in panels]))
     return np.linalg.qr(matrix, mode="r") if matrix.size else np.zeros((0, matrix.shape[1]))
 
@@ -152,6 +153,12 @@ def by_parts(function: Callable[[Array], Array], block: Array) -> Array:
     if block.dtype.kind != "c":
         return function(block)
     return function(block.real) + 1j * function(block.imag)
+
+
+def with_rounding_error(linear: Callable[[Array], Array], block: Array) -> tuple[Array, Array]:
+    """The image and a sample of its error. A factor that is no power of two rounds all anew."""
+    image = linear(block)
+    return image, image - linear(0.7 * block) / 0.7
 
 
 def transposed(stack: Array) -> Array:

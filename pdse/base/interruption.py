@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class Interrupted(BaseException):
@@ -26,3 +29,9 @@ def interruptible(is_due: Callable[[], bool]) -> Iterator[None]:
 def interruption_point() -> None:
     if _is_due.get()():
         raise Interrupted
+
+
+def interruptibly(parts: Iterable[T]) -> Iterator[T]:
+    for part in parts:
+        interruption_point()
+        yield part

@@ -14,7 +14,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from .arrays import Array
-from .interruption import interruption_point
+from .interruption import interruptibly
 from .policy import current
 
 # Maps stacks of one length to stacks of that length. It must be picklable, and is sent with its
@@ -50,9 +50,7 @@ def chunk_length(entries: int) -> int:
 
 def _slices(count: int, entries: int) -> Iterator[slice]:
     length = chunk_length(entries)
-    for start in range(0, count, length):
-        interruption_point()
-        yield slice(start, start + length)
+    return interruptibly(slice(start, start + length) for start in range(0, count, length))
 
 
 def chunks(stack: Array) -> Iterator[slice]:

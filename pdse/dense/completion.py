@@ -18,11 +18,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from ..base.arrays import EPS, Array, norms, numerical_ranks, transposed
 from .source import Source
+
+# The column norms of the errors of D1 + D2 and of e - g, in the user's units.
+Errors: TypeAlias = tuple[Array | float, Array | float]
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,10 @@ class Border:
 
     terms: Array  # the stack of D1, D2, e - g and e - g / 2
     R: Array  # of [V, Q], in the user's units
-    errors: Array  # the norms of those of e's columns, in these units too
+    errors: Errors
 
     @classmethod
-    def of(cls, source: Array, parts: Array, R: Array, errors: Array) -> Border:
+    def of(cls, source: Array, parts: Array, R: Array, errors: Errors) -> Border:
         """e is V `source`, and D1, D2 and g are Q `parts`."""
         data, multipliers, g = np.pad(parts, [(0, 0), (len(source), 0), (0, 0)])
         e = np.pad(source, [(0, parts.shape[1]), (0, 0)])
@@ -63,10 +67,11 @@ def sizes_with_direct_part(
 
 
 def direct_error(times: Array, S: Array, borders: Sequence[Border]) -> Array:
-    """The norm of (D1 + D2) S df^T + de S (D1' + D2')^T at each time."""
-    left, right = borders
-    on_left, on_right = (one.R @ (one.terms[0] + one.terms[1]) for one in borders)
-    errors = norms(on_left @ S * right.errors) + norms(on_right @ transposed(S) * left.errors)
+    """At each time. A multiplier's rounding counts too: the other side's e may be far larger."""
+    errors = np.zeros(len(times))
+    for one, other, cores in zip(borders, borders[::-1], (S, transposed(S)), strict=True):
+        D, e = one.R @ (one.terms[0] + one.terms[1]), one.R @ one.terms[2]
+        errors += norms(e @ cores * other.errors[0]) + norms(D @ cores * other.errors[1])
     return np.where(times > 0, errors, 0)
 
 

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from numpy.polynomial import legendre
 
 from ..base.arrays import EPS, Array, Sparse, norm, rough_norms
-from ..base.interruption import interruption_point
+from ..base.interruption import interruptibly, interruption_point
 from .flow import Sampling
 from .modes import Modes
 from .projection import Projection
@@ -202,6 +202,13 @@ class ModalFlow(Sampling):
 
     def march(self, times: Array) -> Iterator[Array]:
         return map(self._restored, self._modal_cores(times))
+
+    def march_times(self, times: Array, block: Array) -> Array:
+        """The stack of G block, which for a thin block costs k^2 at each time."""
+        assert self._modes
+        left, weights = self._modes[0].real_vectors, self._modes[1].real_vectors.T @ block
+        cores = map(self._in_real_vectors, interruptibly(self._modal_cores(times)))
+        return left @ np.array([core @ weights for core in cores])
 
     def sizes(self, times: Array) -> Iterator[tuple[float, Callable[[], Array]]]:
         left, right = (side.real_vectors for side in self._modes) if self._modes else (None, None)

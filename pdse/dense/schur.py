@@ -99,6 +99,25 @@ class _Pairs:
             matrix += swapped
 
 
+def _triangular(S: Array) -> tuple[Array, _Pairs]:
+    """LAPACK's blocks are [[a, b], [c, a]] with b c < 0, whose eigenvectors are known."""
+    first = np.flatnonzero(np.diag(S, -1))
+    b, c = S[first, first + 1], S[first + 1, first]
+    x, y = np.sqrt(np.abs([b, c]) / (np.abs(b) + np.abs(c)))
+    x, y = np.copysign(x, b), 1j * y
+    Q, R = _Pairs.of(first, np.array([[x, y], [y, x]]).T, len(S)), S.astype(complex)
+    Q.inverse.mix(R, 0)
+    Q.mix(R, 1)  # Q is symmetric
+    return np.triu(R), Q
+
+
+def complex_schur(S: Array, U: Array) -> tuple[Array, Array]:
+    """From the real Schur form. SciPy's rsf2csf takes as long as that form itself."""
+    (R, Q), vectors = _triangular(S), U.astype(complex)
+    Q.mix(vectors, 1)
+    return R, vectors
+
+
 class Spectral:
     """F = U S U^-1 with a real U, where S has blocks of order 1 and 2 on its diagonal.
 
@@ -147,9 +166,7 @@ class Spectral:
             first = np.flatnonzero(self.values.imag > 0)
             blocks = np.broadcast_to(np.array([[1, 1], [1j, -1j]]) / np.sqrt(2), (len(first), 2, 2))
             return np.diag(self.values + 0j), _Pairs.of(first, blocks, len(self.U))
-        R, Q = la.rsf2csf(self._S, np.eye(len(self._S)))
-        rows = np.flatnonzero(np.diag(Q, -1))[:, None] + np.arange(2)
-        return R, _Pairs.of(rows[:, 0], Q[rows[:, :, None], rows[:, None, :]], len(R))
+        return _triangular(self._S)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,9 +21,11 @@ from ..base.arrays import (
     triangular_factor,
 )
 from ..base.stacks import mapped
+from .span import Index, Run, Span
 
 # Chosen: the cores that order the directions, half of them early and half evenly spaced.
 _MOST_SAMPLES, _FEWEST_SAMPLES, _SAMPLED_ENTRIES = 128, 16, 2**20
+_WIDER = 4 / 3  # chosen: the rank that a run's cores have in common, over that of any one
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -45,12 +48,13 @@ class Truncation:
     right: Array
     cores: Array
     ranks: Array
+    runs: Sequence[Run] = ()  # in which it is linear
 
     def rotation(self, side: int) -> tuple[Array, int]:
         """A side's orthogonal matrix, and how many of its columns are kept."""
         return (self.left, self.right)[side], self.cores.shape[1 + side]
 
-    def expand(self, chosen: slice) -> Array:
+    def expand(self, chosen: Index) -> Array:
         _, r, q = self.cores.shape
         expand = functools.partial(_transformed, self.left[:, :r], self.right[:, :q])
         return mapped(expand, len(self.left) * len(self.right), self.cores[chosen])[0]
@@ -123,10 +127,27 @@ def in_whole_bases(cores: Array, allowed: Array, symmetric: bool) -> Truncation:
     return Truncation(left, right, kept, ranks)
 
 
-def compress(cores: Array, allowed: Array, symmetric: bool, is_graded: bool = True) -> Truncation:
+def _in_common_bases(cores: Array, units: Array, symmetric: bool, is_graded: bool) -> Truncation:
+    """Neither basis changes a core by more than its unit."""
+    sampled, units = _sampled(cores), np.where(units > 0, units, 1)[:, None, None]
+    scaled = cores[sampled] / units[sampled]
+    left = _dominant_directions(scaled, is_graded)[0]
+    right = left if symmetric else _dominant_directions(scaled.swapaxes(1, 2), is_graded)[0]
+    rotate = functools.partial(_rotated, left, right)
+    rotated, rows, columns = mapped(rotate, cores[0].size, cores, units)
+    r, q = int(rows.max()), int(columns.max())
+    if symmetric:
+        r = q = max(r, q)
+    return Truncation(left, right, rotated[:, :r, :q], np.full(len(cores), min(r, q)))
+
+
+def compress(
+    cores: Array, allowed: Array, symmetric: bool, is_graded: bool = True, runs: Iterable[Run] = ()
+) -> Truncation:
     """The thinnest bases and lowest ranks that change no core by more than is allowed.
 
-    `is_graded` is whether the tiny rows of a core must keep their relative accuracy.
+    `is_graded` is whether the tiny rows of a core must keep their relative accuracy. A run
+    takes one projection for all its cores, unless that would raise their ranks by much.
     """
     allowed = np.maximum(allowed, 1e-30 * norms(cores))
     if len(cores) == 1:
@@ -139,20 +160,34 @@ def compress(cores: Array, allowed: Array, symmetric: bool, is_graded: bool = Tr
             left, right, symmetric_part(kept) if symmetric else kept, np.full(1, rank)
         )
 
-    # Each basis takes a third of the allowed square, and so does each core.
-    units = np.where(allowed > 0, allowed, 1)[:, None, None] / math.sqrt(3)
-    sampled = _sampled(cores)
-    scaled = cores[sampled] / units[sampled]
-    left = _dominant_directions(scaled, is_graded)[0]
-    right = left if symmetric else _dominant_directions(scaled.swapaxes(1, 2), is_graded)[0]
-    rotate = functools.partial(_rotated, left, right)
-    rotated, rows, columns = mapped(rotate, cores[0].size, cores, units)
-    r, q = int(rows.max()), int(columns.max())
-    if symmetric:
-        r = q = max(r, q)
-    lower = functools.partial(of_lower_rank, symmetric)
-    kept, ranks = mapped(lower, r * q, rotated[:, :r, :q], allowed / math.sqrt(3))
-    return Truncation(left, right, kept, ranks)
+    # Each basis takes a third of the allowed square, and so does each core or run.
+    allowed, ranks = allowed / math.sqrt(3), np.zeros(len(cores), int)
+    shared, lowered = list[Run](), list[Array]()
+    for run in runs:
+        units, ends = allowed[run.members] / math.sqrt(2), [run.at.start, run.at.stop - 1]
+        together = _in_common_bases(cores[run.members], units, symmetric, is_graded)
+        least = of_lower_rank(symmetric, cores[ends], allowed[ends])[1].min()
+        if together.ranks[0] <= _WIDER * least:
+            ranks[run.at] = together.ranks[0]
+            shared.append(run)
+            lowered.append(together.expand(slice(None)))
+
+    span = Span(len(cores), shared)
+    alone = np.arange(len(cores))[span.alone]
+    chosen = np.concatenate([alone, *(run.members for run in shared)])
+    stack = np.concatenate([cores[alone], *lowered]) if shared else cores
+    found = _in_common_bases(stack, allowed[chosen], symmetric, is_graded)
+    kept, (own, others) = found.cores, np.split(found.cores, [len(alone)])
+    if len(alone):
+        lower = functools.partial(of_lower_rank, symmetric)
+        own[:], ranks[alone] = mapped(lower, kept[0].size, own, allowed[alone])
+    if shared:
+        others[:] = symmetric_part(others) if symmetric else others
+        places = np.zeros(len(cores), int)
+        places[chosen] = np.arange(len(chosen))
+        kept = span.stack(lambda at: found.cores[places[at]])
+    ranks = np.minimum(ranks, found.ranks[0])
+    return Truncation(found.left, found.right, np.ascontiguousarray(kept), ranks, shared)
 
 
 def cut(core: Array, r_factors: tuple[Array, Array], tolerance: float) -> Array:

@@ -74,7 +74,7 @@ class ProjectedSylvester:
     source: Source
     initial_core: Array
     original: ProjectedSylvester | None = None  # of which this is the form in other bases
-    nearby: ProjectedSylvester | None = None  # from which this differs only by rounding
+    nearby: ProjectedSylvester | None = None  # whose solution is close to this one's
 
     @property
     def is_diagonal(self) -> bool:
@@ -302,10 +302,9 @@ class ProjectedSylvester:
         defects: tuple[Defects, Defects],
         times: Array,
         cores: Array,
-        kind: Norm,
         misfit: Array | None = None,
     ) -> Array:
-        """|R| with nothing assumed of the linear solves.
+        """Small matrices with the norms of R, with nothing assumed of the linear solves.
 
         With D = A V - M V T and d = E - M V E_m on each side,
 
@@ -324,14 +323,14 @@ class ProjectedSylvester:
             half, residuals = first @ right.basis.T, left.source @ S @ right.source.T
             residuals[:, :, columns] += half
             residuals[:, rows] += transposed(half)
-            return norms(residuals, kind)
+            return residuals
         E = left.source.copy()
         E[rows] += left.basis @ self.left.source
 
         residuals = E @ S @ right.source.T
         residuals[:, :, columns] += first @ right.basis.T
         residuals[:, rows] += left.basis @ cores @ right.relation.T
-        return norms(residuals, kind)
+        return residuals
 
     def beyond_formula(self, defects: tuple[Defects, Defects], times: Array, cores: Array) -> Array:
         """A bound on how far the true residual is from the formula, at k^2 for each core."""

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import Array, column_norms, gram_factor, mirrored, sure_svd
+from ..base.interruption import interruptibly
 from ..dense.projection import Projection
 from ..io.checkpoint.schema import ArnoldiArrays
 from ..linalg import block_vectors
@@ -361,14 +362,17 @@ class Arnoldi:
     def looking_ahead(self, steps: int) -> Iterator[None]:
         """Take so many steps with the pole infinity, as far as memory allows, and then undo them.
 
-        Such steps only append columns.
+        Such steps only append columns. Undoing them is local, so one rank may be interrupted.
         """
-        state, image = self.state(), self._image
-        for _ in range(steps):
-            if not self.is_invariant and self.basis.can_hold(self.tail.shape[1]):
-                self.multiply()
-        yield
-        self.restore(state, image)
+        before, gram = vars(self).copy(), self.basis.gram
+        try:
+            for _ in interruptibly(range(steps)):
+                if not self.is_invariant and self.basis.can_hold(self.tail.shape[1]):
+                    self.multiply()
+            yield
+        finally:
+            vars(self).update(before)
+            self.basis.gram = gram
 
     def remainder(self, side: Projection) -> tuple[Array, Array]:
         """L = M Q and R = Omega V H^T, for which (A - L R^T) V = M V T."""
@@ -390,12 +394,12 @@ class Arnoldi:
         """What tells it from another process: its data, and inner products with their rounding."""
         return [self.source, self.initial, self.outputs, *vars(self.state()).values()]
 
-    def restore(self, state: ArnoldiArrays, image: Array | None = None) -> None:
+    def restore(self, state: ArnoldiArrays) -> None:
         """Go on from a state whose columns are already in the basis's storage."""
         self.basis.gram, self.mass_gram = state.gram, state.mass_gram
         self._products, self._start, self._rounding = state.products, state.start, state.rounding
         self.size = len(state.rounding)
-        self._image = self.pencil.apply_form(self.tail) if image is None else image
+        self._image = self.pencil.apply_form(self.tail)
         self._outputs = self.observed(self.basis.columns)
 
     @property

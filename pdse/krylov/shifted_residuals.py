@@ -9,6 +9,7 @@ import scipy.linalg as la
 from scipy.linalg.lapack import dgtsv, dormqr, dsytrd, dtrsyl, zgtsv
 
 from ..base.arrays import Array, is_symmetric, symmetric_part, triangular_factor
+from ..dense.schur import complex_schur
 
 _PANEL = 32  # chosen: the rows that are substituted between two products of matrices
 
@@ -61,7 +62,7 @@ class ShiftedResiduals:
 
     @functools.cached_property
     def _triangular(self) -> tuple[Array, Array]:
-        return la.rsf2csf(self._schur, np.eye(len(self._schur)))
+        return complex_schur(self._schur, np.eye(len(self._schur)))
 
     def at(self, points: Array) -> Array:
         """The stack of H (z - T)^-1 start, up to sign, with any imaginary parts as more columns."""

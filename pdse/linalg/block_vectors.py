@@ -11,7 +11,8 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dgeqrf, dorgqr
 
-from ..base.arrays import Array, triangular_factor
+from ..base.arrays import Array, mirrored, triangular_factor
+from ..base.interruption import interruptibly
 from ..parallel.team import Team
 from . import kernels
 
@@ -56,6 +57,15 @@ def _local_inner(left: Array, right: Array) -> Array:
 def inner(team: Team, left: Array, right: Array) -> Array:
     """left^T right, on every rank."""
     return team.sum(_local_inner(left, right))
+
+
+def gram(team: Team, block: Array) -> Array:
+    """block^T block, which a stop may cut short."""
+    upper = np.zeros((block.shape[1],) * 2)
+    for own in interruptibly(groups(len(upper))):
+        upper[: own.start, own] = _local_inner(block[:, : own.start], block[:, own])
+        upper[own, own] = _local_inner(block[:, own], block[:, own])
+    return mirrored(team.sum(upper))
 
 
 def inners(team: Team, left: Array, rights: Sequence[Array]) -> list[Array]:

@@ -68,6 +68,7 @@ def borders_of(
         with pencil.solvers.unrecorded():
             errors = column_norms(one.team, one.frame.restore(pencil.solve_mass(defect)))
         R = r_factor(one.team, hstack(one.frame.restore(factor), Q))
-        return Border.of(source, parts, R, errors)
+        of_D, of_g = direct.errors if direct else (0, 0)
+        return Border.of(source, parts, R, (of_D, errors + of_g))
 
     return preparation.sides.collect(border)

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..base.arrays import Array
+from ..dense.completion import Errors
 from ..krylov.arnoldi import Arnoldi
 from ..linalg import block_vectors
 from ..linalg.block_vectors import hstack
@@ -37,6 +38,7 @@ class Direct:
     data: Array  # D1
     multipliers: Array  # D2
     gradient: Array  # g
+    errors: Errors = 0, 0  # of e - g, only g's share
 
     def in_columns(self, team: Team) -> tuple[Array, Array]:
         """Q, of unit columns, and the stack of the three parts' coefficients in it."""

@@ -132,6 +132,14 @@ def test_a_stiff_link_does_not_hide_that_a_basis_misses_its_constraint():
     assert not operator_sweep.run(8120359).is_wrong
 
 
+def test_the_rounding_of_a_multiplier_counts_beside_the_other_sides_pressure():
+    case = replace(operator_sweep.case(8125447), options={"rtol": 1e-10})
+    result = sweep.run(0, lambda _: case)
+    assert result.converged
+    assert not result.is_wrong
+    assert np.all(result.errors <= 10 * result.estimates)
+
+
 def test_a_flow_that_fails_between_the_output_times():
     assert not riccati_sweep.run(300126).is_wrong
 

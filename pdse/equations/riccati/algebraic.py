@@ -86,10 +86,17 @@ def _refined(coefficients: Coefficients, Q: Array, core: Array) -> SteadyState |
 
 
 @np.errstate(all="ignore")
-def stabilizing(coefficients: Coefficients, Q: Array) -> SteadyState | None:
-    """None if there is none, or none that double precision can hold."""
+def stabilizing(
+    coefficients: Coefficients, Q: Array, near: Array | None = None
+) -> SteadyState | None:
+    """None if there is none, or none that double precision can hold.
+
+    If `near` stabilizes, Newton's method needs no subspace to start from.
+    """
     if Q.size == 0:
         return SteadyState(Q, Q, -math.inf)
+    if near is not None and (found := _refined(coefficients, Q, near)):
+        return found
     hamiltonian, unit = coefficients.hamiltonian(Q), coefficients.balance(Q)
     for method in (_by_sign, _by_schur) if np.isfinite(hamiltonian).all() else ():
         try:

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from ...base.arrays import EPS, Array, Norm, column_norms, norm, norms, rough_norms, transposed
+from ...dense.enriched import padded
 from ...dense.flow import Sampling
 from ...dense.projection import Defects, Projection
 from ...dense.truncation import is_semidefinite
@@ -53,7 +54,7 @@ class ProjectedRiccati(ProjectedSylvester):
 
     def for_estimate(self, left: Projection, right: Projection) -> ProjectedRiccati:
         """With shorter time steps, or it would repeat their error and hide it."""
-        return replace(self, left=left, right=right, step_share=0.1)
+        return replace(self, left=left, right=right, nearby=self, step_share=0.1)
 
     def rhs(self, times: Array, cores: Array) -> Array:
         return self.coefficients.rhs(cores, self.forcing(times))
@@ -76,7 +77,8 @@ class ProjectedRiccati(ProjectedSylvester):
 
     @functools.cached_property
     def _steady(self) -> SteadyState | None:
-        return stabilizing(self.coefficients, self.forcing(np.zeros(1))[0])
+        near = padded(self.nearby.steady_state(), self.sizes) if self.nearby else None
+        return stabilizing(self.coefficients, self.forcing(np.zeros(1))[0], near)
 
     def steady_state(self) -> Array:
         """The stabilizing solution, which is infinite if there is none."""
@@ -129,7 +131,6 @@ class ProjectedRiccati(ProjectedSylvester):
         defects: tuple[Defects, Defects],
         times: Array,
         cores: Array,
-        kind: Norm,
         misfit: Array | None = None,
     ) -> Array:
         """The factor's own product with P differs from P_m, which changes the quadratic term."""
@@ -138,7 +139,7 @@ class ProjectedRiccati(ProjectedSylvester):
             change
         )
         total = half + transposed(half) + (0 if misfit is None else misfit)
-        return super().true_residual(defects, times, cores, kind, total)
+        return super().true_residual(defects, times, cores, total)
 
     def beyond_formula(self, defects: tuple[Defects, Defects], times: Array, cores: Array) -> Array:
         change = norms(self.left.times_mass(cores @ defects[0].outputs))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import EPS, Array, norm, ratio
+from ...base.arrays import EPS, Array, norm, ratio, with_rounding_error
 from ...base.side import Side
 from ...equations.varying_terms import Curve, VaryingTerms
 from ...errors import InputError, PdseError
@@ -267,15 +267,21 @@ def _with_direct_part(
     """For a Sylvester equation. Its data may jump at t0, and so may algebraic unknowns."""
     assert one.M
     team, frame, differential = one.team, one.frame, constraints.differential
-    data = -constraints.solve_index_one(one.source)
-    multipliers = gradient = np.zeros_like(one.source)
-    if constraints.multiplier_count:
-        multipliers = constraints.reactions(constraints.eliminate(one.source))
-        forces = differential * one.A.apply(multipliers)
-        gradient = constraints.with_index_one(
-            solve_beside_zero_rows(one.M, forces, one.side, preparation.context())
-        )
-    data, multipliers, gradient = map(frame.restore, (data, multipliers, gradient))
+    M, context = one.M, preparation.context()
+
+    def parts(source: Array) -> Array:
+        multipliers = gradient = np.zeros_like(source)
+        if constraints.multiplier_count:
+            multipliers = constraints.reactions(constraints.eliminate(source))
+            forces = differential * one.A.apply(multipliers)
+            gradient = constraints.with_index_one(
+                solve_beside_zero_rows(M, forces, one.side, context)
+            )
+        return frame.restore(hstack(-constraints.solve_index_one(source), multipliers, gradient))
+
+    found, errors = with_rounding_error(parts, one.source)
+    data, multipliers, gradient = np.hsplit(found, 3)
+    of_data, of_multipliers, of_gradient = np.hsplit(column_norms(team, errors), 3)
     data = data + frame.direct.data if frame.direct else data
     has_data = team.any(data.any())
     jumps, sizes = (
@@ -289,7 +295,8 @@ def _with_direct_part(
         )
         one = replace(one, caveats=one.caveats.plus(warnings=[warning]))
     if has_data or team.any(multipliers.any()):
-        one = replace(one, frame=replace(frame, direct=Direct(data, multipliers, gradient)))
+        direct = Direct(data, multipliers, gradient, (of_data + of_multipliers, of_gradient))
+        one = replace(one, frame=replace(frame, direct=direct))
     return one, _Start(differential * start.defect, differential * start.counted)
 
 
