@@ -96,7 +96,7 @@ class ResourcePolicy:
 
     # The shares of a rank's memory. The rest is for the matrices and the answer's factors.
     for_factorization: float = 1 / 2
-    for_basis: float = 1 / 4
+    for_basis: float = 1 / 3  # a polynomial's terms and sums take twice as much again
     for_workspace: float = 1 / 8
     # With fewer rows each, messages cost a side more than further ranks save. A few ranks cost
     # little in any case.

@@ -9,7 +9,7 @@ change. T and H are inner products with A, not recurrences, so inexact solves do
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import numpy as np
 import scipy.linalg as la
@@ -20,6 +20,7 @@ from ..dense.projection import Projection
 from ..io.checkpoint.schema import ArnoldiArrays
 from ..linalg import block_vectors
 from ..parallel.timing import Phase, timed
+from . import continuation
 from .basis import APART, Basis, bordered, rotated
 from .chain import Chain
 
@@ -180,7 +181,7 @@ class Arnoldi:
 
         `weight` is the factor with which the solve's residual enters the equation's.
         """
-        mixing = self.team.on_root(self._continuation, pole, directions)
+        mixing = self._continuation(pole, directions)
         start = block_vectors.combine(self.basis.columns, mixing.real)
         if pole.imag:
             start = start + 1j * block_vectors.combine(self.basis.columns, mixing.imag)
@@ -190,7 +191,7 @@ class Arnoldi:
     def chain(self, pole: complex | None, directions: Array | None, steps: int) -> Chain:
         """For so many steps with infinity or a real pole. Pass it to `absorb_chain` next."""
         if pole is not None:
-            start = self.team.on_root(self._continuation, pole, directions).real
+            start = self._continuation(pole, directions).real
         else:
             start = np.eye(self.basis.count)[:, self.size :]
             start = start if directions is None else start @ directions
@@ -254,7 +255,7 @@ class Arnoldi:
         By partial fractions, the solutions span what the steps would give one after another.
         Returns how many were taken before any rank's `is_due`.
         """
-        mixings = self.team.on_root(self._predicted_continuations, directions)
+        mixings = self.team.on_root(continuation.predicted, self._products, self.size, directions)
         starts = block_vectors.combine(self.basis.columns, np.hstack(mixings))
         cuts = np.cumsum([mixing.shape[1] for mixing in mixings[:-1]], dtype=int)
         blocks = np.hsplit(self.pencil.apply_mass(starts), cuts)
@@ -288,44 +289,7 @@ class Arnoldi:
             self.multiply()
 
     def _continuation(self, pole: complex, directions: Array | None) -> Array:
-        """The combinations of U to solve for: those orthogonal to the range of [T - pole; H].
-
-        Q would give the same space, but its solution lies mostly in V, and taking that part out
-        multiplies the relation's rounding errors step by step. This is Ruhe's choice.
-        """
-        relation = self.rough_relation
-        shifted = relation - (pole if pole.imag else pole.real) * np.eye(*relation.shape)
-        directions = np.eye(len(relation) - self.size) if directions is None else directions
-        square, tail = np.vsplit(shifted.conj(), [self.size])
-        try:
-            inside = np.linalg.solve(square.T, tail.T)
-        except la.LinAlgError:  # the pole is a Ritz value
-            return la.qr(shifted)[0][:, self.size : self.size + directions.shape[1]]
-        # For K = [-inside; I] = N R, solving for U K y expands Q K^H K y. To expand Q directions,
-        # take K y = N R^-H directions.
-        N, R = np.linalg.qr(np.vstack([-inside, np.eye(len(tail))]))
-        if directions.shape[1] == len(tail):
-            return N
-        return N @ np.linalg.qr(la.solve_triangular(R, directions, "C", check_finite=False))[0]
-
-    def _predicted_continuations(self, directions: Mapping[float, Array | None]) -> list[Array]:
-        """For each pole, the combinations t of U whose Galerkin solution on U has no part in V.
-
-        That is t = (pole - U^T M^-1 A U) [0; y], as in Berljafa and Güttel's "Parallelization of
-        the rational Arnoldi algorithm". With Ruhe's choice, the errors of the Arnoldi relation
-        would double in each round.
-        """
-        whole, mixings = self._products, []
-        for pole, own in directions.items():
-            shifted = pole * np.eye(len(whole)) - whole
-            mixing = shifted[:, self.size :]
-            if own is not None:  # y such that the step expands Q own, up to a part in V
-                with suppress(la.LinAlgError):  # unless the pole is a Ritz value
-                    padded = np.vstack([np.zeros((self.size, own.shape[1])), own])
-                    own = np.linalg.solve(shifted, padded)[self.size :]
-                mixing = mixing @ np.linalg.qr(own)[0]
-            mixings.append(np.linalg.qr(mixing)[0])
-        return mixings
+        return self.team.on_root(continuation.ruhes, self.rough_relation, pole, directions)
 
     @property
     def rough_relation(self) -> Array:

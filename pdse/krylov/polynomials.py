@@ -19,7 +19,6 @@ from ..io.checkpoint.schema import PoleState
 from ..linalg.block_vectors import combine
 from ..solvers.context import SolveFailed
 from ..solvers.fill import predict_fill
-from ..solvers.petsc_options import options_under
 from .arnoldi import Arnoldi
 from .chebyshev import Diverges, Interval, Recurrence
 from .mirror_points import TRANSIENT_BAND, Rates
@@ -40,9 +39,8 @@ _LEAST_REDUCTION, _MOST_PASSES = 1e-2, 4  # chosen
 
 def suit(pencil: Pencil) -> bool:
     """Unless the user has chosen a solver, or a product takes a solve with M."""
-    solvers, M, A = pencil.solvers, pencil.M, pencil.A
-    context = solvers.context
-    if solvers.function or options_under(context.prefix_of(pencil.side.operator)):
+    context, M, A = pencil.solvers.context, pencil.M, pencil.A
+    if pencil.solvers.are_the_users(pencil.side):
         return False
     if pencil.is_constrained or A.size < context.policy.fewest_rows_for_polynomials:
         return False

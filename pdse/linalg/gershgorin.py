@@ -26,16 +26,22 @@ def symmetrized(A: Operator, sign: float = 1.0) -> Operator:
     return Operator.of_rows(replace(rows, local=local))
 
 
+def has_negative_couplings(A: Operator) -> bool:
+    """Beyond the rounding of its rows' sums."""
+    diagonal, sizes = A.diagonal(), A.row_sizes
+    shortfall = sizes - np.abs(diagonal) - (A.apply(np.ones((len(sizes), 1)))[:, 0] - diagonal)
+    return A.team.any(np.any(shortfall > 8 * EPS * sizes))
+
+
 def disc_ends(A: Operator) -> Array:
     """The right ends of the Gershgorin discs of (A + A^T) / 2; 0 if positive by rounding alone."""
     diagonal, sizes = A.diagonal(), A.row_sizes
     if not A.is_symmetric:
-        ones = np.ones((len(sizes), 1))
-        shortfall = sizes - np.abs(diagonal) - (A.apply(ones)[:, 0] - diagonal)
-        if A.team.any(np.any(shortfall > 8 * EPS * sizes)):  # negative couplings, which may cancel
+        if has_negative_couplings(A):  # which may cancel
             with closing(symmetrized(A)) as S:
                 sizes = S.row_sizes
         else:
+            ones = np.ones((len(sizes), 1))
             column_sums = A.apply(ones, transpose=True)[:, 0] - diagonal + np.abs(diagonal)
             sizes = (sizes + column_sums) / 2
     ends = diagonal + sizes - np.abs(diagonal)

@@ -54,7 +54,7 @@ class Rows:
         if not sp.issparse(local):
             return self
         if (size := 8 * math.prod(self.shape) / self.team.size) > 2**24:
-            # A basis that starts from these columns may take a quarter of the memory.
+            # A basis that starts from these columns would not fit either.
             what = "a dense copy of a {:,} x {:,} matrix".format(*self.shape)
             require_memory(
                 what, size, "Use fewer columns, or more nodes.", self.team.memory_per_rank / 4

@@ -91,6 +91,10 @@ class Solvers:
     def counts(self) -> SolveCounts:
         return self.context.counts
 
+    def are_the_users(self, side: Side) -> bool:
+        """By a function, or by PETSc's options."""
+        return bool(self.function or options_under(self.context.prefix_of(side.operator)))
+
     @property
     def can_tighten(self) -> bool:
         """Whether solves have used a tolerance that pdse chose, and that can still be lowered."""
@@ -139,8 +143,7 @@ class Solvers:
 def refactoring_cost(side: Side, A: Operator, solvers: Solvers) -> float:
     """Of a further real shift, by `cost_of_pole`; inf unless pdse's own LU takes it."""
     context, A = solvers.context, A.entries
-    is_users = solvers.function or options_under(context.prefix_of(side.operator))
-    if is_users or not suits(A, context, context.memory):
+    if solvers.are_the_users(side) or not suits(A, context, context.memory):
         return math.inf
     if not (work := predict_fill(A).work) and is_volume(A):
         return math.inf

@@ -5,19 +5,22 @@ That is, S = (A + A^T) / 2 has no eigenvalue above the rate, beside a positive d
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 
 import numpy as np
 
 from ..base.arrays import EPS, Array
-from ..base.interruption import interruption_point
+from ..base.interruption import interruptibly
 from ..base.policy import PILOT
 from ..errors import InputError
 from ..krylov.pencil import Pencil
-from ..linalg.gershgorin import disc_ends, symmetrized
+from ..linalg.gershgorin import disc_ends, has_negative_couplings, symmetrized
 from ..linalg.graph import edges_of, reached
 from ..linalg.operator import Operator, are_assembled
+from ..parallel.team import Team
 from ..solvers.context import SolveFailed, SolverContext
 from ..solvers.factorization import System
 from ..solvers.factory import shifted_solver
@@ -63,32 +66,56 @@ def _by_inertia(pencil: Pencil, S: Operator, rate: float) -> bool | None:
     return None if count is None else count == pencil.multipliers
 
 
-def _by_conjugate_gradients(pencil: Pencil, S: Operator, rows: Array, rate: float) -> bool:
-    """While rate M - S seems definite, the residual keeps all its share of a mode that is not.
+def _conjugate_gradients(
+    product: Callable[[Array], Array], residual: Array, team: Team
+) -> Iterator[tuple[float, Array]]:
+    """Each step's length and direction, once the residual has been updated in place.
 
-    The scaling is Jacobi's: multigrid could invert such a mode, and so hide it.
+    They end where the matrix shows that it is not definite.
     """
-    team, mask = pencil.team, rows[:, None]
-    diagonal = np.ones(len(rows))
-    if are_assembled(S, pencil.M):
-        diagonal = rate * (pencil.M.diagonal() if pencil.M else 1) - S.diagonal()
+    direction, size = residual.copy(), float(team.sum(np.vdot(residual, residual)))
+    for _ in interruptibly(range(_MOST_ITERATIONS)):
+        image = product(direction)
+        if not (curvature := float(team.sum(np.vdot(direction, image)))) > 0:
+            return
+        image *= size / curvature
+        residual -= image
+        yield size / curvature, direction
+        size, before = float(team.sum(np.vdot(residual, residual))), size
+        direction *= size / before
+        direction += residual
+
+
+def _by_iteration(pencil: Pencil, S: Operator, rows: Array, rate: float) -> bool:
+    """Whether K = rate M - S is definite. The scaling is Jacobi's: multigrid could hide a mode."""
+    team, mask, M = pencil.team, rows[:, None], pencil.M
+    if not team.any(rows.any()):
+        return True
+    diagonal, is_cooperative = np.ones(len(rows)), False
+    if are_assembled(S, M):
+        diagonal = rate * (M.diagonal() if M else 1) - S.diagonal()
+        is_lumped = not (M and team.any(not M.uncoupled_rows().all()))
+        is_cooperative = is_lumped and not has_negative_couplings(S)
     if team.any(np.any(diagonal[rows] <= 0)):
         return False
     scale = mask / np.sqrt(np.where(mask, diagonal[:, None], 1))
-    residual = direction = random_vector(pencil, rows, is_weighted=False)
-    size = float(team.sum(np.vdot(residual, residual)))
-    for _ in range(min(_MOST_ITERATIONS, 4 * pencil.A.size)):
-        interruption_point()
-        if size <= PILOT.miss**4:
-            return True
-        scaled = scale * direction
-        image = scale * (rate * pencil.apply_mass(scaled) - S.apply(scaled))
-        if not (curvature := float(team.sum(np.vdot(direction, image)))) > 0:
-            break
-        residual, before = residual - size / curvature * image, size
-        size = float(team.sum(np.vdot(residual, residual)))
-        direction = residual + size / before * direction
-    return False
+
+    def product(vector: Array) -> Array:
+        scaled = scale * vector
+        return scale * (rate * pencil.apply_mass(scaled) - S.apply(scaled))
+
+    if is_cooperative:  # K is an M-matrix, and so definite, if some x > 0 has K x > 0
+        residual, x = 1.0 * mask, np.zeros(mask.shape)
+        for length, direction in _conjugate_gradients(product, residual, team):
+            x += length * direction
+            if not team.any(residual.max(initial=0) > 0.9):
+                least = 64 * EPS * team.largest(x)  # K's diagonal is 1
+                return not team.any(np.any(np.minimum(x, product(x))[rows] <= least))
+        return False
+    # While K seems definite, the residual keeps all its share of a mode that is not.
+    residual = random_vector(pencil, rows, is_weighted=False)
+    steps = itertools.islice(_conjugate_gradients(product, residual, team), 4 * pencil.A.size)
+    return any(team.sum(np.vdot(residual, residual)) <= PILOT.miss**4 for _ in steps)
 
 
 def proves(
@@ -125,7 +152,7 @@ def proves(
             with pencil.solvers.unrecorded():
                 if (answer := _by_inertia(pencil, S, rate)) is not None:
                     return answer
-        return not pencil.is_constrained and _by_conjugate_gradients(pencil, S, rows, rate)
+        return not pencil.is_constrained and _by_iteration(pencil, S, rows, rate)
 
 
 def _prefixes(context: SolverContext, letter: str) -> Prefixes:

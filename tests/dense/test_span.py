@@ -51,7 +51,8 @@ def test_a_change_that_the_sketch_misses_is_not_interpolated_away():
 def test_a_travelling_pulse_keeps_its_rank_of_one():
     pulses = np.exp(-((np.linspace(0, 2, 50) - 0.05 * TIMES[:, None]) ** 2))
     cores = pulses[:, :, None] * pulses[:, None]
-    assert (runs := span_of(cores).runs)
+    runs = span_of(cores).runs
+    assert runs
     found = compress(cores, 1e-10 * norms(cores), True, runs=runs)
     assert np.all(found.ranks == 1)
 

@@ -12,8 +12,9 @@ from scipy.sparse.linalg import LinearOperator
 
 import pdse
 import reference
-from helpers import RAMP, WORLD, L, Small, best_answer, solve_quietly
+from helpers import RAMP, WORLD, L, Small, best_answer, convection, solve_quietly
 from pdse import Reason
+from pdse.base.limits import node_memory
 from pdse.run.deadline import Deadline
 from pdse.solvers.shifted import ShiftedSolver
 
@@ -106,6 +107,20 @@ def test_a_basis_that_outgrows_memory(monkeypatch):
     with pytest.raises(pdse.NotConverged, match="would not fit in memory") as caught:
         pdse.solve(pdse.Lyapunov(L, source=RAMP), (0, 1))
     assert caught.value.solution.reason is Reason.OUT_OF_MEMORY
+
+
+def test_a_full_basis_ends_the_run_only_if_it_is_the_one_that_falls_short(policy):
+    policy(for_basis=8 * 3000 * 14 / node_memory())
+    rates, B, E, F = np.linspace(1, 2, 3000), convection(80, 20), np.ones(3000), np.eye(80)[:, 9]
+    solution = pdse.solve(pdse.Sylvester(sp.diags_array(-rates), B, (E, F)), (0, np.inf))
+    assert solution.history[-1].left_size < 14 < solution.history[-1].right_size
+    exact = np.linalg.solve(rates[0] * np.eye(80) - B.T, F)
+    assert solution[-1][0, :] == pytest.approx(exact, abs=1e-8 * exact.max())
+
+    wide = sp.diags_array(-np.geomspace(1, 1e6, 3000))
+    found = best_answer(pdse.Sylvester(wide, B, (E, F)), (0, np.inf))
+    assert found.reason is Reason.OUT_OF_MEMORY
+    assert found.iterations < 40
 
 
 @pytest.mark.layout

@@ -83,7 +83,7 @@ def _ahead(trajectory: Trajectory) -> Side | None:
     if equation.is_lyapunov:
         return None
     terms = [norms(equation.left.H @ cores), norms(cores @ equation.right.H.T)]
-    return next((side for side in Side if np.all(terms[side] < _AHEAD * terms[1 - side])), None)
+    return next((side for side in Side if np.all(terms[side] <= _AHEAD * terms[1 - side])), None)
 
 
 class Controller:

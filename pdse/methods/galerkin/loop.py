@@ -55,6 +55,7 @@ def iterate(spaces: Spaces, controller: Controller, observer: Observer) -> Appro
         test = observer.unless_stopped(on_root, controller.test, *equation)
         observer.record(test.step, test.sizes, test.residual)
         target, ahead = test.next_step, test.ahead
+        limit = limit or spaces.out_of_memory(ahead)
         limit = limit if test.is_promising or limit else observer.pause()
         if not (test.is_promising or test.signs.suggests_growth or limit):
             continue

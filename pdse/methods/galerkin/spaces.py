@@ -87,7 +87,7 @@ class Spaces:
         """
         while True:
             has_arrived = self._extend_until_pause(min(target, self._max_steps), ahead, observer)
-            statuses = self.sides.collect(self._status)
+            self._statuses = statuses = self.sides.collect(self._status)
             self.preparation.notes.log([status.notes for status in statuses])
             # If a test is due anyway it comes first, for it may pass.
             must_stop = observer.agree_on_stop()
@@ -157,9 +157,18 @@ class Spaces:
             if self.steps > self._max_steps:
                 text += f", since it counts the checkpoint's {self.steps} steps too"
             return Cause(Reason.MAX_ITERATIONS, text)
-        if any(status.is_full for status in statuses):
-            return Cause(Reason.OUT_OF_MEMORY, "a larger basis would not fit in memory")
         return None
+
+    def out_of_memory(self, ahead: Side | None) -> Cause | None:
+        """A full basis ends the run only once the other cannot grow, or is the one `ahead`."""
+        statuses = self._statuses
+        may_help = any(
+            not (one.is_full or one.is_invariant or side == ahead)
+            for side, one in zip(Side, statuses, strict=False)
+        )
+        if may_help or not any(one.is_full for one in statuses):
+            return None
+        return Cause(Reason.OUT_OF_MEMORY, "a larger basis would not fit in memory")
 
     def project(self) -> ProjectedSylvester:
         """On rank 0 only."""
