@@ -77,8 +77,9 @@ def _r_factors(pencil: Pencil, frame: Frame, U: Array) -> list[Array]:
     if pencil.is_weighted and not (pencil.is_second_order and frame.changes_norms):
         own = gram_factor(block_vectors.gram(pencil.team, U))
     if frame.changes_norms:
-        parts = (frame.restore(U[:, at]) for at in interruptibly(block_vectors.groups(len(own))))
-        return [block_vectors.r_factor(pencil.team, hstack(U[:, :0], *parts)), own]
+        groups = interruptibly(block_vectors.groups(len(own) or 1))
+        restored = hstack(*(frame.restore(U[:, at]) for at in groups))
+        return [block_vectors.r_factor(pencil.team, restored), own]
     return [own]
 
 
