@@ -188,7 +188,24 @@ def _estimate(
         _in_norm(candidate, differences, factors, (left.piloted, right.piloted))
         for factors in zip(left.R_factors, right.R_factors, strict=True)
     )
-    return [users, *_of_gains(candidate, differences, left, users, probes[0].is_blind), *balanced]
+    gains = _of_gains(candidate, differences, left, users, probes[0].is_blind)
+    if gains and trajectory.has_steady_state and draw == 0:
+        largest = int(np.argmax([row.size[-1] for row in gains]))
+        gains[largest] = _if_stabilizing(gains[largest], candidate, equation)
+    return [users, *gains, *balanced]
+
+
+def _if_stabilizing(
+    row: ErrorEstimate, candidate: Candidate, larger: ProjectedSylvester
+) -> ErrorEstimate:
+    """A huge gain may meet rtol and still leave the loop unstable. Then it counts as all wrong."""
+    core = candidate.cores[-1]
+    if larger.keeps_loop_stable(core - candidate.dropped[-1]):
+        return row
+    whole = np.isinf(candidate.trajectory.times) * row.size
+    if larger.keeps_loop_stable(core):
+        return replace(row, truncation=np.maximum(row.truncation, whole))
+    return replace(row, projection=np.maximum(row.projection, whole))
 
 
 def _differences(larger: Trajectory, own: Trajectory) -> _Differences:

@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg as la
 from scipy.linalg.lapack import ztrtrs
 
 from ..base.arrays import Array
 from ..base.interruption import interruption_point
-from .schur import complex_schur, real_schur
+from .schur import real_schur
 
 _LEAF = 64  # chosen: rows, for which a column at a time stays in the cache
 
@@ -26,7 +27,7 @@ class Triangular:
     def of(cls, T: Array) -> Triangular:
         S, U = real_schur(T)
         is_diagonal = np.count_nonzero(S) == np.count_nonzero(np.diag(S))
-        triangle, vectors = (S, U) if is_diagonal else complex_schur(S, U)
+        triangle, vectors = (S, U) if is_diagonal else la.rsf2csf(S, U)
         return cls(triangle, vectors, U)
 
     @property

@@ -12,6 +12,8 @@ from ..base.arrays import Array, symmetric_part
 from ..dense.regions import Region
 
 MASS = -1  # in place of an operator's index
+# Chosen: a closed loop must stay stable with these multiples of its gain's estimated error.
+ERROR_MULTIPLES = 4.0, -4.0
 
 
 class Product(NamedTuple):
@@ -71,6 +73,10 @@ class Algebraic(ABC):
     def gain(self, core: Array, change: Array | None = None) -> Array:
         """K, for the feedback gain A V K; or what a small change of G adds to it."""
         return core[:, :0]
+
+    def keeps_loop_stable(self, core: Array, change: Array) -> bool:
+        """Whether the core's feedback is safe against this change."""
+        return True
 
     def gain_weight(self, core: Array) -> Array:
         """W, with K = G P W."""

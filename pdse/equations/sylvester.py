@@ -101,6 +101,14 @@ class ProjectedSylvester:
         nearby = self if (left.size, right.size) == self.sizes else None
         return replace(self, left=left, right=right, original=None, nearby=nearby)
 
+    def guided_by(self, earlier: ProjectedSylvester) -> ProjectedSylvester:
+        """With the steady state on smaller bases to start from, if its own needs a start."""
+        return self
+
+    def keeps_loop_stable(self, core: Array) -> bool:
+        """Whether the steady state's feedback is safe against this core's error."""
+        return True
+
     @functools.cached_property
     def initial(self) -> Array:
         return self.left.initial @ self.initial_core @ self.right.initial.T

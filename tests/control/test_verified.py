@@ -215,3 +215,31 @@ def test_a_reduced_cascade_that_amplifies_keeps_its_bound(n, gain, idle):
         found = reduced.C @ np.linalg.solve(s * np.eye(reduced.order) - reduced.A, reduced.B)
         assert abs(found.item() - gain ** (n - 1) / (s + 1) ** n) <= reduced.error_bound
     assert reduced.error_bound < 1e-3 * gain ** (n - 1)
+
+
+def amplifier(n, reaction, inputs, outputs):
+    """A wind through an unstable stretch, whose one actuator needs an enormous gain."""
+    x = np.arange(1, n + 1) / (n + 1)
+    bands = [0.01 * n**2 + n / 4, reaction - 0.02 * n**2 - 60 * (x - 0.5) ** 2, 0.01 * n**2 - n / 4]
+    A = sp.diags_array(bands, offsets=[-1, 0, 1], shape=(n, n)).toarray()
+    B, C = np.zeros((n, 1)), np.zeros((1, n))
+    B[inputs], C[0, outputs] = 14, 0.35
+    return A, B, C
+
+
+@pytest.mark.trust
+@pytest.mark.parametrize("rtol", [1e-2, 1e-3, 1e-4])
+def test_a_huge_gain_that_meets_rtol_also_stabilizes(rtol):
+    A, B, C = amplifier(60, 11, slice(25, 33), slice(7, 14))
+    C = np.vstack([C, 0.009 * (np.arange(60) > 53)])
+    gain = lqr(sp.csr_array(A), B, C, rtol=rtol).gain()
+    assert la.eigvals(A - B @ gain).real.max() < 0
+    assert_rows(gain, B.T @ la.solve_continuous_are(A, B, C.T @ C, 1), 10 * rtol)
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-7, 1e-9])
+def test_a_regulator_whose_x_is_beyond_the_hamiltonians_subspace(rtol):
+    A, B, C = amplifier(98, 11, slice(79, 91), slice(15, 27))
+    with caveats_allowed():
+        gain = lqr(sp.csr_array(A), 6 * B, 12 * C, rtol=rtol).gain()
+    assert la.eigvals(A - 6 * B @ gain).real.max() < 0

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg as la
 
 from ...base.arrays import (
     EIGENVALUE_ROUNDING,
@@ -21,7 +22,7 @@ from ...base.arrays import (
 )
 from ...dense.coupled import CoupledSylvester
 from ...dense.regions import HalfPlane
-from ...dense.schur import Spectral, complex_schur, real_schur
+from ...dense.schur import Spectral, real_schur
 from ..algebraic import MASS, Algebraic, Obstacle, Product
 from .rightmost import rightmost
 
@@ -71,7 +72,7 @@ class ProjectedCoupled(Algebraic):
         if np.array_equal(spectral.inverse, spectral.U.T) and spectral.is_diagonal:
             return spectral.values, spectral.U
         S, U = real_schur((self.left, self.right)[side][0])
-        return np.diag(complex_schur(S, U)[0]), U
+        return np.diag(la.rsf2csf(S, U)[0]), U
 
     def region(self, side: int, rate: float) -> HalfPlane:
         lead = self._sylvester.left.abscissa - self._sylvester.right.abscissa

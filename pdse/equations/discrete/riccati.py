@@ -11,7 +11,7 @@ from ...base.arrays import EPS, Array, column_norms, norm, norm_bound, ratio, sy
 from ...base.interruption import interruption_point
 from ...dense.modes import hautus
 from ...dense.schur import ordered_schur
-from ..algebraic import MASS, Obstacle, Product
+from ..algebraic import ERROR_MULTIPLES, MASS, Obstacle, Product
 from .stein import ProjectedStein, described
 
 _MOST_DOUBLINGS, _MOST_NEWTON_STEPS = 60, 60  # derived: each gains a factor of 2 at least
@@ -51,6 +51,9 @@ class ProjectedDiscreteRiccati(ProjectedStein):
             return own
         seen = change @ self.P @ K
         return seen - own @ (self.P.T @ seen)
+
+    def keeps_loop_stable(self, core: Array, change: Array) -> bool:
+        return all(self.linearized(core + c * change).radius < 1 for c in ERROR_MULTIPLES)
 
     def term(self, core: Array) -> list[Product]:
         return [Product(0, 0, symmetric_part(self.gain(core) @ (core @ self.P).T))]

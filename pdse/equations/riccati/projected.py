@@ -13,6 +13,7 @@ from ...dense.enriched import padded
 from ...dense.flow import Sampling
 from ...dense.projection import Defects, Projection
 from ...dense.truncation import is_semidefinite
+from ..algebraic import ERROR_MULTIPLES
 from ..sylvester import Breakdown, ProjectedSylvester
 from .algebraic import SteadyState, imaginary_mode, stabilizing
 from .coefficients import Coefficients
@@ -55,6 +56,17 @@ class ProjectedRiccati(ProjectedSylvester):
     def for_estimate(self, left: Projection, right: Projection) -> ProjectedRiccati:
         """With shorter time steps, or it would repeat their error and hide it."""
         return replace(self, left=left, right=right, nearby=self, step_share=0.1)
+
+    def guided_by(self, earlier: ProjectedSylvester) -> ProjectedRiccati:
+        """An enormous X leaves no digit in the Hamiltonian's subspace, but some to Newton."""
+        return self if self.may_escape or self._steady else replace(self, nearby=earlier)
+
+    def keeps_loop_stable(self, core: Array) -> bool:
+        if not (steady := self._steady):
+            return True
+        error = padded(core, self.sizes) - steady.core
+        cores = (steady.core + multiple * error for multiple in ERROR_MULTIPLES)
+        return all(self.closed_loop_abscissa(0, one) < 0 for one in cores)
 
     def rhs(self, times: Array, cores: Array) -> Array:
         return self.coefficients.rhs(cores, self.forcing(times))

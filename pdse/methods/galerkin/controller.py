@@ -144,6 +144,11 @@ class Controller:
                 return test
         return self._test(equation)
 
+    def _guided(self, equation: ProjectedSylvester) -> ProjectedSylvester:
+        best = self.state.best
+        is_steady = best and best.trajectory.has_steady_state
+        return equation.guided_by(best.trajectory.equation) if best and is_steady else equation
+
     def _stalls(self, now: Progress, residuals: Residuals, solves: Solves) -> Findings:
         """Whether the formula has stopped falling for a cause that may last."""
         # An amplified residual may have to be followed all along its path before it falls.
@@ -167,6 +172,7 @@ class Controller:
         """Test the residual formula."""
         if solves.restarts != self.state.findings.solves.restarts:
             self.forget()
+        equation = self._guided(equation)
         trajectory, residuals, steering = self._cheapest_test(equation)
         overflows = not np.isfinite(trajectory.cores).all()
         excess = math.inf if overflows else self._excess(residuals)
@@ -243,7 +249,7 @@ class Controller:
         state, latest, best = self.state, self.state.equation, self.state.best
         assert latest is not None, "a candidate follows a test"
         # An earlier equation is restated with the present Q, against which it will be verified.
-        equation = latest.leading(best.trajectory.equation.sizes if best else (0, 0))
+        equation = self._guided(latest.leading(best.trajectory.equation.sizes if best else (0, 0)))
         trajectory = self._trajectory(equation, best.trajectory if best else None)
         if state.coordinates is Coordinates.GRADED and np.isfinite(trajectory.cores).all():
             trajectory = replace(trajectory, equation=equation.graded(trajectory.cores[-1]))

@@ -168,7 +168,8 @@ class Approximation:
         def is_enough(rank: int) -> bool:
             residual = Residual(self.small.products(self.core - change(rank)), self.goal.source)
             is_near = np.all(self.norms_of(change(rank)) <= max(self._rtol, EPS) * self.sizes)
-            return bool(is_near and np.all(residual.norms(self.sides) <= allowed))
+            is_near &= np.all(residual.norms(self.sides) <= allowed)
+            return bool(is_near) and self.small.keeps_loop_stable(self.core, change(rank))
 
         rank = bisect.bisect_left(range(len(values)), True, key=is_enough)
         rank = len(values) if is_whole else rank
