@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..base.arrays import Array, column_norms, gram_factor
+from ..base.arrays import EPS, Array, column_norms, gram_factor
 from ..base.interruption import interruptibly, interruption_point
 from ..dense.projection import Defects, Projection
 from ..errors import InputError
@@ -116,11 +116,13 @@ def _less_claims(pencil: Pencil, U: Array, claims: Array, noise: Array) -> Array
     """Subtract M U claims from the noise in place, and return (M U)^T noise. M U is never held."""
     if not pencil.M:
         return inner(pencil.team, U, subtract(noise, U, claims))
-    cross = np.empty_like(claims)
+    # A unit of rounding is added: T's own may cancel exactly here, and M^-1 can magnify it.
+    cross, unit = np.empty_like(claims), EPS * pencil.A.probe(seed=9)
     for own in interruptibly(groups(noise.shape[1])):
         block = combine(U, claims[:, own])
         interruption_point()
         noise[:, own] -= pencil.M.apply(block, out=block)
+        noise[:, own] += np.multiply(unit, block, out=block)
         interruption_point()
         cross[:, own] = inner(pencil.team, U, pencil.M.apply(noise[:, own], True, out=block))
     return cross

@@ -80,7 +80,7 @@ def gramian_factors(
 
     Their small singular values keep the digits that the Gramians themselves would round away.
     """
-    step = min(0.5 / (norm_bound(A) or 1 / t), t)
+    step = min(0.5 / (norm_bound(A) or 1), t)
     levels = math.ceil(math.log2(t / step)) if math.isfinite(t) else _MOST_LEVELS
     step = math.ldexp(t, -levels) if math.isfinite(t) else step
 

@@ -215,3 +215,9 @@ def test_from_files(folder):
     small, full = scipy.io.loadmat(folder / "r.mat"), response(*explicit(A, M), C, 0)
     assert relative_error(response(*map(small.get, "ABCD")), full) < 1e-3
     assert small["dt"] == DT
+
+
+def test_a_delay_of_one_step_reduces_to_a_zero_matrix():
+    reduced = pdse.control.balanced_truncation(np.zeros((3, 3)), [1, 0, 0], [[2, 1, 0]], dt=1)
+    assert pytest.approx(np.zeros((1, 1))) == reduced.A
+    assert pytest.approx(np.full((1, 1), 2)) == reduced.C @ reduced.B

@@ -140,6 +140,15 @@ def test_the_rounding_of_a_multiplier_counts_beside_the_other_sides_pressure():
     assert np.all(result.errors <= 10 * result.estimates)
 
 
+def test_rounding_that_an_ill_conditioned_mass_magnifies_never_cancels_in_the_estimate():
+    case = sweep.case(9110984)
+    for seed in range(12):
+        sides = case.sides[0], case.sides[1].perturbed(np.random.default_rng(seed))
+        result = sweep.run(0, lambda _, sides=sides: replace(case, sides=sides))
+        assert not result.is_wrong
+        assert np.all(result.errors <= 10 * result.estimates)
+
+
 def test_a_flow_that_fails_between_the_output_times():
     assert not riccati_sweep.run(300126).is_wrong
 
