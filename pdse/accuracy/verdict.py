@@ -118,9 +118,12 @@ def _facts(candidate: Candidate, evidence: Sequence[Evidence], borders: Sequence
     memory = ratio(1.0, abs(evidence[0].abscissa + evidence[-1].abscissa))
     lengths = np.where(np.isinf(criterion.times), memory, criterion.times)
     from_atol = criterion.error_atol * lengths if criterion.error_atol else 0.0
-    relative = GALERKIN.error * criterion.rtol + ratio(from_atol, errors[0].size)
     allowed = [GALERKIN.error * criterion.rtol * errors[0].size + from_atol]
-    allowed += [np.where(error.size > 0, relative * error.size, 0) for error in errors[1:]]
+    of_atol = ratio(from_atol, errors[0].size)
+    for at, error in enumerate(errors[1:], 1):
+        is_gain = at <= len(errors) - len(candidate.views)
+        relative = (GALERKIN.gain_error if is_gain else GALERKIN.error) * criterion.rtol + of_atol
+        allowed.append(np.where(error.size > 0, relative * error.size, 0))
     return _Facts(candidate, evidence, residuals, errors, allowed)
 
 

@@ -20,6 +20,8 @@ class Promise:
 
     error: float  # the estimated relative error is at most so many times rtol,
     residual: float  # and the true residual over its scale so many
+    # A gain's error is a far field, of which a probe with one shift may show only a tenth.
+    gain_error: float = 5.0
     at_rounding: float = 1e-5  # or, where rounding prevents that, it is below this,
     of_peak: float = 1e-9  # or below this share of the largest X so far, whose rounding it inherits
     # A gain that vanishes by symmetry is what rounding leaves of |X| |P|. This share is its peak.

@@ -104,6 +104,7 @@ HARD_SEEDS = {
     "decay after a pulse": (hidden_sweep, 800363),
     "decay along a chain": (hidden_sweep, 900701),
     "a growing mode on few columns": (operator_sweep, 3120380),
+    "a far sensor that a probe half sees": (control_sweep, 9240640),
     "sharp resonances": (control_sweep, 840324),
 }
 
