@@ -117,12 +117,14 @@ def _less_claims(pencil: Pencil, U: Array, claims: Array, noise: Array) -> Array
     if not pencil.M:
         return inner(pencil.team, U, subtract(noise, U, claims))
     # A unit of rounding is added: T's own may cancel exactly here, and M^-1 can magnify it.
-    cross, unit = np.empty_like(claims), EPS * pencil.A.probe(seed=9)
+    cross, unit = np.empty_like(claims), EPS * pencil.A.probe(seed=9)[:, 0]
     for own in interruptibly(groups(noise.shape[1])):
         block = combine(U, claims[:, own])
         interruption_point()
-        noise[:, own] -= pencil.M.apply(block, out=block)
-        noise[:, own] += np.multiply(unit, block, out=block)
+        pencil.M.apply(block, out=block)
+        for column, claimed in zip(noise[:, own].T, block.T, strict=True):  # each stays in cache
+            column -= claimed
+            column += np.multiply(unit, claimed, out=claimed)
         interruption_point()
         cross[:, own] = inner(pencil.team, U, pencil.M.apply(noise[:, own], True, out=block))
     return cross
