@@ -88,6 +88,7 @@ def test_boundary_values_that_oscillate():
 
 
 @pytest.mark.layout
+@pytest.mark.slow
 def test_periodic_matrices():
     times = [0, 0.3, 1]
     solution = pdse.solve(pdse.Lyapunov(pumped(), E[:60]), (0, 1), times, periodic=True, rtol=1e-6)

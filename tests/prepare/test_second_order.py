@@ -101,6 +101,7 @@ def test_petsc_matrices_with_a_rank_that_has_no_rows(notes):
 
 
 @pytest.mark.layout
+@pytest.mark.slow
 def test_a_regulator_and_a_reduced_model_with_gyroscopic_forces(notes):
     M, D, K, B, C = bar()
     turning = sp.diags_array([1.0, -1], offsets=[-1, 1], shape=K.shape)
@@ -231,6 +232,7 @@ def test_penalties_in_a_structure(penalties):
 
 @pytest.mark.layout
 @pytest.mark.parametrize("case", ["deflection", "projected", "varying"])
+@pytest.mark.slow
 def test_a_release_beside_a_penalty(case):
     (model, free, states), start = _penalized((0, 0, 1e30)), np.cos(np.arange(80) / 9)
     if case != "projected":

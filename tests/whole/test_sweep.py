@@ -141,6 +141,7 @@ def test_the_rounding_of_a_multiplier_counts_beside_the_other_sides_pressure():
     assert np.all(result.errors <= 10 * result.estimates)
 
 
+@pytest.mark.slow
 def test_rounding_that_an_ill_conditioned_mass_magnifies_never_cancels_in_the_estimate():
     case = sweep.case(9110984)
     for seed in range(12):

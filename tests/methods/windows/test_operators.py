@@ -125,6 +125,7 @@ def test_a_flow_resumes(folder):
 
 
 @pytest.mark.parametrize("is_left", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_data_on_algebraic_rows_that_move(is_left):
     is_free = np.arange(70) % 7 > 0
     kept = sp.diags_array(1.0 * is_free)
