@@ -289,7 +289,7 @@ class Arnoldi:
             self.multiply()
 
     def _continuation(self, pole: complex, directions: Array | None) -> Array:
-        return self.team.on_root(continuation.ruhes, self.rough_relation, pole, directions)
+        return self.team.on_root(continuation.by_ruhe, self.rough_relation, pole, directions)
 
     @property
     def rough_relation(self) -> Array:

@@ -14,7 +14,7 @@ import scipy.linalg as la
 from ..base.arrays import Array
 
 
-def ruhes(relation: Array, pole: complex, directions: Array | None) -> Array:
+def by_ruhe(relation: Array, pole: complex, directions: Array | None) -> Array:
     """For the relation [T; H]: those that are orthogonal to the range of [T - pole; H].
 
     Q would give the same space, but its solution lies mostly in V, and taking that part out

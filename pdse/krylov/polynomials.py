@@ -44,7 +44,7 @@ def suit(pencil: Pencil) -> bool:
         return False
     if pencil.is_constrained or A.size < context.policy.fewest_rows_for_polynomials:
         return False
-    if M and (not pencil.is_weighted or pencil.team.any(not M.uncoupled_rows().all())):
+    if M and not (pencil.is_weighted and M.is_diagonal()):
         return False
     return not (pencil.is_assembled and predict_fill(A.entries).is_surface)
 

@@ -294,6 +294,10 @@ class Operator:
         rows = self.local_rows()
         return not self.team.any(with_stored_diagonal(rows, self.rows.start).nnz > rows.nnz)
 
+    def is_diagonal(self) -> bool:
+        """Collective."""
+        return not self.team.any(not self.uncoupled_rows().all())
+
     def uncoupled_rows(self) -> Array:
         """Which of this rank's rows have no entry off the diagonal."""
         if not self.is_assembled:

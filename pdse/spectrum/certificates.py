@@ -94,8 +94,7 @@ def _by_iteration(pencil: Pencil, S: Operator, rows: Array, rate: float) -> bool
     diagonal, is_cooperative = np.ones(len(rows)), False
     if are_assembled(S, M):
         diagonal = rate * (M.diagonal() if M else 1) - S.diagonal()
-        is_lumped = not (M and team.any(not M.uncoupled_rows().all()))
-        is_cooperative = is_lumped and not has_negative_couplings(S)
+        is_cooperative = (M is None or M.is_diagonal()) and not has_negative_couplings(S)
     if team.any(np.any(diagonal[rows] <= 0)):
         return False
     scale = mask / np.sqrt(np.where(mask, diagonal[:, None], 1))

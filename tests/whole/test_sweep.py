@@ -142,7 +142,7 @@ def test_the_rounding_of_a_multiplier_counts_beside_the_other_sides_pressure():
 
 
 @pytest.mark.slow
-def test_rounding_that_an_ill_conditioned_mass_magnifies_never_cancels_in_the_estimate():
+def test_rounding_that_an_ill_conditioned_mass_magnifies_is_in_the_estimate():
     case = sweep.case(9110984)
     for seed in range(12):
         sides = case.sides[0], case.sides[1].perturbed(np.random.default_rng(seed))

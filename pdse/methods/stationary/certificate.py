@@ -49,7 +49,7 @@ def is_dissipative(
     M, team = pencil.M, pencil.team
     if couplings and not (pencil.is_assembled and all(one.is_assembled for one in couplings)):
         return False
-    if couplings and M and not (pencil.is_weighted and not team.any(not M.uncoupled_rows().all())):
+    if couplings and M and not (pencil.is_weighted and M.is_diagonal()):
         return False
     with ExitStack() as resources:
         A = pencil.A
