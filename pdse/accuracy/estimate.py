@@ -34,14 +34,16 @@ from ..base.stacks import chunks
 from ..dense.completion import Border, direct_error, sizes_with_direct_part
 from ..dense.modal import ModalFlow
 from ..dense.modes import MARGIN
-from ..dense.projection import Evidence, Outer, Probe, Projection, Survey
+from ..dense.projection import Defects, Evidence, Outer, Probe, Projection, Survey
 from ..equations.sylvester import ProjectedSylvester
 from ..equations.trajectory import Trajectory
 from .candidate import Candidate, gain_sizes
 
 # For each draw, any factor that is no power of two: other time steps make other rounding errors.
-# With these, the last output time is six or seven of the eight uniform steps, and cheap to reach.
-_OTHER_HORIZONS = 8 / 6, 8 / 7
+# With these, the last output time is five to seven of the eight uniform steps, and cheap to reach.
+_OTHER_HORIZONS = 8 / 6, 8 / 7, 8 / 5, 8 / 6
+# Chosen, above what the masses of finite elements do: only a few directions are magnified so much.
+_MAGNIFIED = 30
 
 # Multiplies a block by the larger model's cores less the candidate's.
 _Differences: TypeAlias = Callable[[Array], Array]
@@ -76,6 +78,22 @@ class _Model:
     piloted: slice  # the states of a pilot
 
 
+def _magnifies(defects: Defects) -> bool:
+    """Whether M^-1 makes far more of the noise than it would if M were well-conditioned."""
+    inside = norm(defects.relation_inside) * column_norms(defects.basis).max(initial=0)
+    return bool(inside > _MAGNIFIED * norm(defects.noise))
+
+
+def _redrawn(defects: Defects, random: Callable[..., Array]) -> Array:
+    """Other rounding errors in T, of the kind that has been measured."""
+    columns = len(defects.noise)
+    if not _magnifies(defects):  # signs alone would often repeat, where few columns matter
+        return defects.relation_inside * random(columns)
+    # One entry may be all that counts, and have cancelled. Every column is a sample of it.
+    samples = defects.relation_inside / np.where(defects.noise > 0, defects.noise, np.inf)
+    return samples @ random((columns, columns)) * defects.noise / np.sqrt(columns)
+
+
 def _model(
     survey: Survey, evidence: Evidence, probe: Probe, is_diagonal: bool, draw: int
 ) -> _Model:
@@ -86,10 +104,10 @@ def _model(
         x * (1 + EPS * random(x.shape)) for x in (inner.T, inner.source, inner.initial)
     )
     rows, columns = defects.relation_inside.shape
-    # Those products have rounding errors of their own, which may have cancelled T's.
-    # Signs alone would often repeat that, where few columns matter.
-    T[:rows, :columns] += defects.relation_inside * (random(columns) if draw else 1)
-    source[:rows] += defects.source_inside + draw * defects.source_rounding
+    T[:rows, :columns] += _redrawn(defects, random) if draw else defects.relation_inside
+    source[:rows] += (
+        defects.source_inside + (random() if draw > 1 else draw) * defects.source_rounding
+    )
     initial[:rows] += defects.initial_inside
     if is_diagonal and is_symmetric(inner.T):  # then its modes cost little
         T = symmetric_part(T)
@@ -128,18 +146,10 @@ def _model(
 @np.errstate(all="ignore")
 def estimate_error(candidate: Candidate, evidence: Sequence[Evidence]) -> list[ErrorEstimate]:
     """Of X in the user's units, of each row of a gain, and of X in any balanced units."""
-    estimates, grows = list[ErrorEstimate](), evidence[0].abscissa + evidence[-1].abscissa > 0
-    is_rounding = candidate.findings.clearance < 1
+    estimates = list[ErrorEstimate]()
     for until in sorted({probe.until for side in evidence for probe in side.probes}, reverse=True):
         probes = [[probe for probe in side.probes if probe.until >= until][-1] for side in evidence]
-        sharper = _estimate(candidate, evidence, probes, draw=0)
-        # What one mode amplifies of rounding is a single random number, which may come out near 0.
-        if grows or is_rounding or any(side.piloted for side in evidence):
-            others = _estimate(candidate, evidence, probes, draw=1)
-            sharper = [
-                replace(one, projection=np.maximum(one.projection, other.projection))
-                for one, other in zip(sharper, others, strict=True)
-            ]
+        sharper = _largest_draw(candidate, evidence, probes)
         is_early = candidate.criterion.times <= until
         estimates = [
             replace(old, projection=np.where(is_early, new.projection, old.projection))
@@ -147,6 +157,27 @@ def estimate_error(candidate: Candidate, evidence: Sequence[Evidence]) -> list[E
         ]
     removed = sum(side.removal_error for side in evidence)
     return [replace(one, projection=one.projection + removed * one.size) for one in estimates]
+
+
+def _largest_draw(
+    candidate: Candidate, evidence: Sequence[Evidence], probes: Sequence[Probe]
+) -> list[ErrorEstimate]:
+    """What one mode amplifies of rounding is a single random number, which may come out near 0.
+
+    All of k draws are w times too small with a probability of about w^-k.
+    """
+    largest = _estimate(candidate, evidence, probes, draw=0)
+    may_amplify = evidence[0].abscissa + evidence[-1].abscissa > 0 or any(
+        side.piloted or _magnifies(side.defects[-1]) for side in evidence
+    )
+    if not (may_amplify or candidate.findings.clearance < 1):
+        return largest
+    for draw in range(1, len(_OTHER_HORIZONS)):
+        pairs = list(zip(largest, _estimate(candidate, evidence, probes, draw), strict=True))
+        largest = [replace(a, projection=np.maximum(a.projection, b.projection)) for a, b in pairs]
+        if all(np.allclose(a.controlled, b.controlled, rtol=0.1, atol=0) for a, b in pairs):
+            break  # rounding plays no part
+    return largest
 
 
 def with_direct_part(

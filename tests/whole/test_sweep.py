@@ -144,7 +144,7 @@ def test_the_rounding_of_a_multiplier_counts_beside_the_other_sides_pressure():
 @pytest.mark.slow
 def test_rounding_that_an_ill_conditioned_mass_magnifies_is_in_the_estimate():
     case = sweep.case(9110984)
-    for seed in range(12):
+    for seed in (*range(10), 44, 50):  # in the last two, the measured rounding nearly cancels
         sides = case.sides[0], case.sides[1].perturbed(np.random.default_rng(seed))
         result = sweep.run(0, lambda _, sides=sides: replace(case, sides=sides))
         assert not result.is_wrong
