@@ -7,18 +7,13 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import Array
+from ..base.arrays import Array, integral_of_exponential
 from ..dense.flow import Sampling
 from ..equations.trajectory import Functional, evaluate
 
 # Chosen: samples for each doubling of time, and equally spaced ones over the whole span.
 _PER_OCTAVE, _FEWEST_EVEN, _MOST_EVEN = 4, 32, 8192
 SAFETY = 1.25  # chosen to cover a peak between two samples
-
-
-def integral_of_exponential(rate: float, lengths: Array) -> Array:
-    """The integral of e^{rate u} from 0 to each length."""
-    return np.expm1(rate * lengths) / rate if rate else lengths
 
 
 def _even_samples(flow: Sampling) -> int:

@@ -60,6 +60,7 @@ class ErrorEstimate:
     truncation: Array
     fit: Array  # of S(t)
     stepping: Array  # in time
+    reach: Array  # the most that it changes by, if X changes by its own norm
 
     @property
     def controlled(self) -> Array:
@@ -69,6 +70,11 @@ class ErrorEstimate:
     @property
     def relative(self) -> Array:
         return ratio(self.controlled + self.stepping, self.size)
+
+    def at_least(self, bound: Array, allowed: Array) -> ErrorEstimate:
+        """With what a mode outside the bases may hide, where that is more than is allowed."""
+        hidden = np.where(bound > allowed, bound, 0)
+        return replace(self, projection=np.maximum(self.projection, hidden))
 
 
 @dataclass(frozen=True)
@@ -105,9 +111,8 @@ def _model(
     )
     rows, columns = defects.relation_inside.shape
     T[:rows, :columns] += _redrawn(defects, random) if draw else defects.relation_inside
-    source[:rows] += (
-        defects.source_inside + (random() if draw > 1 else draw) * defects.source_rounding
-    )
+    anew = random() if draw > 1 else draw
+    source[:rows] += defects.source_inside + anew * defects.source_rounding
     initial[:rows] += defects.initial_inside
     if is_diagonal and is_symmetric(inner.T):  # then its modes cost little
         T = symmetric_part(T)
@@ -298,6 +303,7 @@ def _of_gains(
         sizes(candidate.dropped @ P, own),
         ratio(of_X.fit, of_X.size)[:, None] * size,
         0 * size,
+        np.outer(of_X.size, lengths),
     )
     return [ErrorEstimate(*row) for row in zip(*(part.T for part in parts), strict=True)]
 
@@ -339,7 +345,7 @@ def _in_norm(
     # What feedback has removed leaves no rounding of the data behind.
     peak = trajectory.largest(size, sizes) if trajectory.equation.is_linear else size
     fit = _fit_error(trajectory, R)
-    return ErrorEstimate(size, peak, projection, hidden, truncation, fit, stepping)
+    return ErrorEstimate(size, peak, projection, hidden, truncation, fit, stepping, size)
 
 
 def _fit_error(trajectory: Trajectory, R: tuple[Array, Array]) -> Array:

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import Array, norm, norms
+from ..base.arrays import Array, integral_of_exponential, norm, norms
 from ..dense.flow import Flow
 from ..dense.projection import Projection
 from ..dense.source import Source
 from ..equations.sylvester import ProjectedSylvester
 from ..equations.trajectory import Functional
-from .envelope import SAFETY, convolve, envelope, integral_of_exponential
+from .envelope import SAFETY, convolve, envelope
 
 
 def _last_block(side: Projection) -> Array:

@@ -8,12 +8,14 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ..base.arrays import Array, ratio, with_no_digit
-from ..base.policy import GALERKIN
+from ..base.arrays import Array, integral_of_exponential, ratio, with_no_digit
+from ..base.policy import GALERKIN, PROMISED
 from ..base.reason import Cause, Conclusion, Reason, at_rounding, truncated_too_much
 from ..dense.completion import Border
 from ..dense.projection import Evidence
+from ..equations.trajectory import evaluate
 from .candidate import Candidate, Coordinates
+from .criterion import FLOORS
 from .estimate import ErrorEstimate, estimate_error, with_direct_part
 from .true_residual import TrueResidual, true_residual
 
@@ -103,7 +105,20 @@ class _Facts:
         )
 
 
-def _facts(candidate: Candidate, evidence: Sequence[Evidence], borders: Sequence[Border]) -> _Facts:
+def _bound(candidate: Candidate, residual: TrueResidual, mu: float) -> Array:
+    """On the relative error, by the integral of e^{mu (t - u)} |R(u)|, but for rounding's share."""
+    equation, times = candidate.trajectory.equation, candidate.criterion.times
+    memory = integral_of_exponential(mu, times + (np.inf if equation.recurrence else 0))
+    sizes = evaluate(lambda _, cores: equation.rough_solution_norms(cores), times, candidate.cores)
+    return ratio(np.fmax(residual.from_spaces - FLOORS * residual.test.floor, 0), sizes / memory)
+
+
+def _facts(
+    candidate: Candidate,
+    evidence: Sequence[Evidence],
+    borders: Sequence[Border],
+    ringing: float | None,
+) -> _Facts:
     criterion = candidate.criterion
     residuals = [
         true_residual(candidate, view, (left, right))
@@ -118,12 +133,21 @@ def _facts(candidate: Candidate, evidence: Sequence[Evidence], borders: Sequence
     memory = ratio(1.0, abs(evidence[0].abscissa + evidence[-1].abscissa))
     lengths = np.where(np.isinf(criterion.times), memory, criterion.times)
     from_atol = criterion.error_atol * lengths if criterion.error_atol else 0.0
+    gains = len(errors) - len(candidate.views)
+    factors = [GALERKIN.error, *[GALERKIN.gain_error] * gains, GALERKIN.error][: len(errors)]
     allowed = [GALERKIN.error * criterion.rtol * errors[0].size + from_atol]
     of_atol = ratio(from_atol, errors[0].size)
-    for at, error in enumerate(errors[1:], 1):
-        is_gain = at <= len(errors) - len(candidate.views)
-        relative = (GALERKIN.gain_error if is_gain else GALERKIN.error) * criterion.rtol + of_atol
-        allowed.append(np.where(error.size > 0, relative * error.size, 0))
+    for error, factor in zip(errors[1:], factors[1:], strict=True):
+        allowed.append(
+            np.where(error.size > 0, (factor * criterion.rtol + of_atol) * error.size, 0)
+        )
+    would_do = np.all(residuals[-1].from_spaces <= residuals[-1].test.tolerance)
+    if ringing is not None and would_do and criterion.over_interval:
+        bound = _bound(candidate, residuals[-1], ringing) / PROMISED
+        errors = [
+            error.at_least(factor * bound * error.reach, most)
+            for error, factor, most in zip(errors, factors, allowed, strict=True)
+        ]
     return _Facts(candidate, evidence, residuals, errors, allowed)
 
 
@@ -134,12 +158,14 @@ def judge(
     limit: Cause | None,
     doubt: Cause | None = None,
     borders: Sequence[Border] = (),
+    ringing: float | None = None,
 ) -> Verdict:
     """A pure function. `limit` is what keeps the spaces from being extended, if anything does.
 
     `doubt` is what A and B have shown against any answer, or what has kept them from being asked.
+    `ringing` is mu(A) + mu(B), if a mode outside the bases may oscillate.
     """
-    facts, findings = _facts(candidate, evidence, borders), candidate.findings
+    facts, findings = _facts(candidate, evidence, borders, ringing), candidate.findings
     is_met = facts.excess <= 1
     is_complete = limit is not None and limit.reason is Reason.INVARIANT_SPACES
     is_stalled = not is_met and (is_complete or _is_stalled(facts))

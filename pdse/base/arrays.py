@@ -106,6 +106,12 @@ def ratio(numerator: Any, denominator: Any) -> Array:
     return np.where(numerator == 0, 0.0, np.where(np.isnan(quotient), np.inf, quotient))
 
 
+def integral_of_exponential(rate: float, lengths: Any) -> Any:
+    """The integral of e^{rate u} from 0 to each length."""
+    with np.errstate(all="ignore"):
+        return np.expm1(rate * lengths) / rate if rate else np.asarray(lengths)
+
+
 def sample_indices(length: int, most: int, spacing: Callable[..., Array] = np.geomspace) -> Array:
     """Sorted indices from the first to the last, by default closer together at the start."""
     return np.unique(spacing(1, length, most).round().astype(int)) - 1

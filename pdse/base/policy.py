@@ -31,7 +31,7 @@ class Promise:
         return self.at_rounding * size + self.of_peak * peak
 
 
-# The margin to an error of 100 rtol is for what an estimate may be short by.
+PROMISED = 100.0  # the error over rtol. The margin to it is for what an estimate may be short by.
 GALERKIN, WINDOWS = Promise(error=30.0, residual=1.0), Promise(error=5.0, residual=100.0)
 
 

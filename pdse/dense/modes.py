@@ -12,6 +12,7 @@ import scipy.linalg as la
 
 from ..base.arrays import EPS, Array, is_symmetric, norm, norm_bound, symmetric_part
 
+_RADIANS = 3.0  # chosen: the margin of the error estimate
 MARGIN = 10.0  # chosen: on the first-order error of a flow
 _LARGE = 200  # chosen: rows, from which an SVD costs too much for a norm
 
@@ -104,6 +105,12 @@ def amplifies(T: Array, span: float, gain: float) -> bool:
     while 0.1 < (size := _norm(flow)) <= gain and time < min(span, 1 / EPS / norm_bound(T)):
         flow, time = flow @ flow, 2 * time
     return not size <= gain
+
+
+def rings(T: Array, span: float) -> bool:
+    """Whether a mode swings many times before it decays or the span ends."""
+    values = np.linalg.eigvals(T)
+    return bool(np.any(np.abs(values.imag) > _RADIANS * np.maximum(-values.real, 1 / span)))
 
 
 def serve_flow(left: Modes, right: Modes, span: float, rtol: float) -> bool:

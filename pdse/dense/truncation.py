@@ -161,8 +161,13 @@ def compress(
         )
 
     # Each basis takes a third of the allowed square, and so does each core or run.
-    allowed, ranks = allowed / math.sqrt(3), np.zeros(len(cores), int)
-    shared, lowered = list[Run](), list[Array]()
+    return _of_many(cores, allowed / math.sqrt(3), symmetric, is_graded, runs)
+
+
+def _of_many(
+    cores: Array, allowed: Array, symmetric: bool, is_graded: bool, runs: Iterable[Run]
+) -> Truncation:
+    ranks, shared, lowered = np.zeros(len(cores), int), list[Run](), list[Array]()
     for run in runs:
         units, ends = allowed[run.members] / math.sqrt(2), [run.at.start, run.at.stop - 1]
         together = _in_common_bases(cores[run.members], units, symmetric, is_graded)

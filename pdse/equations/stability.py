@@ -14,6 +14,7 @@ from ..base.arrays import (
     EIGENVALUE_ROUNDING,
     Array,
     eigenvalues,
+    integral_of_exponential,
     norm_bound,
     symmetric_part,
 )
@@ -21,18 +22,16 @@ from ..base.policy import PILOT
 from ..base.reason import Cause
 from ..base.side import Side
 from ..base.time_axis import TimeAxis
-from ..krylov.kept_basis import take_up_solver
-from ..krylov.reach import disc_bound, reachable_by_products
+from ..krylov.reach import reachable_by_products
 from ..krylov.space import Space
 from ..parallel.sides import Sides
-from ..spectrum.certificates import proves
 from ..spectrum.growth import Growth, is_certain, is_too_fast
 from ..spectrum.modes import Subspace, UnstableModes
 from ..spectrum.pilot import Pilot
 from ..spectrum.ritz import BACKWARD_ERROR
+from .certification import Certification
 from .sylvester import Signs
 
-_COARSE = 32.0  # chosen: a decay that must be proven is rounded up to a power of this
 _EARLY = 200  # chosen: columns, beyond which few factorizations are left to share
 
 
@@ -51,6 +50,9 @@ class Stability:
     has_changed: bool = False  # whether modes have just joined the spaces, or left them
     warnings: tuple[str, ...] = ()
     suspicions: tuple[Cause, ...] = ()  # further causes, if the run fails
+    # If a mode that nothing has found may oscillate, only the certificates bound the error:
+    ringing: float | None = None  # their mu(A) + mu(B),
+    shortfall: float = 0.0  # and that bound over the promised error
 
 
 class _CutShort(Exception):
@@ -58,12 +60,19 @@ class _CutShort(Exception):
 
 
 def _visible(space: Space) -> Growth:
-    def of(T: Array) -> tuple[float, float]:
-        return float(eigenvalues(T).real.max()) if len(T) else 0.0, norm_bound(T)
+    pencil, is_whole = space.pencil, space.arnoldi.size == space.arnoldi.basis.dimension
 
-    abscissa, size = space.team.on_root(lambda: of(space.arnoldi.T_and_H()[0]))
-    rounding = EIGENVALUE_ROUNDING * max(size, space.pencil.top_rate)
-    return Growth(abscissa, rounding, None, space.arnoldi.size == space.arnoldi.basis.dimension)
+    def of(T: Array) -> tuple[float, float, float]:
+        abscissa, mu = float(eigenvalues(T).real.max()) if len(T) else 0.0, 0.0
+        if len(T) and not (is_whole or is_self_adjoint):
+            # A structure's certificate is about its damping, which mu_2 does not show.
+            mu = abscissa if pencil.is_second_order else np.linalg.eigvalsh(symmetric_part(T))[-1]
+        decay = 2.0 ** (math.frexp(mu)[1] - 3) if mu < 0 else 0.0  # up to a quarter of -mu
+        return abscissa, decay, norm_bound(T)
+
+    is_self_adjoint = pencil.is_self_adjoint  # which is collective
+    abscissa, decay, size = space.team.on_root(lambda: of(space.arnoldi.T_and_H()[0]))
+    return Growth(abscissa, EIGENVALUE_ROUNDING * max(size, pencil.top_rate), None, is_whole, decay)
 
 
 class Examiner(ABC):
@@ -72,8 +81,7 @@ class Examiner(ABC):
     def __init__(self, spaces: Sides[Space], axis: TimeAxis, resources: ExitStack) -> None:
         self._spaces, self._axis, self._resources = spaces, axis, resources
         self._last = 1 / axis.slowest_rate if axis.slowest_rate else math.inf
-        self._unproven: set[Side] | None = None
-        self._decay = 0.0  # that a certificate must show of A and B together, if any
+        self._certification = Certification(spaces, self._last, lambda: self._watch.after_step())
         self._piloted, self._is_deep, self._warnings = set[Side](), False, list[str]()
         self._sides: list[Growth] = []
         # On the team:
@@ -102,17 +110,17 @@ class Examiner(ABC):
         """Raises InputError if there is no solution."""
         self._watch, self._sides = watch, self._spaces.collect(_visible)
         self._is_deep |= signs.has_decayed
-        # The estimate's probes cover the rest. Few distinct rates let a workspace keep the proofs.
-        covered = -(self._sides[0].rate + self._sides[-1].rate) / PILOT.slower
-        if (decay := min(signs.least_decay, covered)) > max(self._decay, 1 / self._last):
-            self._decay = min(_COARSE ** math.ceil(math.log(decay, _COARSE)), covered)
-            self._unproven = None
+        self._certification.require(signs.least_decay, self._sides)
         try:
             found = self._examine(signs)
         except _CutShort as error:
             self.pilots.clear()
             return Stability(self._sides, error.args[0])
-        return replace(found, warnings=(*self._warnings, *found.warnings))
+        found = replace(found, warnings=(*self._warnings, *found.warnings))
+        if (mu := self._certification.ringing(self._sides, self._piloted, signs.exposure)) is None:
+            return found
+        memory = float(integral_of_exponential(mu, self._last))
+        return replace(found, ringing=mu, shortfall=signs.exposure * memory)
 
     @abstractmethod
     def _examine(self, signs: Signs) -> Stability:
@@ -140,33 +148,7 @@ class Examiner(ABC):
         return -2 * BACKWARD_ERROR / EIGENVALUE_ROUNDING * rounding
 
     def _without_certificate(self) -> set[Side]:
-        if self._unproven is not None:
-            return self._unproven
-        spaces, total, decay = self._spaces, self._harmless, self._decay / 2
-        parts = spaces.map(lambda one: one.pencil.dissipation(one.reachable))
-        discs = parts.collect(lambda part: disc_bound(part[0], part[0].A, part[1]))
-        rates = [total - min(other, total / 2) for other in reversed(discs)]
-        if discs[0] + discs[-1] <= total:
-            rates = discs
-        elif max(discs) > 0:
-            self._pause("seeking a proof that errors are not amplified")
-
-        def is_proven(space: Space) -> bool:
-            side = space.side
-            if self._sides[side].abscissa > max(rates[side], 0) + self._sides[side].rounding:
-                return False
-            space.lend(self._watch.after_step)
-            (pencil, rows), rate = parts.own[side], rates[side]
-
-            def proof() -> bool:
-                take_up_solver(space)
-                return proves(pencil, rows, rate, discs[side], decay=decay)
-
-            marks = "certificate", rows, rate if rate >= 0 else None, decay
-            return space.pencil.remembered(proof, lambda: marks)
-
-        self._unproven = {Side(at) for at, ok in enumerate(spaces.collect(is_proven)) if not ok}
-        return self._unproven
+        return self._certification.unproven(self._sides, self._harmless, self._pause)
 
     def _rows(self, space: Space) -> Array:
         """Those that matter. Without entries they take products to find, so that is done late."""
@@ -184,7 +166,7 @@ class Examiner(ABC):
             return growth
         found = pilot.rightmost
         abscissa = found.value.real if found else -max(space.pencil.top_rate, 1e-300)
-        is_slow = -self._decay < 2 * abscissa < self._decay
+        is_slow = 2 * abs(abscissa) < self._certification.decay
         return Growth(abscissa, growth.rounding, found, self._is_deep or is_slow)
 
     def _lines(self) -> list[float]:

@@ -12,13 +12,15 @@ import scipy.sparse as sp
 
 from ..base.arrays import Array, norm, ratio
 from ..base.choices import Stop
-from ..linalg.block_vectors import column_norms
+from ..linalg.block_vectors import column_norms, hstack
 from ..linalg.equilibration import equilibrate
 from ..linalg.operator import Operator
 from ..linalg.updated import UpdatedOperator
 from ..parallel.rows import Rows
 from ..parallel.team import Team
-from ..solvers.context import SolverContext
+from ..solvers.context import SolveFailed, SolverContext
+from ..solvers.factorization import System
+from ..solvers.factory import solve_once
 from .couplings import Couplings, osborne, paired, symmetrizing
 from .frame import Undo
 from .parts import scales_of_parts
@@ -31,6 +33,7 @@ _MASS_SPREAD, _IMBALANCE = math.log(1e3), math.log(16)
 _EXTREME_EXPONENT = 60  # chosen: a mass beyond 2^this, or its inverse, is rescaled as a whole
 # Chosen: the factor by which the symmetrizing units may amplify rounding more than Osborne's.
 _AMPLIFICATION = math.log(100)
+_PROBES, _ROUGH = 8, 1.2  # chosen: random vectors for a norm, and about its error
 _DOMINANCE = 100.0  # chosen: |U| |V| over A's fastest rate, from which an update is balanced too
 
 
@@ -192,9 +195,31 @@ class Balancer:
                 )
                 rate = math.prod(team.largest(np.abs(one)) for one in factors) or math.inf
             x = self._similarity(A, M, unknowns, equations, sources, rate, update)
-            if x is not None:
+            if x is not None and not self._misleads(A, M, unknowns, equations, x):
                 unknowns, equations, is_needed = unknowns + x, equations + x, True
         return np.array([unknowns, equations]) if is_needed else None
+
+    def _misleads(
+        self, A: Operator, M: Operator | None, unknowns: Array, equations: Array, x: Array
+    ) -> bool:
+        """Balancing is to lower |M^-1 A| and |A M^-1|, for which the entries only stand in."""
+        if M is None or M.is_diagonal():
+            return False
+        rows, columns, d = np.exp(-equations - x), np.exp(unknowns + x), np.exp(x)[:, None]
+        probes = hstack(*(A.probe(seed) for seed in range(_PROBES)))
+        probes = hstack(probes, probes / d)  # in the new units, and in the old ones
+
+        def product(block: Array) -> Array:
+            return rows[:, None] * A.apply(columns[:, None] * block)
+
+        system = System(M.scaled(rows, columns), "the balancing", self.prefix, self.context)
+        try:
+            first, second = np.hsplit(solve_once(system, hstack(product(probes), probes)), 2)
+        except SolveFailed:
+            return False
+        pairs = (np.hsplit(images, 2) for images in (first, product(second)))
+        sizes = [[norm(column_norms(A.team, one)) for one in (new, d * old)] for new, old in pairs]
+        return any(new > _ROUGH * old for new, old in sizes)
 
     def _if_dominant(
         self, update: tuple[Array, Array], A: Operator, unknowns: Array, equations: Array

@@ -21,6 +21,7 @@ class Growth:
     rounding: float  # of an eigenvalue
     found: Eigenvalue | None = None  # by the pilot
     is_slowest: bool = False  # whether no mode can decay more slowly
+    likely_decay: float = 0.0  # that a certificate could show, if the side may oscillate
 
     @property
     def rate(self) -> float:

@@ -17,7 +17,7 @@ from ..base.arrays import EPS, Array, norm
 from ..base.choices import Krylov
 from ..base.policy import PILOT
 from ..base.reason import Cause, Reason
-from ..dense.modes import amplifies
+from ..dense.modes import amplifies, rings
 from ..dense.projection import FactorPair
 from ..errors import PdseError
 from ..krylov import kept_basis
@@ -247,12 +247,14 @@ class Pilot:
         return V if Y.shape[1] == self.columns else combine(V, Y)
 
     def response(self, least: float = 0.0) -> Response | None:
-        """Unless the flow amplifies nothing by more than `least`."""
+        """Unless the flow amplifies nothing by more than `least`, and nothing rings."""
         if (rightmost := self.rightmost) is None:
             return None
         Y, T = self._subspace(lambda: self._ritz.others(self._is_apart, rightmost))
         span = 1 / self._slowest if self._slowest else math.inf
-        if least and not self.pencil.team.on_root(amplifies, T, span, least):
+        if least and not self.pencil.team.on_root(
+            lambda: amplifies(T, span, least) or rings(T, span)
+        ):
             return None
         is_at_rounding = self.pencil.team.on_root(lambda: self._ritz.is_at_rounding(*self._line))
         return Response(self._lifted(Y), T, Y.T @ self._arnoldi.start()[1][:, 0], is_at_rounding)

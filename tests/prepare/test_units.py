@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg as la
 import scipy.signal
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator, splu
@@ -118,3 +119,15 @@ def test_a_stable_matrix_in_bad_units_has_a_steady_state():
         pdse.Lyapunov(d[:, None] * K / d, source=d * [1, 0, 0, 0.5]), (0, np.inf)
     )
     assert solution[-1].norm() == pytest.approx(2.24618e15, rel=1e-5)
+
+
+@pytest.mark.parametrize("t", [1, np.inf])
+def test_a_mass_that_only_mixes_the_equations_is_not_taken_for_bad_units(t):
+    shift = np.eye(30, k=1)
+    M, L = np.linalg.matrix_power(np.eye(30) + shift, 4), 16 * (shift + shift.T) - 33 * np.eye(30)
+    e = np.ones((30, 1))
+    X = la.solve_continuous_lyapunov(L, -e @ e.T)
+    found = pdse.solve(pdse.Lyapunov(M @ L, M @ e, mass=M), (0, t))[-1]
+    assert relative_error(found.toarray(), X - la.expm(L) @ X @ la.expm(L) * (t == 1)) < 1e-7
+    K = e.T @ la.solve_continuous_are(L, e, e @ e.T, 1)
+    assert relative_error(pdse.control.lqr(M @ L, M @ e, e.T, mass=M).gain(), K) < 1e-6

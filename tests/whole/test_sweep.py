@@ -13,6 +13,7 @@ import hidden_sweep
 import operator_sweep
 import reference
 import riccati_sweep
+import ringing_sweep
 import sweep
 import varying_sweep
 from helpers import convection, mass_matrix, relative_error, solve_quietly
@@ -149,6 +150,22 @@ def test_rounding_that_an_ill_conditioned_mass_magnifies_is_in_the_estimate():
         result = sweep.run(0, lambda _, sides=sides: replace(case, sides=sides))
         assert not result.is_wrong
         assert np.all(result.errors <= 10 * result.estimates)
+
+
+@pytest.mark.trust
+@pytest.mark.parametrize("seed", [133, 156, 254, 444, 462, 484, 575])
+def test_a_faint_oscillator_that_rings_for_long_is_not_missed(seed):
+    result = ringing_sweep.run(seed)
+    assert result.converged
+    assert not result.is_wrong
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(len(ringing_sweep.KINDS)))
+def test_each_method_with_a_faint_oscillator(seed):
+    result = ringing_sweep.run(seed)
+    assert result.converged
+    assert not result.is_wrong
 
 
 def test_a_flow_that_fails_between_the_output_times():

@@ -61,6 +61,9 @@ class ProjectedRiccati(ProjectedSylvester):
         """An enormous X leaves no digit in the Hamiltonian's subspace, but some to Newton."""
         return self if self.may_escape or self._steady else replace(self, nearby=earlier)
 
+    def graded(self, core: Array) -> ProjectedSylvester:
+        return replace(super().graded(core), nearby=self)
+
     def keeps_loop_stable(self, core: Array) -> bool:
         if not (steady := self._steady):
             return True
@@ -90,6 +93,8 @@ class ProjectedRiccati(ProjectedSylvester):
     @functools.cached_property
     def _steady(self) -> SteadyState | None:
         near = padded(self.nearby.steady_state(), self.sizes) if self.nearby else None
+        if near is not None and self.nearby is self.original:
+            near = self.left.from_basis(self.left.from_basis(near).T)
         return stabilizing(self.coefficients, self.forcing(np.zeros(1))[0], near)
 
     def steady_state(self) -> Array:

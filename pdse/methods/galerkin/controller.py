@@ -13,10 +13,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...accuracy.candidate import Candidate, Coordinates, Findings, Output, Solves, form_candidate
-from ...accuracy.criterion import WORTHLESS, Criterion, Residuals, tolerance_less_rounding
+from ...accuracy.criterion import FLOORS, WORTHLESS, Criterion, Residuals, tolerance_less_rounding
 from ...accuracy.verdict import Remedy, Verdict
 from ...base.arrays import Array, norms, ratio, sample_indices
-from ...base.policy import PILOT
+from ...base.policy import PILOT, PROMISED
 from ...base.side import Side
 from ...dense.modes import MARGIN
 from ...dense.projection import Survey
@@ -29,6 +29,7 @@ _STEERING_OUTPUTS = 6  # output times that are tested until they pass, and only 
 _STALL_STEPS = 8  # a residual stagnates if it has not halved in so many steps
 _SETBACK = 10.0  # a larger space is preferred unless its residual is so many times the last one's
 _TIGHTENING, _MOST_TIGHTENING = 4.0, 1e4  # of the aim, after a candidate has failed
+_ROUGH = 1.3  # the margin for norms that are sketched
 _MOST_REFITS = 4
 _MARGIN_FOR_OTHERS = 10.0
 _AHEAD = 0.5  # of the other side's term
@@ -202,16 +203,22 @@ class Controller:
         )
         gap = self.schedule.gap(self.state.tests, max(equation.sizes))
         sizes = norms(trajectory.cores)
-        allowed = self.criterion.relative_tolerance * sizes
         must_settle = trajectory.has_steady_state or trajectory.equation.recurrence > 0
         signs = Signs(
             overflows or (must_settle and trajectory.equation.may_not_settle()),
             is_promising and bool(np.any(trajectory.largest(sizes) > PILOT.decay * sizes)),
             breakdown if is_certain else None,
-            trajectory.equation.least_decay(trajectory.times, trajectory.horizon, allowed)
-            if is_promising and not overflows and self.criterion.over_interval
-            else 0.0,
         )
+        if is_promising and not overflows and self.criterion.over_interval:
+            rtol = self.criterion.relative_tolerance
+            unrounded = np.fmax(residuals.value - FLOORS * residuals.floor, 0)
+            signs = replace(
+                signs,
+                least_decay=trajectory.equation.least_decay(
+                    trajectory.times, trajectory.horizon, rtol * sizes
+                ),
+                exposure=ratio(unrounded, PROMISED * rtol * trajectory.magnitudes.solution).max(),
+            )
         return Test(
             step, equation.sizes, relative, is_promising, step + gap, _ahead(trajectory), signs
         )
@@ -222,6 +229,16 @@ class Controller:
             return True
         is_same = before is not None and abs(before.value - now.value) <= _SETTLED * now.value
         return is_same and now.is_resolved
+
+    def aim_lower(self, shortfall: float, sizes: tuple[int, int]) -> int | None:
+        """Than the latest residual. Returns the next step to test, or None if that has stalled."""
+        state, latest = self.state, self.state.tests[-1]
+        if not 0 < latest.excess <= 1:
+            return None
+        factor = latest.excess / min(_ROUGH * shortfall, _MOST_TIGHTENING)
+        tests = tuple(Progress(step, excess / factor) for step, excess in state.tests)
+        self.state = replace(state, strictness=factor * state.strictness, tests=tests)
+        return latest.step + self.schedule.gap(tests, max(sizes))
 
     def leave_margin(self) -> None:
         """Aim lower, so that the bases will do for similar equations too."""
@@ -252,7 +269,8 @@ class Controller:
         equation = self._guided(latest.leading(best.trajectory.equation.sizes if best else (0, 0)))
         trajectory = self._trajectory(equation, best.trajectory if best else None)
         if state.coordinates is Coordinates.GRADED and np.isfinite(trajectory.cores).all():
-            trajectory = replace(trajectory, equation=equation.graded(trajectory.cores[-1]))
+            graded = replace(trajectory, equation=equation.graded(trajectory.cores[-1]))
+            trajectory = graded if np.isfinite(graded.cores).all() else trajectory
         findings = replace(
             state.findings,
             coordinates=state.coordinates,

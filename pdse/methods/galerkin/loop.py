@@ -43,7 +43,7 @@ def iterate(spaces: Spaces, controller: Controller, observer: Observer) -> Appro
             with timed(Phase.SMALL):
                 candidate = with_assistance(spaces.world, controller.candidate, surveys)
             lifted = spaces.lift(candidate, stability.sides)
-            facts = lifted.evidence, limit, stability.doubt, lifted.borders
+            facts = lifted.evidence, limit, stability.doubt, lifted.borders, stability.ringing
             return Approximation(lifted, stability, candidate, on_root(judge, candidate, *facts))
 
     spaces.examiner.resume(observer)
@@ -67,6 +67,10 @@ def iterate(spaces: Spaces, controller: Controller, observer: Observer) -> Appro
             target = spaces.steps
             continue
         if not (test.is_promising or limit or stability.doubt):
+            continue
+        is_short = stability.shortfall > 1 and not (limit or stability.doubt)
+        if is_short and (later := on_root(controller.aim_lower, stability.shortfall, test.sizes)):
+            target = later
             continue
 
         # Truncate G, form the factors, and let A and B judge them.

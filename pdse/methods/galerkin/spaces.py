@@ -87,7 +87,7 @@ class Spaces:
         """
         while True:
             has_arrived = self._extend_until_pause(min(target, self._max_steps), ahead, observer)
-            self._statuses = statuses = self.sides.collect(self._status)
+            statuses = self.sides.collect(self._status)
             self.preparation.notes.log([status.notes for status in statuses])
             # If a test is due anyway it comes first, for it may pass.
             must_stop = observer.agree_on_stop()
@@ -161,7 +161,7 @@ class Spaces:
 
     def out_of_memory(self, ahead: Side | None) -> Cause | None:
         """A full basis ends the run only once the other cannot grow, or is the one `ahead`."""
-        statuses = self._statuses
+        statuses = self.sides.collect(self._status)
         may_help = any(
             not (one.is_full or one.is_invariant or side == ahead)
             for side, one in zip(Side, statuses, strict=False)

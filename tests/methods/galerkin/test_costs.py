@@ -48,8 +48,8 @@ def costs(problem, t, **options):
 @pytest.mark.parametrize(
     ("problem", "t", "options", "expected"),
     [
-        pytest.param(example, 2, {}, (25, 50, 48, 2), id="example"),
-        pytest.param(example, 2, {"t_eval": [1e-3, 2]}, (30, 60, 54, 2), id="early output"),
+        pytest.param(example, 2, {}, (32, 59, 60, 2), id="example"),
+        pytest.param(example, 2, {"t_eval": [1e-3, 2]}, (33, 66, 60, 2), id="early output"),
         pytest.param(example, np.inf, {"rtol": 1e-10}, (29, 58, 58, 4), id="steady"),
         pytest.param(
             example, 2, {"krylov": "extended", "stop": "outputs"}, (14, 56, 56, 2), id="extended"
