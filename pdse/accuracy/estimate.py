@@ -44,6 +44,7 @@ from .candidate import Candidate, gain_sizes
 _OTHER_HORIZONS = 8 / 6, 8 / 7, 8 / 5, 8 / 6
 # Chosen, above what the masses of finite elements do: only a few directions are magnified so much.
 _MAGNIFIED = 30
+_CANCELLED = 100  # chosen: an entry of rounding that is smaller still is so by grading, not chance
 
 # Multiplies a block by the larger model's cores less the candidate's.
 _Differences: TypeAlias = Callable[[Array], Array]
@@ -97,7 +98,9 @@ def _redrawn(defects: Defects, random: Callable[..., Array]) -> Array:
         return defects.relation_inside * random(columns)
     # One entry may be all that counts, and have cancelled. Every column is a sample of it.
     samples = defects.relation_inside / np.where(defects.noise > 0, defects.noise, np.inf)
-    return samples @ random((columns, columns)) * defects.noise / np.sqrt(columns)
+    drawn = samples @ random((columns, columns)) * defects.noise / np.sqrt(columns)
+    most = _CANCELLED * np.abs(defects.relation_inside)
+    return np.clip(drawn, -most, most)
 
 
 def _model(

@@ -202,7 +202,7 @@ class Balancer:
     def _misleads(
         self, A: Operator, M: Operator | None, unknowns: Array, equations: Array, x: Array
     ) -> bool:
-        """Balancing is to lower |M^-1 A| and |A M^-1|, for which the entries only stand in."""
+        """Balancing is to lower |M^-1 A| or |A M^-1|, for which the entries only stand in."""
         if M is None or M.is_diagonal():
             return False
         rows, columns, d = np.exp(-equations - x), np.exp(unknowns + x), np.exp(x)[:, None]
@@ -219,7 +219,8 @@ class Balancer:
             return False
         pairs = (np.hsplit(images, 2) for images in (first, product(second)))
         sizes = [[norm(column_norms(A.team, one)) for one in (new, d * old)] for new, old in pairs]
-        return any(new > _ROUGH * old for new, old in sizes)
+        new, old = np.min(sizes, axis=0)
+        return bool(new > _ROUGH * old)
 
     def _if_dominant(
         self, update: tuple[Array, Array], A: Operator, unknowns: Array, equations: Array

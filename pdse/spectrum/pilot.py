@@ -252,9 +252,11 @@ class Pilot:
             return None
         Y, T = self._subspace(lambda: self._ritz.others(self._is_apart, rightmost))
         span = 1 / self._slowest if self._slowest else math.inf
-        if least and not self.pencil.team.on_root(
-            lambda: amplifies(T, span, least) or rings(T, span)
-        ):
+
+        def matters() -> bool:
+            return len(T) > 0 and (not least or amplifies(T, span, least) or rings(T, span))
+
+        if not self.pencil.team.on_root(matters):
             return None
         is_at_rounding = self.pencil.team.on_root(lambda: self._ritz.is_at_rounding(*self._line))
         return Response(self._lifted(Y), T, Y.T @ self._arnoldi.start()[1][:, 0], is_at_rounding)
