@@ -261,6 +261,7 @@ class Controller:
             return tested
         return criterion.trajectory(equation, rtol)
 
+    @np.errstate(all="ignore")
     def candidate(self, surveys: Sequence[Survey]) -> Candidate:
         """The answer of the best test, or zero if every test has overflowed."""
         state, latest, best = self.state, self.state.equation, self.state.best
