@@ -48,16 +48,15 @@ def pytest_collection_modifyitems(config, items):
         marks = {mark.name for mark in item.iter_markers()}
         if not everything:
             return "slow" not in marks and WORLD.size <= (2 if "layout" in marks else 1)
-        if WORLD.size == 1 or ("layout" in marks and "slow" not in marks):
+        if WORLD.size == 1:
             return True
         if config.getoption("--everywhere"):
             return bool(marks & {"layout", "trust", "parallel"})
-        # Three ranks have both a team of one and a team of two, but take longer.
+        # Three ranks have both a team of one and a team of two, but take twice as long.
         if "layout" in marks:
             return WORLD.size == 3
-        if "trust" in marks:
-            return WORLD.size == (2 if "slow" in marks else 3)
-        return "parallel" in marks and "slow" not in marks and WORLD.size == 2
+        is_marked = "trust" in marks or ("parallel" in marks and "slow" not in marks)
+        return is_marked and WORLD.size == 2
 
     chosen = list(filter(is_chosen, items))
     config.hook.pytest_deselected(items=list(set(items) - set(chosen)))

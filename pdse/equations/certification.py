@@ -101,7 +101,9 @@ class Certification:
 
         def sharper(space: Space) -> float:
             side, decay = space.side, sides[space.side].likely_decay
-            is_dear = exposure * memory > (1 if space.is_of_polynomials else _WORTH_A_PROOF)
+            # Subteams share the steps, but not the proof's factorization.
+            worth = _WORTH_A_PROOF ** min(space.pencil.solvers.subteams, 3)
+            is_dear = exposure * memory > (1 if space.is_of_polynomials else worth)
             if is_dear and decay * memory > 2 and (side, decay) not in self._refuted:
                 pencil, rows = part = space.pencil.dissipation(space.reachable)
                 if self._shows(space, part, 0, disc_bound(pencil, pencil.A, rows), decay):
