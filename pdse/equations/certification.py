@@ -22,6 +22,13 @@ _COARSE = 32.0  # chosen: a decay that must be proven is rounded up to a power o
 _WORTH_A_PROOF = 8.0  # chosen: lowering the residual by so much costs about as much
 
 
+def _worth_a_proof(space: Space) -> float:
+    """A further polynomial costs more than one. Subteams share the steps, but not the proof."""
+    if space.is_of_polynomials:
+        return 1.0
+    return float(_WORTH_A_PROOF ** min(space.pencil.solvers.subteams, 3))
+
+
 class Certification:
     """It keeps what it has proven. All is collective; `is_due` is a rank's wish to pause."""
 
@@ -101,9 +108,7 @@ class Certification:
 
         def sharper(space: Space) -> float:
             side, decay = space.side, sides[space.side].likely_decay
-            # Subteams share the steps, but not the proof's factorization.
-            worth = _WORTH_A_PROOF ** min(space.pencil.solvers.subteams, 3)
-            is_dear = exposure * memory > (1 if space.is_of_polynomials else worth)
+            is_dear = exposure * memory > _worth_a_proof(space)
             if is_dear and decay * memory > 2 and (side, decay) not in self._refuted:
                 pencil, rows = part = space.pencil.dissipation(space.reachable)
                 if self._shows(space, part, 0, disc_bound(pencil, pencil.A, rows), decay):
