@@ -34,7 +34,7 @@ from ..base.stacks import chunks
 from ..dense.completion import Border, direct_error, sizes_with_direct_part
 from ..dense.modal import ModalFlow
 from ..dense.modes import MARGIN
-from ..dense.projection import Defects, Evidence, Outer, Probe, Projection, Survey
+from ..dense.projection import DRAWS, Evidence, Outer, Probe, Projection, Survey
 from ..equations.sylvester import ProjectedSylvester
 from ..equations.trajectory import Trajectory
 from .candidate import Candidate, gain_sizes
@@ -42,9 +42,6 @@ from .candidate import Candidate, gain_sizes
 # For each draw, any factor that is no power of two: other time steps make other rounding errors.
 # With these, the last output time is five to seven of the eight uniform steps, and cheap to reach.
 _OTHER_HORIZONS = 8 / 6, 8 / 7, 8 / 5, 8 / 6
-# Chosen, above what the masses of finite elements do: only a few directions are magnified so much.
-_MAGNIFIED = 30
-_CANCELLED = 100  # chosen: an entry of rounding that is smaller still is so by grading, not chance
 
 # Multiplies a block by the larger model's cores less the candidate's.
 _Differences: TypeAlias = Callable[[Array], Array]
@@ -85,24 +82,6 @@ class _Model:
     piloted: slice  # the states of a pilot
 
 
-def _magnifies(defects: Defects) -> bool:
-    """Whether M^-1 makes far more of the noise than it would if M were well-conditioned."""
-    inside = norm(defects.relation_inside) * column_norms(defects.basis).max(initial=0)
-    return bool(inside > _MAGNIFIED * norm(defects.noise))
-
-
-def _redrawn(defects: Defects, random: Callable[..., Array]) -> Array:
-    """Other rounding errors in T, of the kind that has been measured."""
-    columns = len(defects.noise)
-    if not _magnifies(defects):  # signs alone would often repeat, where few columns matter
-        return defects.relation_inside * random(columns)
-    # One entry may be all that counts, and have cancelled. Every column is a sample of it.
-    samples = defects.relation_inside / np.where(defects.noise > 0, defects.noise, np.inf)
-    drawn = samples @ random((columns, columns)) * defects.noise / np.sqrt(columns)
-    most = _CANCELLED * np.abs(defects.relation_inside)
-    return np.clip(drawn, -most, most)
-
-
 def _model(
     survey: Survey, evidence: Evidence, probe: Probe, is_diagonal: bool, draw: int
 ) -> _Model:
@@ -113,7 +92,10 @@ def _model(
         x * (1 + EPS * random(x.shape)) for x in (inner.T, inner.source, inner.initial)
     )
     rows, columns = defects.relation_inside.shape
-    T[:rows, :columns] += _redrawn(defects, random) if draw else defects.relation_inside
+    if draw and defects.resampled:
+        T[:rows, :columns] += defects.resampled[draw - 1]
+    else:  # signs alone would often repeat, where few columns matter
+        T[:rows, :columns] += defects.relation_inside * (random(columns) if draw else 1)
     anew = random() if draw > 1 else draw
     source[:rows] += defects.source_inside + anew * defects.source_rounding
     initial[:rows] += defects.initial_inside
@@ -176,11 +158,11 @@ def _largest_draw(
     """
     largest = _estimate(candidate, evidence, probes, draw=0)
     may_amplify = evidence[0].abscissa + evidence[-1].abscissa > 0 or any(
-        side.piloted or _magnifies(side.defects[-1]) for side in evidence
+        side.piloted or side.defects[-1].resampled for side in evidence
     )
     if not (may_amplify or candidate.findings.clearance < 1):
         return largest
-    for draw in range(1, len(_OTHER_HORIZONS)):
+    for draw in range(1, DRAWS):
         pairs = list(zip(largest, _estimate(candidate, evidence, probes, draw), strict=True))
         largest = [replace(a, projection=np.maximum(a.projection, b.projection)) for a, b in pairs]
         if all(np.allclose(a.controlled, b.controlled, rtol=0.1, atol=0) for a, b in pairs):

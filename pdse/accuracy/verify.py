@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import EPS, Array, column_norms, gram_factor
+from ..base.arrays import EPS, Array, column_norms, gram_factor, norm
 from ..base.interruption import interruptibly, interruption_point
-from ..dense.projection import Defects, Projection
+from ..dense.projection import DRAWS, Defects, Projection
 from ..errors import InputError
 from ..krylov.arnoldi import Arnoldi
 from ..krylov.pencil import Pencil
@@ -17,6 +18,8 @@ from ..prepare.frame import Frame
 
 _WORST_GRAM = 1e8  # chosen: the condition number up to which the normal equations serve
 _DEFINITE = 1e-10  # chosen: enough for Cholesky, where the noise has dependent columns
+# Chosen, above what the masses of finite elements do: only a few directions are magnified so much.
+_MAGNIFIED = 30
 
 
 def form_and_verify(
@@ -100,7 +103,28 @@ def _defects(
             outputs=rotation @ observed - side.outputs,
         )
 
-    return list(map(defects, R_factors, products))
+    found = list(map(defects, R_factors, products))
+    if pencil.M and team.any(_is_magnified(found[-1])):
+        # The measurement rounds too, and that may have cancelled the one entry that counts.
+        draws = (_rounded_anew(arnoldi, side, seed) for seed in range(20, 19 + DRAWS))
+        resampled = tuple(found[-1].relation_inside + draw for draw in draws)
+        found[-1] = replace(found[-1], resampled=resampled)
+    return found
+
+
+def _is_magnified(defects: Defects) -> bool:
+    """Whether M^-1 makes far more of the noise than it would if M were well-conditioned."""
+    inside = norm(defects.relation_inside) * column_norms(defects.basis).max(initial=0)
+    return bool(inside > _MAGNIFIED * norm(defects.noise))
+
+
+def _rounded_anew(arnoldi: Arnoldi, side: Projection, seed: int) -> Array:
+    """The coefficients in U of M^-1 times other rounding errors of M U [T; H]."""
+    pencil, U = arnoldi.pencil, arnoldi.basis.columns
+    solved = combine(U, side.to_basis(side.relation))
+    block = pencil.rounding_of(pencil.apply_mass(solved), solved, seed)
+    cross = inner(pencil.team, U, pencil.apply_mass(block, transpose=True))
+    return side.from_basis(_inside(arnoldi, [block], cross))
 
 
 def _combined(V: Array, mixing: Array, out: Array) -> Array:

@@ -117,6 +117,9 @@ class Projection:
         return tight_norm_bound(self.relation if self.R is None else self.R @ self.relation)
 
 
+DRAWS = 4  # chosen: of the rounding errors, for the error estimate
+
+
 @dataclass(frozen=True)
 class Defects:
     """One side's n-row blocks, formed with A itself, in coordinates of one orthonormal basis."""
@@ -134,6 +137,7 @@ class Defects:
     initial: Array  # Z - V Z_m
     initial_sizes: Array  # Z
     outputs: Array  # V^T P - P_m, from that factor too
+    resampled: tuple[Array, ...] = ()  # further draws of `relation_inside`, if M^-1 magnifies it
 
 
 @dataclass(frozen=True)

@@ -241,10 +241,10 @@ class Pencil:
         """The sum of the magnitudes in each of this rank's rows of A."""
         return self.A.row_sizes
 
-    def rounding_of(self, loads: Array, solved: Array) -> Array:
+    def rounding_of(self, loads: Array, solved: Array, seed: int = 7) -> Array:
         """A random change of loads = M solved, like that from rounding them and M."""
         sizes = np.abs(loads) + (self.M.row_sizes[:, None] * np.abs(solved) if self.M else 0)
-        return np.asfortranarray(EPS * self.A.probe(seed=7) * sizes)
+        return np.asfortranarray(EPS * self.A.probe(seed) * sizes)
 
     def own_r_factor(self, block: Array) -> Array:
         """In the norm of the prepared units, where those are not the user's."""
