@@ -50,6 +50,9 @@ class Residuals:
     def is_near_floor(self) -> Array:
         return (self.value <= FLOORS * self.floor) & np.isfinite(self.value)
 
+    def beyond_rounding(self, value: Array) -> Array:
+        return np.fmax(value - FLOORS * self.floor, 0)
+
     @property
     def is_acceptable(self) -> Array:
         return self.is_met | (self.is_near_floor & (self.value <= WORTHLESS * self.scale))

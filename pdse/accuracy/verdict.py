@@ -15,7 +15,6 @@ from ..dense.completion import Border
 from ..dense.projection import Evidence
 from ..equations.trajectory import evaluate
 from .candidate import Candidate, Coordinates
-from .criterion import FLOORS
 from .estimate import ErrorEstimate, estimate_error, with_direct_part
 from .true_residual import TrueResidual, true_residual
 
@@ -105,20 +104,28 @@ class _Facts:
         )
 
 
-def _bound(candidate: Candidate, residual: TrueResidual, mu: float) -> Array:
-    """On the relative error, by the integral of e^{mu (t - u)} |R(u)|, but for rounding's share."""
-    equation, times = candidate.trajectory.equation, candidate.criterion.times
+def _with_bound(facts: _Facts, mu: float) -> _Facts:
+    """The integral of e^{mu (t - u)} |R(u)|, but for rounding's share, must keep the promise."""
+    candidate, residual = facts.candidate, facts.residuals[-1]
+    equation, criterion = candidate.trajectory.equation, candidate.criterion
+    if not (criterion.over_interval and np.all(residual.from_spaces <= residual.test.tolerance)):
+        return facts
+    times = criterion.times
     memory = integral_of_exponential(mu, times + (np.inf if equation.recurrence else 0))
     sizes = evaluate(lambda _, cores: equation.rough_solution_norms(cores), times, candidate.cores)
-    return ratio(np.fmax(residual.from_spaces - FLOORS * residual.test.floor, 0), sizes / memory)
+    bound = ratio(residual.test.beyond_rounding(residual.from_spaces), sizes / memory) / PROMISED
+    parts = zip(facts.errors, _factors(candidate, facts.errors), facts.allowed, strict=True)
+    errors = [one.at_least(factor * bound * one.reach, most) for one, factor, most in parts]
+    return replace(facts, errors=errors)
 
 
-def _facts(
-    candidate: Candidate,
-    evidence: Sequence[Evidence],
-    borders: Sequence[Border],
-    ringing: float | None,
-) -> _Facts:
+def _factors(candidate: Candidate, errors: list[ErrorEstimate]) -> list[float]:
+    """What each may be, over rtol."""
+    gains = len(errors) - len(candidate.views)
+    return [GALERKIN.error, *[GALERKIN.gain_error] * gains, GALERKIN.error][: len(errors)]
+
+
+def _facts(candidate: Candidate, evidence: Sequence[Evidence], borders: Sequence[Border]) -> _Facts:
     criterion = candidate.criterion
     residuals = [
         true_residual(candidate, view, (left, right))
@@ -133,21 +140,12 @@ def _facts(
     memory = ratio(1.0, abs(evidence[0].abscissa + evidence[-1].abscissa))
     lengths = np.where(np.isinf(criterion.times), memory, criterion.times)
     from_atol = criterion.error_atol * lengths if criterion.error_atol else 0.0
-    gains = len(errors) - len(candidate.views)
-    factors = [GALERKIN.error, *[GALERKIN.gain_error] * gains, GALERKIN.error][: len(errors)]
     allowed = [GALERKIN.error * criterion.rtol * errors[0].size + from_atol]
     of_atol = ratio(from_atol, errors[0].size)
-    for error, factor in zip(errors[1:], factors[1:], strict=True):
+    for error, factor in zip(errors[1:], _factors(candidate, errors)[1:], strict=True):
         allowed.append(
             np.where(error.size > 0, (factor * criterion.rtol + of_atol) * error.size, 0)
         )
-    would_do = np.all(residuals[-1].from_spaces <= residuals[-1].test.tolerance)
-    if ringing is not None and would_do and criterion.over_interval:
-        bound = _bound(candidate, residuals[-1], ringing) / PROMISED
-        errors = [
-            error.at_least(factor * bound * error.reach, most)
-            for error, factor, most in zip(errors, factors, allowed, strict=True)
-        ]
     return _Facts(candidate, evidence, residuals, errors, allowed)
 
 
@@ -165,7 +163,9 @@ def judge(
     `doubt` is what A and B have shown against any answer, or what has kept them from being asked.
     `ringing` is mu(A) + mu(B), if a mode outside the bases may oscillate.
     """
-    facts, findings = _facts(candidate, evidence, borders, ringing), candidate.findings
+    facts, findings = _facts(candidate, evidence, borders), candidate.findings
+    if ringing is not None:
+        facts = _with_bound(facts, ringing)
     is_met = facts.excess <= 1
     is_complete = limit is not None and limit.reason is Reason.INVARIANT_SPACES
     is_stalled = not is_met and (is_complete or _is_stalled(facts))

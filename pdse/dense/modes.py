@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import EPS, Array, is_symmetric, norm, norm_bound, symmetric_part
+from ..base.arrays import EPS, Array, eigenvalues, is_symmetric, norm, norm_bound, symmetric_part
 
 _RADIANS = 3.0  # chosen: the margin of the error estimate
 MARGIN = 10.0  # chosen: on the first-order error of a flow
@@ -109,7 +109,7 @@ def amplifies(T: Array, span: float, gain: float) -> bool:
 
 def rings(T: Array, span: float) -> bool:
     """Whether a mode swings many times before it decays or the span ends."""
-    values = np.linalg.eigvals(T)
+    values = eigenvalues(T)
     return bool(np.any(np.abs(values.imag) > _RADIANS * np.maximum(-values.real, 1 / span)))
 
 

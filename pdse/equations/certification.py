@@ -91,30 +91,34 @@ class Certification:
             self._refuted.add((space.side, decay))
         return holds
 
-    def ringing(self, sides: Sequence[Growth], piloted: set[Side], exposure: float) -> float | None:
-        """mu(A) + mu(B), if a mode that nothing has found may oscillate.
+    def prove_for_ringing(
+        self, sides: Sequence[Growth], piloted: set[Side], sure_decay: float
+    ) -> tuple[float | None, float]:
+        """If a mode that nothing has found may oscillate, prove as much decay as is worth while.
 
         A probe sees such a mode too faintly, by its frequency over its decay, so only the bound
-        |R| / |mu| holds. That does if the decay exceeds the `exposure`.
+        |R| / |mu| holds. Returns mu(A) + mu(B), and that bound over the promised error.
         """
         known = [one.is_slowest or at in piloted for at, one in enumerate(sides)]
         are_real = self._spaces.collect(lambda space: space.pencil.is_self_adjoint)
         if not self._proven or all(np.logical_or(known, are_real)):
-            return None
+            return None, 0.0
 
-        def total() -> float:
+        def total() -> tuple[float, float]:
             rates = np.where(known, [one.abscissa for one in sides], self._proven)
-            return float(rates[0] + rates[-1])
+            mu = float(rates[0] + rates[-1])
+            return mu, float(integral_of_exponential(mu, self._last))
 
         def sharper(space: Space) -> float:
             side, decay = space.side, sides[space.side].likely_decay
-            is_dear = exposure * memory > _worth_a_proof(space)
+            is_dear = sure_decay * memory > _worth_a_proof(space)
             if is_dear and decay * memory > 2 and (side, decay) not in self._refuted:
                 pencil, rows = part = space.pencil.dissipation(space.reachable)
                 if self._shows(space, part, 0, disc_bound(pencil, pencil.A, rows), decay):
                     return min(-decay, self._proven[side])
             return self._proven[side]
 
-        memory = float(integral_of_exponential(total(), self._last))
+        _, memory = total()
         self._proven = self._spaces.collect(sharper)
-        return total()
+        mu, memory = total()
+        return mu, sure_decay * memory

@@ -14,7 +14,6 @@ from ..base.arrays import (
     EIGENVALUE_ROUNDING,
     Array,
     eigenvalues,
-    integral_of_exponential,
     norm_bound,
     symmetric_part,
 )
@@ -116,11 +115,10 @@ class Examiner(ABC):
         except _CutShort as error:
             self.pilots.clear()
             return Stability(self._sides, error.args[0])
-        found = replace(found, warnings=(*self._warnings, *found.warnings))
-        if (mu := self._certification.ringing(self._sides, self._piloted, signs.exposure)) is None:
-            return found
-        memory = float(integral_of_exponential(mu, self._last))
-        return replace(found, ringing=mu, shortfall=signs.exposure * memory)
+        known = self._sides, self._piloted, signs.sure_decay
+        mu, shortfall = self._certification.prove_for_ringing(*known)
+        warnings = (*self._warnings, *found.warnings)
+        return replace(found, warnings=warnings, ringing=mu, shortfall=shortfall)
 
     @abstractmethod
     def _examine(self, signs: Signs) -> Stability:

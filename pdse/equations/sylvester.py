@@ -57,7 +57,7 @@ class Signs:
     has_decayed: bool = False  # X, so far that errors could outlast it without growing
     breakdown: Breakdown | None = None  # if the full equation has it too
     least_decay: float = 0.0  # the rate below which a mode outside the bases would matter
-    exposure: float = 0.0  # the same if all of the residual went into that mode
+    sure_decay: float = 0.0  # the same if all of the residual went into that mode
 
 
 @dataclass(frozen=True)

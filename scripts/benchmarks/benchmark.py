@@ -307,11 +307,29 @@ def tables(case: str, options: argparse.Namespace, scratch: Path) -> Iterator[Ta
             yield Table(f"Reading {count:,} Matrix Market entries, {order}", entries, 1e-10)
 
 
+# Every version gets this one's workloads, which use only public names.
+_WORKER = """
+import os, runpy, sys
+sys.path[0] = sys.argv[1]
+import workloads
+del sys.argv[:2]
+sys.path[0] = os.path.dirname(sys.argv[0])
+runpy.run_path(sys.argv[0], run_name="__main__")
+"""
+
+
 def measure(entry: Entry) -> Measurement:
     # Another version brings its own contenders, which know its private modules.
     scripts = Path(entry.checkout, "scripts") if entry.checkout else Path(__file__).parent
     program = next(scripts.rglob("contenders.py"))
-    worker = [sys.executable, str(program), json.dumps(asdict(entry.job))]
+    worker = [
+        sys.executable,
+        "-c",
+        _WORKER,
+        str(Path(__file__).parent),
+        str(program),
+        json.dumps(asdict(entry.job)),
+    ]
     launcher = ["mpiexec", "--timeout", str(TIME_OUT), "-n", str(entry.ranks)] * (entry.ranks > 1)
     if entry.job.is_simulated:
         clock = str(Path(__file__).with_name("critical-path") / "run")

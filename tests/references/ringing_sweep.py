@@ -37,9 +37,9 @@ def _oscillator(rate: float, frequency: float) -> Matrix:
     return np.array([[rate, frequency], [-frequency, rate]])
 
 
-def _side(rng: Random, kind: str, oscillator: Matrix, faint: float) -> Side:
+def _side(rng: Random, kind: str, oscillator: Matrix, faint: float, speed: float) -> Side:
     stiff = 2 if kind in ("products", "regulator") else 5
-    rates = 10 ** rng.uniform(0, 4) * np.geomspace(1, 10 ** rng.uniform(1, stiff), 200)
+    rates = speed * 10 ** rng.uniform(0, 4) * np.geomspace(1, 10 ** rng.uniform(1, stiff), 200)
     E = rng.standard_normal(200) * rates ** rng.uniform(-0.5, 0.6)
     A = la.block_diag(np.diag(-rates), oscillator)
     A[0, 1] = 5 * rates[0] * (kind == "non-normal")
@@ -135,13 +135,16 @@ def run(seed: int) -> Result:
     rng, kind = np.random.default_rng([seed, 9]), KINDS[seed % len(KINDS)]
     rtol, highest = rng.choice([1e-5, 1e-8]), 2.4 if kind in ("varying", "forced") else 4.5
     frequency, faint = 10 ** rng.uniform(0.5, highest), rtol**0.5 * 10 ** rng.uniform(-3, 0.5)
+    # Windows take a step for every few radians that show, so these must be over soon.
+    speed = rng.choice([1, 1e4]) if kind == "varying" else 1
+    frequency, faint = speed * frequency, faint / speed**0.5
     settles = kind in ("steady", "regulator", "periodic", "terms", "discrete")
     rate = rng.choice([-0.1, -1, -5] if settles else [0, -1, 1, 2.2])
-    left = right = _side(rng, kind, _oscillator(rate, frequency), faint)
+    left = right = _side(rng, kind, _oscillator(rate, frequency), faint, speed)
     if (pairing := rng.integers(4)) == 1:
-        right = _side(rng, kind, _oscillator(rate, frequency), faint)
+        right = _side(rng, kind, _oscillator(rate, frequency), faint, speed)
     elif pairing:  # the other side is small, and either resonates or does not move
-        left = _side(rng, kind, _oscillator(rate, frequency), faint**2)
+        left = _side(rng, kind, _oscillator(rate, frequency), faint**2, speed)
         right = Side(_oscillator(0, frequency * (pairing == 2)), np.array([1.0, 0]))
     name = f"{seed}: {kind} {pairing}, {rate} + {frequency:.0f} i, {faint:.0e}, rtol {rtol}"
     try:

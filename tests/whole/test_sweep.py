@@ -142,6 +142,13 @@ def test_the_rounding_of_a_multiplier_counts_beside_the_other_sides_pressure():
     assert np.all(result.errors <= 10 * result.estimates)
 
 
+@pytest.mark.parametrize("seed", [9550297, 9550972, 9551147])
+def test_rounding_that_is_graded_along_a_weak_link_is_not_overrated(seed):
+    result = sweep.run(seed)
+    assert result.converged
+    assert not result.is_wrong
+
+
 @pytest.mark.slow
 def test_rounding_that_an_ill_conditioned_mass_magnifies_is_in_the_estimate():
     case = sweep.case(9110984)

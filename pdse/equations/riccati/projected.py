@@ -93,7 +93,7 @@ class ProjectedRiccati(ProjectedSylvester):
     @functools.cached_property
     def _steady(self) -> SteadyState | None:
         near = padded(self.nearby.steady_state(), self.sizes) if self.nearby else None
-        if near is not None and self.nearby is self.original:
+        if near is not None and self.nearby is self.original:  # then this one is `graded`
             near = self.left.from_basis(self.left.from_basis(near).T)
         return stabilizing(self.coefficients, self.forcing(np.zeros(1))[0], near)
 

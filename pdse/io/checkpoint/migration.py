@@ -107,7 +107,14 @@ def _from_7(document: Json, members: Members) -> tuple[Json, Members]:
     return document | {"format_version": 8}, members
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6, 7: _from_7}
+def _from_8(document: Json, members: Members) -> tuple[Json, Members]:
+    further = {"ringing": np.array(0.0)} if "estimates" in members else {}
+    return document | {"format_version": 9}, members | further
+
+
+_STEPS = dict(
+    enumerate([_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8], 1)
+)
 
 
 def migrate(document: Json, members: Members) -> tuple[Json, Members]:

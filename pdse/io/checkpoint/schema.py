@@ -10,7 +10,7 @@ from enum import StrEnum
 
 from ...base.arrays import Array
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 # Segments with the side UNITS + s hold two columns for the side s: the exponents of two by which
 # its unknowns and its equations are scaled. A side that is not scaled has none.
 UNITS = 2
@@ -22,7 +22,7 @@ ARCHIVE = 4
 WINDOW_MEMBERS = (
     "core", "error", "length", "time", "windows", "rounds", "error_outside", "inherited", "peaks",
     "residual", "source", "solution", "estimates", "residuals", "error_excess", "residual_excess",
-    "time_error", "rounding_excess",
+    "time_error", "rounding_excess", "ringing",
 )  # fmt: skip
 # Of a periodic run, those of MODEL + s hold the basis of the period's model, in the user's units.
 # The members shooting_NAME are the start's core in those, and methods/shooting/controller.py's.

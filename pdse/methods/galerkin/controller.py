@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...accuracy.candidate import Candidate, Coordinates, Findings, Output, Solves, form_candidate
-from ...accuracy.criterion import FLOORS, WORTHLESS, Criterion, Residuals, tolerance_less_rounding
+from ...accuracy.criterion import WORTHLESS, Criterion, Residuals, tolerance_less_rounding
 from ...accuracy.verdict import Remedy, Verdict
 from ...base.arrays import Array, norms, ratio, sample_indices
 from ...base.policy import PILOT, PROMISED
@@ -211,13 +211,14 @@ class Controller:
         )
         if is_promising and not overflows and self.criterion.over_interval:
             rtol = self.criterion.relative_tolerance
-            unrounded = np.fmax(residuals.value - FLOORS * residuals.floor, 0)
+            unrounded = residuals.beyond_rounding(residuals.value)
+            promised = PROMISED * rtol * trajectory.magnitudes.solution
             signs = replace(
                 signs,
                 least_decay=trajectory.equation.least_decay(
                     trajectory.times, trajectory.horizon, rtol * sizes
                 ),
-                exposure=ratio(unrounded, PROMISED * rtol * trajectory.magnitudes.solution).max(),
+                sure_decay=ratio(unrounded, promised).max(),
             )
         return Test(
             step, equation.sizes, relative, is_promising, step + gap, _ahead(trajectory), signs

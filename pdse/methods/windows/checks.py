@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.arrays import Array, ratio
-from ...base.policy import WINDOWS
+from ...base.policy import PROMISED, WINDOWS
 from .equation import WindowEquation
 from .integration import Allowed, Path, along, stops_of
 from .march import Goal, March
@@ -32,6 +32,7 @@ class Checks:
     sizes: Array  # the same, or more where those are too small to aim at
     tolerances: Array  # relative, for the error that this window adds
     errors: Array  # the same as norms of G
+    promised: Array  # the error that X may have in all, as a norm of G too
     peaks: Array  # the largest norms up to each time
     # Since the start, the integrals of |R| and of the source's norm; and the largest |M X N|:
     residuals: Array
@@ -68,12 +69,11 @@ class Checks:
         tolerances = tolerance + strictness * np.minimum(
             ratio(goal.error_atol * times, sizes[:, 0]), 1e-3
         )
+        least = ratio(sizes, equation.bounds).min(axis=1, where=equation.bounds > 0, initial=np.inf)
+        promised = PROMISED * tolerances * least
         # If the flow does not forget errors, the windows must share the tolerance.
         tolerances *= _LOCAL * np.maximum(
             1 - ratio(march.inherited, tolerances), length / goal.span
-        )
-        errors = tolerances * ratio(sizes, equation.bounds).min(
-            axis=1, where=equation.bounds > 0, initial=np.inf
         )
 
         integrals = np.cumsum([(0, 0), *(equation.integrals(taken.step) for taken in path)], axis=0)
@@ -94,7 +94,8 @@ class Checks:
             own,
             sizes,
             tolerances,
-            errors,
+            tolerances * least,
+            promised,
             peaks,
             residuals,
             sources,

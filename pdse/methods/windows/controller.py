@@ -9,8 +9,8 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from dataclasses import dataclass, field, replace
-from enum import Enum, auto
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +35,9 @@ from .closing import Kept, close
 from .equation import WindowEquation
 from .integration import Allowed, Guess, Path, WindowStepper, along, most_steps
 from .march import Goal, March
-from .steering import Directions, Steering, steer
+from .messages import Assurance, Decision, Next, Window
+from .ringing import Bound, Ringing
+from .steering import Steering, steer
 
 # Tuned on the rotating wind and the moving source: the first window as a share of the span, and
 # the columns at which windows keep their length.
@@ -46,34 +48,6 @@ _SHORT, _SHORTEST = 1 / 256, 1 / 4096  # of the span: for speed, and for memory
 _NARROW = 16  # chosen: the source's columns up to which the bases start from all of them
 _SHARES = np.array([0.1, 0.5, 0.9])  # chosen: of a window, at which the couplings' growth is found
 _STALL_ROUNDS, _NEAR_ROUNDING = 3, 100.0
-
-
-class Next(Enum):
-    ENRICH = auto()
-    CLOSE = auto()
-    ABANDON = auto()  # the window, for a shorter one
-
-
-@dataclass(frozen=True)
-class Window:
-    """What the bases need to know at its start. The lists are by side."""
-
-    start: float
-    stop: float
-    span: float
-    means: list[Array]  # of the coefficients
-    samples: list[Array]  # a few of their values
-    sources: list[Array]  # combinations of U that the source has in it
-    number: int
-
-
-@dataclass(frozen=True)
-class Decision:
-    next: Next
-    sizes: tuple[int, int]
-    residual: float  # the mean in the window, over its scale
-    directions: list[list[Directions]] = field(default_factory=list)
-    limit: Cause | None = None
 
 
 @dataclass(frozen=True)
@@ -103,6 +77,8 @@ class WindowController:
         self._excesses: list[float] = []  # of the window's rounds
         self._slack = self._of_defect = self._growth = 0.0
         self._first_size, self._is_pending = 0, False
+        self._assurances: list[Assurance] = []
+        self._ringing: Ringing | None = None  # of the last round
 
     @property
     def is_over(self) -> bool:
@@ -142,7 +118,21 @@ class WindowController:
         samples = [table[sample_indices(len(table), 3, np.linspace)] for table in tables]
         stack = np.concatenate([one.source for one in values])
         sources = [self._source_directions(side, stack) for side in sides]
-        return Window(start, float(mesh[-1]), span, means, samples, sources, self.march.windows)
+        self._window = Window(
+            start, float(mesh[-1]), span, means, samples, sources, self.march.windows
+        )
+        return self._window
+
+    def assure(self, assurances: list[Assurance]) -> None:
+        """Once pilots have seen every mode, the estimate follows those that they have found."""
+        self._assurances, march = assurances, self.march
+        if not self._may_ring:
+            found = march.ringing * any(one.has_columns for one in assurances)
+            self.march = replace(march, ringing=0.0, error_outside=max(march.error_outside, found))
+
+    @property
+    def _may_ring(self) -> bool:
+        return any(one.rate > -math.inf for one in self._assurances)
 
     def _source_directions(self, side: int, stack: Array) -> Array:
         own, other = self._source_factors[side], self._source_factors[-1 - side]
@@ -199,42 +189,76 @@ class WindowController:
         if limit := self._breakdown(path):
             return Decision(Next.ABANDON, equation.sizes, math.inf, limit=limit)
         checks = Checks.of(equation, path, self.goal, march, self._strictness)
-        now, is_final = self._round(equation, path, checks), self._slack == 1
-        scale = max(checks.sources[-1], checks.solutions[-1] * (1 - march.time / checks.times[-1]))
-        decision = functools.partial(
-            Decision, sizes=equation.sizes, residual=float(ratio(checks.residuals[-1], scale))
-        )
-        self._last, excess = [now], max(now.excess, checks.residual_excess)
-        self._excesses.append(excess)
-        if is_final and excess <= 1:
-            return decision(Next.CLOSE)
+        self._last = [now := self._round(equation, path, checks)]
+        self._excesses.append(max(now.excess, checks.residual_excess))
+        is_near = self._may_ring and self._slack == 1
+        self._ringing = Ringing.of(equation, path, checks) if is_near else None
+        return self._decide()
 
-        is_for_error = now.excess >= checks.residual_excess
+    @np.errstate(all="ignore")
+    def reconsider(self, assurances: list[Assurance]) -> Decision:
+        """The last round, now that A and B have been examined further."""
+        self.assure(assurances)
+        if self._window.needs_pilot and any(one.has_columns for one in assurances):
+            return self._decision(Next.ABANDON)
+        return self._decide()
+
+    def _decision(self, step: Next, **details: Any) -> Decision:
+        (now,) = self._last
+        checks, rest = now.checks, 1 - self.march.time / now.checks.times[-1]
+        residual = ratio(checks.residuals[-1], max(checks.sources[-1], checks.solutions[-1] * rest))
+        return Decision(step, now.equation.sizes, float(residual), **details)
+
+    def _bound(self) -> Bound:
+        if not (self._ringing and self._may_ring):
+            return Bound()
+        return self._ringing.bound([one.rate for one in self._assurances], self.march.ringing)
+
+    def _examine(self, **wishes: Any) -> Decision:
+        self._window = replace(self._window, **wishes)
+        return self._decision(Next.EXAMINE, window=self._window)
+
+    def _decide(self) -> Decision:
+        (now,), bound, is_final = self._last, self._bound(), self._slack == 1
+        equation, path, checks = now.equation, now.path, now.checks
+        excess = max(now.excess, checks.residual_excess)
+        if self._window.likely_rates:
+            self._excesses[-1] = excess = max(excess, bound.own_excess)
+        elif self._ringing and excess <= 1 < max(bound.excess, bound.own_excess):
+            return self._examine(likely_rates=self._ringing.likely_rates(self._window))
+        if is_final and excess <= 1:
+            return self._close_or_pilot(bound)
+
+        is_for_error = now.excess >= excess
         share = min(max(0.03, 0.2 / excess), 0.08) if excess else 0.08  # tuned on the rotating wind
         steering = steer(
             equation,
             path,
-            checks.weights(path, is_for_error),
+            checks.weights(path, now.excess >= checks.residual_excess),
             share,
             is_for_error,
             3 if excess > 100 else 1,
-            march.rounds,
+            self.march.rounds,
         )
         is_complete = not any(steering.directions)
         steps_fail = sum(taken.defect for taken in path) > 0.5 * checks.residuals[-1]
         can_refine = (
             is_final and checks.residual_excess > 1 and steps_fail and self._of_defect > 1e-3
         )
-        if is_final and is_complete and not can_refine:
-            self._last = [replace(now, local=0 * now.local)]
-            return decision(Next.CLOSE)
-        if is_final and self._is_stalled(steering):
-            return decision(Next.CLOSE)
+        if is_final and ((is_complete and not can_refine) or self._is_stalled(steering)):
+            self._last = [replace(now, local=now.local * (not is_complete))]
+            if self._ringing:  # what is left outside the bases is rounding
+                self._ringing = replace(self._ringing, residuals=0 * self._ringing.residuals)
+            return self._close_or_pilot(self._bound())
         self._of_defect /= 4 if can_refine else 1
         # The steps need only be somewhat better than the next bases will be.
         self._slack = 1.0 if is_complete else max(0.02 * now.excess, 1.0)
         self._slack = min(self._slack, 1e12)
-        return self._enrich_or_shorten(now, steering, decision)
+        return self._enrich_or_shorten(now, steering)
+
+    def _close_or_pilot(self, bound: Bound) -> Decision:
+        """Where X decays faster than is proven, no residual is small enough."""
+        return self._decision(Next.CLOSE) if bound.excess <= 1 else self._examine(needs_pilot=True)
 
     def _is_stalled(self, steering: Steering) -> bool:
         earlier = self._excesses[:-_STALL_ROUNDS]
@@ -253,29 +277,29 @@ class WindowController:
         what = self.terms.equation.blow_up
         return Cause(Reason.OVERFLOW, f"X {what}, or changes too fast, at {self._where(reached)}")
 
-    def _enrich_or_shorten(
-        self, now: _Round, steering: Steering, decision: functools.partial[Decision]
-    ) -> Decision:
+    def _enrich_or_shorten(self, now: _Round, steering: Steering) -> Decision:
         sides, length = now.equation.sides, now.path[-1].stop - self.march.time
         share = length / self.goal.span
         if len(self._excesses) >= self.goal.most_rounds:
             text = f"max_iterations = {self.goal.most_rounds} is reached in the window from "
-            return decision(Next.ABANDON, limit=Cause(Reason.MAX_ITERATIONS, text + self.where))
+            return self._decision(
+                Next.ABANDON, limit=Cause(Reason.MAX_ITERATIONS, text + self.where)
+            )
         widths = [min(one.size + steering.width(at), one.dimension) for at, one in enumerate(sides)]
         is_full = any(width > one.capacity for width, one in zip(widths, sides, strict=True))
         if is_full and share < _SHORTEST:
             text = f"from {self.where} on, the basis would not fit in memory"
-            return decision(Next.ABANDON, limit=Cause(Reason.OUT_OF_MEMORY, text))
+            return self._decision(Next.ABANDON, limit=Cause(Reason.OUT_OF_MEMORY, text))
         is_wide = max(widths) > max(_TOO_WIDE, _WIDENING * self._first_size) and now.excess > 30
         if is_full or (is_wide and share > _SHORT):
             self.march = replace(self.march, length=length / 4)
-            return decision(Next.ABANDON)
-        return decision(Next.ENRICH, directions=steering.directions)
+            return self._decision(Next.ABANDON)
+        return self._decision(Next.ENRICH, directions=steering.directions)
 
     @np.errstate(all="ignore")
     def close(self) -> list[Kept]:
         """Go on to the window's end. Call `archived` next."""
-        (last,), before = self._last, self.march
+        (last,), before = self._last, replace(self.march, ringing=self._bound().last)
         march, kept = close(last.equation, last.path, last.checks, last.local, self.goal, before)
         wanted = max(_COLUMNS, 2.5 * math.sqrt(math.prod(march.core.shape)))
         factor = min(max(wanted**2 / math.prod(last.equation.sizes), 0.6), 2.0)

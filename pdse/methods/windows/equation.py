@@ -6,6 +6,7 @@ G' = T_A(u) G + G T_B(u)^T + sum of N_k G P_k + E_m C(u) F_m^T + the equation's 
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,8 +44,11 @@ class Stages:
             total += N @ cores @ P.T
         return total
 
+    def without_term(self, cores: Array) -> Array:
+        return self._linear(cores) + self.forcing
+
     def rhs(self, cores: Array) -> Array:
-        slopes = self._linear(cores) + self.forcing
+        slopes = self.without_term(cores)
         if self.equation.has_term:
             slopes += self.equation.term(cores, self.P)
         return slopes
@@ -167,3 +171,19 @@ class WindowEquation:
             residuals -= left.mass @ term @ right.mass.T
         weights = step.length * WEIGHTS
         return float(weights @ norms(residuals)), float(weights @ norms(source))
+
+    def residual_outside(self, step: Step) -> float:
+        """The mean norm of M^-1 R N^-1 without the step's own defect, in the units of G."""
+        left, right = self.sides[0].sketches[-1], self.sides[-1].sketches[-1]
+        values = self.terms.on_step(step.start, step.length, NODES)
+        cores = step.core + mixed(radau.values(NODES), step.changes)
+        slopes = self.stages(step.start, step.length, NODES).without_term(cores)
+        A = mixed(values.coefficients[0], left.images[: self.sides[0].terms])
+        B = mixed(values.coefficients[-1], right.images[: self.sides[-1].terms])
+        residuals = (left.mass @ slopes - A @ cores) @ right.mass.T
+        residuals -= left.mass @ cores @ transposed(B)
+        residuals -= left.source @ values.source @ right.source.T
+        for N, P in self.paired(left.images, right.images):
+            residuals -= N @ cores @ P.T
+        masses = norm(left.mass) * norm(right.mass) / math.sqrt(math.prod(self.sizes))
+        return float(WEIGHTS @ norms(residuals)) / masses

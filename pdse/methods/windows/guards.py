@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,11 +22,21 @@ from ...spectrum.pilot import Pilot
 from ..stationary.amplified import CouplingPilot
 from ..stationary.certificate import is_dissipative
 from ..stationary.space import with_several_shifts
-from .controller import Window
+from .messages import Assurance, Window
 from .pencil import VaryingPencil, are_alike
 from .steering import pole_for
 
 _STEPS = 4  # chosen: of inverse iteration, for the slowest modes
+
+
+@dataclass
+class _Sample:
+    """What is known of A at one time."""
+
+    coefficients: Array
+    columns: list[Array] = field(default_factory=list)  # the bases of pilots that amplify or ring
+    rate: float = -math.inf  # as in `Assurance`
+    is_sharp: bool = False  # whether a lower rate has been tried
 
 
 class Guards:
@@ -37,7 +48,7 @@ class Guards:
         """The weights are those of the couplings."""
         self._pencil, self._given, self._rows, self._budget = pencil, given, rows, budget
         self._weights = weights
-        self._known: list[tuple[Array, list[Array]]] = []  # coefficients, and what they amplify
+        self._known: list[_Sample] = []
         self._current: Iterator[str | Cause] | None = None
         self._resources = ExitStack()
 
@@ -45,16 +56,13 @@ class Guards:
         self._current = None
         self._resources.close()
 
-    def _find(self, coefficients: Array) -> tuple[Array, list[Array]] | None:
-        return next((one for one in self._known if are_alike(one[0], coefficients)), None)
+    def _find(self, coefficients: Array) -> _Sample | None:
+        return next((one for one in self._known if are_alike(one.coefficients, coefficients)), None)
 
-    def _of_operator(
+    def _piloted(
         self, pencil: Pencil, span: float, is_due: Callable[[], bool]
     ) -> Generator[str | Cause, None, list[Array]]:
-        rows, harmless = self._rows, math.log(PILOT.of_one_side) / span
-        if proves(pencil, rows, harmless, disc_bound(pencil, pencil.A, rows)):
-            return []
-        pilot = Pilot(pencil, rows, 1 / span, self._budget, True)
+        pilot = Pilot(pencil, self._rows, 1 / span, self._budget, True)
         while True:
             pilot.advance(is_due, wants_eigenvalue=False)
             rate = max(pilot.rightmost.value.real, 0) if pilot.rightmost else 0.0
@@ -80,17 +88,48 @@ class Guards:
             yield found or f"pilot solve of the terms: {pilot.columns} columns"
         return [found]
 
+    def _first(
+        self, coefficients: Array, span: float, is_due: Callable[[], bool]
+    ) -> Generator[str | Cause, None, _Sample]:
+        pencil, rows = self._pencil.at(coefficients, self._resources), self._rows
+        harmless, discs = math.log(PILOT.of_one_side) / span, disc_bound(pencil, pencil.A, rows)
+        sample = _Sample(coefficients)
+        if not proves(pencil, rows, harmless, discs):
+            sample.columns += yield from self._piloted(pencil, span, is_due)
+        elif not pencil.is_self_adjoint:
+            sample.rate = harmless if self._given.couplings else min(harmless, discs)
+        sample.columns += yield from self._of_couplings(pencil, span)
+        return sample
+
+    def _sharpen(self, sample: _Sample, rate: float) -> None:
+        pencil = self._pencil.at(sample.coefficients, self._resources)
+        couplings, decay = (self._given.couplings, self._weights), max(-rate, 0)
+        sample.is_sharp = True
+        if is_dissipative(pencil, self._rows, max(rate, 0), *couplings, decay):
+            sample.rate = rate
+
     def _examined(self, window: Window, is_due: Callable[[], bool]) -> Iterator[str | Cause]:
         side = self._pencil.typical.side
-        samples = [window.means[side], *window.samples[side]]
-        self._known = [one for one in map(self._find, samples) if one]
-        for coefficients in samples:
-            if not self._find(coefficients):
-                pencil = self._pencil.at(coefficients, self._resources)
-                found = yield from self._of_operator(pencil, window.span, is_due)
-                found += yield from self._of_couplings(pencil, window.span)
-                self._known.append((coefficients, found))
-                self._resources.close()
+        wanted = [window.means[side], *window.samples[side]]
+        likely = window.likely_rates[side] if window.likely_rates else math.inf
+        self._known = [one for one in map(self._find, wanted) if one]
+        for coefficients in wanted:
+            if not (sample := self._find(coefficients)):
+                sample = yield from self._first(coefficients, window.span, is_due)
+                self._known.append(sample)
+            elif window.needs_pilot and sample.rate > -math.inf:
+                pencil = self._pencil.at(sample.coefficients, self._resources)
+                sample.columns += yield from self._piloted(pencil, window.span, is_due)
+                sample.rate = -math.inf
+            elif sample.rate > likely and not sample.is_sharp:
+                yield "seeking a proof that errors decay"
+                self._sharpen(sample, likely)
+            self._resources.close()
+
+    @property
+    def assurance(self) -> Assurance:
+        rate = max((one.rate for one in self._known), default=-math.inf)
+        return Assurance(rate, any(one.columns for one in self._known))
 
     def examine(self, window: Window, is_due: Callable[[], bool]) -> str | Cause | None:
         """Go some way. Returns how far it has come, what stops it, or None once it is done."""
@@ -110,5 +149,5 @@ class Guards:
             if vector.shape[1] == 0:
                 break
             space.append(vector, typical.apply_inner_product(vector))
-        amplified = {id(basis): basis for _, found in self._known for basis in found}
+        amplified = {id(basis): basis for one in self._known for basis in one.columns}
         return [space.columns, *amplified.values()]

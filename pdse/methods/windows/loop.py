@@ -12,7 +12,8 @@ from ...base.reason import Cause, Reason
 from ...parallel.sides import Notes, Sides
 from ...parallel.timing import Phase, timed
 from ...run.observer import Observer
-from .controller import Decision, Next, Window, WindowController
+from .controller import WindowController
+from .messages import Assurance, Decision, Next, Window
 from .space import WindowSpace
 
 T = TypeVar("T")
@@ -31,7 +32,8 @@ def march(
     def enrich(decision: Decision) -> None:
         spaces.each(lambda space: space.enrich(decision.directions[space.side]))
 
-    def converge(window: Window) -> Decision:
+    def examine(window: Window) -> Decision | None:
+        """Returns the decision to give the window up, if that is needed."""
         while news := list(
             filter(None, spaces.collect(lambda s: s.examine(window, observer.after_step)))
         ):
@@ -39,10 +41,23 @@ def march(
             if limit or observer.agree_on_stop():
                 return Decision(Next.ABANDON, (0, 0), math.inf, limit=limit)
             observer.tell(str(news[0]))
+        return None
+
+    def assurances() -> list[Assurance]:
+        return spaces.collect(lambda space: space.guards.assurance)
+
+    def converge(window: Window) -> Decision:
+        if failure := examine(window):
+            return failure
+        root(controller.assure, assurances())
         spaces.each(lambda space: space.open(window))
         while True:
             projections = spaces.collect_on_root(WindowSpace.projection)
             decision = observer.unless_stopped(root, controller.test, projections)
+            while decision.window:
+                if failure := examine(decision.window):
+                    return failure
+                decision = root(controller.reconsider, assurances())
             notes.log(spaces.collect(lambda _: notes.pending[:]))
             observer.record(len(observer.history) + 1, decision.sizes, decision.residual)
             observer.after_step()

@@ -18,8 +18,8 @@ from ...prepare.side import SideData
 from ..enriched_basis import EnrichedBasis
 from .archive import Archive
 from .closing import Kept
-from .controller import Window
 from .guards import Guards
+from .messages import Window
 from .pencil import VaryingPencil
 from .steering import Directions
 

@@ -65,7 +65,7 @@ def test_a_chain_of_stopped_runs(folder):
 
 
 @pytest.mark.layout
-@pytest.mark.parametrize("version", [4, 5, 6, 7, 8])
+@pytest.mark.parametrize("version", [4, 5, 6, 7, 8, 9])
 def test_the_stored_checkpoint_and_result(version, folder):
     if WORLD.rank == 0:
         shutil.copytree(ROOT / f"tests/fixtures/checkpoint-{version}-windows", folder / "c")
