@@ -24,6 +24,7 @@ def test_a_sylvester_equation_before_and_after_saving(end, folder):
     assert (solution(end / 3) - solution[0]).norm() < 1e-8 * solution[0].norm()
 
 
+@pytest.mark.slow
 def test_a_switched_source_on_a_basis_much_smaller_than_n(folder):
     A, E = convection(150, 0), np.linspace(0, 1, 150)[:, None]
     problem = pdse.Lyapunov(A, (E, lambda t: float(t < 1.3)))

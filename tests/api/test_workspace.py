@@ -24,6 +24,7 @@ def gain(A, R, M=M):
     return inputs.T @ la.solve_continuous_are(A, inputs, C.T @ C, R * np.eye(2)) / R
 
 
+@pytest.mark.slow
 @pytest.mark.layout
 @pytest.mark.parametrize("growth", [0, 45])
 def test_later_regulators_cost_few_solves(growth):
@@ -80,6 +81,7 @@ def test_a_basis_that_does_not_serve_is_built_again():
     assert relative_error(found.gain(), gain(A, 1)) < 1e-6
 
 
+@pytest.mark.slow
 def test_it_stays_within_its_memory_and_frees_it():
     def solve(speed):
         pdse.solve(

@@ -148,6 +148,7 @@ def test_odd_numbers_of_ranks(ranks, exact_norm):
     assert summary_of(*EXAMPLE, ranks=ranks)["norm"] == exact_norm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("other", "message"),
     [("--rtol=1e-3", "differs between ranks"), pytest.param("--rtl", "--rtl", marks=SLOW)],

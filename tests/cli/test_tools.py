@@ -110,6 +110,7 @@ def test_exported_table():
     assert table["norm"] == pytest.approx([np.linalg.norm(SMALL.exact(t)) for t in TIMES])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("suffix", "magic"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")]
 )

@@ -57,8 +57,7 @@ def _covariance(A, source, P, t):
 
 
 @pytest.mark.slow
-@pytest.mark.trust
-@pytest.mark.parametrize("kind", ["lqr", "kalman"])
+@pytest.mark.parametrize("kind", [pytest.param("lqr", marks=pytest.mark.trust), "kalman"])
 def test_inputs_outputs_and_weights_that_depend_on_time(kind):
     def B_at(t):
         return B + np.sin(3 * t) * B[::-1]

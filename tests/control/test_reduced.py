@@ -35,6 +35,7 @@ def h2_of(system, t=np.inf):
     return np.sqrt(np.trace(system.C @ P @ system.C.T))
 
 
+@pytest.mark.slow
 @pytest.mark.trust
 @pytest.mark.parametrize("match_dc", [False, True])
 @pytest.mark.parametrize("kind", KINDS)

@@ -92,6 +92,7 @@ def by_penalty(p):
     return Plant(A, p * unit(50, 0), (np.arange(1, 51)[None] > 25.5) / 50)
 
 
+@pytest.mark.slow
 @pytest.mark.layout
 @pytest.mark.parametrize("p", [1e11, 1e13, 1e16, 1e30])
 def test_a_boundary_control_by_penalty(p):

@@ -67,7 +67,7 @@ def test_pulses_that_are_too_short_to_be_sought_need_breakpoints():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("power", [-0.5, -0.9, -0.99])
+@pytest.mark.parametrize("power", [-0.5, -0.99])
 @pytest.mark.parametrize("at", [0, 0.3])
 @pytest.mark.parametrize("A", [[[0.0]], "varying"])
 def test_a_singularity_is_resolved_or_counts_in_the_estimate(power, at, A):

@@ -57,6 +57,7 @@ def test_a_travelling_pulse_keeps_its_rank_of_one():
     assert np.all(found.ranks == 1)
 
 
+@pytest.mark.slow
 @pytest.mark.layout
 @pytest.mark.parametrize("is_lyapunov", [False, True])
 def test_every_output_has_its_accuracy_its_rank_and_its_residual(is_lyapunov, monkeypatch):

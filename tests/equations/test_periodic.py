@@ -144,6 +144,7 @@ def test_a_periodic_source_resumes(folder):
     assert_matches(solution, lambda t: harmonic(A.toarray(), A.toarray().T, E @ E.T, 2 * np.pi, t))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 5])
 def test_the_sweep(seed):
     result = periodic_sweep.run(seed)

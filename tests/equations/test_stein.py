@@ -102,6 +102,7 @@ def test_other_kinds_of_operators(form):
     assert relative_error(X, dense(exact, E, sp.eye_array(SIZE))) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.trust
 def test_a_faint_link_to_what_amplifies_or_grows():
     def problem(tail):

@@ -212,6 +212,7 @@ def test_no_source_gives_zero():
     assert pdse.solve(pdse.Lyapunov(A, 0 * E, terms=[N]), STEADY)[0].norm() == 0
 
 
+@pytest.mark.slow
 def test_a_term_that_damps_strongly_takes_no_short_steps():
     a, e, terms = convection(20), E[:20], [(-1e4 * sp.diags_array(np.linspace(0, 3, 20)), P.T @ P)]
     solution = pdse.solve(pdse.Sylvester(a, B, (e, F), terms=terms), (0, 0.2), rtol=1e-6)

@@ -86,6 +86,7 @@ def outcome(load, content):
 PIECES = ["", " ", "\t", "\n", " \n", "\r", "%", ".", ",", "-", "+", "e", "D", "0", "9", "e-320"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "content",
     [

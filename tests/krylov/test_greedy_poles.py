@@ -31,6 +31,7 @@ def test_poles_go_to_the_worst_points_in_turn():
     assert place(points, 9) == [1, 100, 1.1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lean", [None, 0.3], ids=["plain", "nonsymmetric mass"])
 def test_a_wide_source_needs_fewer_columns(lean, greedy):
     M = None if lean is None else mass_matrix(len(E), lean)

@@ -135,6 +135,7 @@ def test_what_has_no_energy_or_gains_some(fault):
     assert relative_error(solution[0], units[:, None] * X * units) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.layout
 @pytest.mark.parametrize(("k", "m"), [(1, 1), (1, 0), (0, 0), (0, 1), (-1, 1), (1e30, None)])
 def test_clamped_nodes(k, m):
@@ -179,6 +180,7 @@ def test_it_resumes_on_other_ranks(folder):
     assert_right(solution, gramian(model, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.layout
 @pytest.mark.parametrize("is_regulated", [False, True])
 def test_a_lightly_damped_chain_is_solved_densely(is_regulated, notes):
@@ -191,6 +193,7 @@ def test_a_lightly_damped_chain_is_solved_densely(is_regulated, notes):
     assert "the basis is the whole one" in notes()
 
 
+@pytest.mark.slow
 @pytest.mark.layout
 @pytest.mark.parametrize("options", [{}, {"a_pc_type": "gamg"}], ids=["factored", "multigrid"])
 def test_a_solid_keeps_its_rigid_motions_and_its_complex_poles(options, policy, notes):

@@ -44,6 +44,7 @@ def test_a_rank_whose_space_is_finished_can_still_stop_the_run(folder):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("can_resume", [False, True])
 def test_a_stop_does_not_wait_for_a_candidate_to_be_mended(can_resume, monkeypatch, folder):
     verdicts, judge = [], pdse.methods.galerkin.loop.judge

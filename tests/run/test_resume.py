@@ -97,6 +97,7 @@ def test_a_file_system_that_lags(folder, monkeypatch):
     assert_matches(solution, small.exact)
 
 
+@pytest.mark.slow
 @pytest.mark.layout
 @pytest.mark.parametrize("is_varying", [False, True])
 def test_a_full_disk_at_a_stop(is_varying, folder, monkeypatch):

@@ -128,6 +128,7 @@ def flutter(frequency, faint):
     return pdse.Lyapunov(A, np.r_[np.arange(1, 201) / 201, faint, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.layout
 def test_flutter():
     block = solve_quietly(flutter(1000, 1e-10), (0, 30))[-1].toarray()[200:, 200:]
@@ -286,6 +287,7 @@ def response_to_a_sine(rates, t):
     return (np.exp(rates * t) - rates * np.sin(t) - np.cos(t)) / (1 + rates**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [lambda A: A, lambda A: pdse.TimeVarying([(lambda t: 1.0, A)])])
 def test_a_small_source_long_after_a_huge_one(form):
     problem = pdse.Lyapunov(form(ROD), (RAMP, lambda t: 1e10 * (t < 1) + np.sin(t) * (t > 59)))

@@ -49,6 +49,7 @@ def test_a_state_behind_an_insulating_link():
     assert relative_error(pdse.solve(pdse.Lyapunov(A, e), (0, np.inf), rtol=1e-5)[-1], X) < 1e-4
 
 
+@pytest.mark.slow
 def test_one_that_is_zero_to_rounding_is_no_steady_state():
     A, e, _ = faint(-1e-12, 1e-6, np.inf)
     with pytest.raises(pdse.InputError, match="zero to rounding"):

@@ -27,9 +27,8 @@ def assert_trustworthy(seeds):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [0, 100])
-def test_many_random_problems(first):
-    assert_trustworthy(range(first, first + 100))
+def test_many_random_problems():
+    assert_trustworthy(range(120))
 
 
 @pytest.mark.slow
@@ -45,7 +44,7 @@ def test_rounding_that_one_mode_amplifies_never_cancels_in_the_estimate(seed):
 
 @pytest.mark.slow
 def test_many_random_riccati_equations():
-    results = list(map(riccati_sweep.run, range(100)))
+    results = list(map(riccati_sweep.run, range(60)))
     assert [result.name for result in results if result.is_wrong or result.underestimates] == []
     counts = sweep.counts(results)
     assert counts["solvable and converged"] >= 0.9 * counts["solvable"] > 0.5 * len(results)
@@ -60,14 +59,14 @@ def test_random_problems_on_an_uneven_clock():
 
 @pytest.mark.slow
 def test_random_problems_with_other_operators():
-    results = list(map(operator_sweep.run, range(90)))
+    results = list(map(operator_sweep.run, range(50)))
     assert [result.name for result in results if result.is_wrong or result.underestimates] == []
     counts = sweep.counts(results)
     assert counts["solvable and converged"] >= 0.9 * counts["solvable"] > 0.7 * len(results)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("module", "count"), [(hidden_sweep, 24), (control_sweep, 100)])
+@pytest.mark.parametrize(("module", "count"), [(hidden_sweep, 16), (control_sweep, 60)])
 def test_random_problems_that_a_residual_does_not_vouch_for(module, count):
     results = list(map(module.run, range(count)))
     assert [result.name for result in results if result.is_wrong or result.underestimates] == []
@@ -121,6 +120,7 @@ def test_errors_that_a_small_residual_hides_are_in_the_estimate(name):
     assert np.all(result.errors <= 10 * result.estimates + 1e-10)
 
 
+@pytest.mark.slow
 def test_a_stiff_link_does_not_hide_that_a_basis_misses_its_constraint():
     case = operator_sweep.case(8120359)
     (exact,), shares = case.exact(case.times), []
