@@ -48,6 +48,19 @@ _SHORT, _SHORTEST = 1 / 256, 1 / 4096  # of the span: for speed, and for memory
 _NARROW = 16  # chosen: the source's columns up to which the bases start from all of them
 _SHARES = np.array([0.1, 0.5, 0.9])  # chosen: of a window, at which the couplings' growth is found
 _STALL_ROUNDS, _NEAR_ROUNDING = 3, 100.0
+_NEAR_EXTREME = 0.25  # chosen: a share of a coefficient's range in the window
+
+
+def _samples(table: Array, varying: int) -> Array:
+    """A few of the coefficients' values, near both extremes of each.
+
+    mu_2 is convex in them. So if only one varies, its very extremes certify the whole window.
+    """
+    chosen = sample_indices(len(table), 3, np.linspace).tolist()
+    for column in np.hstack([table, -table]).T:
+        if column.max() - column[chosen].max() > _NEAR_EXTREME * (varying > 1) * np.ptp(column):
+            chosen.append(int(column.argmax()))
+    return table[chosen]
 
 
 @dataclass(frozen=True)
@@ -115,7 +128,7 @@ class WindowController:
         sides = range(len(terms.operators))
         tables = [np.vstack([one.coefficients[side] for one in values]) for side in sides]
         means = [weights @ table for table in tables]
-        samples = [table[sample_indices(len(table), 3, np.linspace)] for table in tables]
+        samples = [_samples(tables[side], len(terms.varying(side))) for side in sides]
         stack = np.concatenate([one.source for one in values])
         sources = [self._source_directions(side, stack) for side in sides]
         self._window = Window(

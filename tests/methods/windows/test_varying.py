@@ -284,3 +284,18 @@ def test_a_stop_in_a_stricter_pass_leaves_the_earlier_answer(caplog):
     solution = caught.value.solution
     assert (solution.reason, solution.t.tolist()) == (pdse.Reason.STOPPED, [0.5, 1])
     assert solution[0][0, 0] == pytest.approx(np.exp(-0.1), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_short_burst_of_growth_gets_a_pilot(caplog):
+    """It lies in the first window, between its three times, and its mean is zero."""
+    rates, z, burst = np.geomspace(0.01, 100, 300), np.ones(300), np.eye(300)[200]
+    growth = pdse.Samples([0, 0.02, 0.025, 0.035, 0.04, 1], [0, 0, 600, -600, 0, 0])
+    ripple = pdse.Samples(np.linspace(0, 1, 101), np.arange(101) % 2 / 10)
+    terms = [(1, -rates), (growth, burst), (ripple, z)]
+    A = pdse.TimeVarying([(a, sp.diags_array(diagonal)) for a, diagonal in terms])
+    problem = pdse.Sylvester(A, [[0]], initial=(z, [1]))
+    with caplog.at_level("INFO", "pdse"):
+        X = pdse.solve(problem, (0, 1), [0.03, 1], rtol=1e-4)[0]
+    assert relative_error(X, np.exp(0.03 * (0.05 - rates) + 3 * burst)[:, None]) < 5e-4
+    assert "pilot" in WORLD.bcast(caplog.text)
