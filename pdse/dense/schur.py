@@ -150,6 +150,17 @@ class Spectral:
     def abscissa(self) -> float:
         return float(self.values.real.max())
 
+    def values_of(self, stack: Array) -> Array:
+        """The eigenvalues of matrices near F, to first order, and in the order of U's columns."""
+        own = np.arange(len(self.U))
+        if self.is_diagonal:
+            other = own + np.sign(self.values.imag).astype(int)
+        else:
+            other = own + np.diff(np.pad(np.diag(self._S, -1) != 0, 1).astype(int))
+        S = self.inverse @ stack @ self.U
+        a, b, c, d = (S[:, i, j] for i in (own, other) for j in (own, other))
+        return (a + d) / 2 + 1j * np.sign(b - c) * np.sqrt(np.maximum(-b * c - (a - d) ** 2 / 4, 0))
+
     def shifted_exponential(self, time: float) -> Array:
         """exp(time (F - abscissa)), which neither overflows nor vanishes."""
         if not self.is_diagonal:

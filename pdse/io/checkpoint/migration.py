@@ -108,7 +108,7 @@ def _from_7(document: Json, members: Members) -> tuple[Json, Members]:
 
 
 def _from_8(document: Json, members: Members) -> tuple[Json, Members]:
-    further = {"ringing": np.array(0.0)} if "estimates" in members else {}
+    further = {"hidden": np.array(0.0)} if "estimates" in members else {}
     return document | {"format_version": 9}, members | further
 
 

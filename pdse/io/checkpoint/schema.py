@@ -22,7 +22,7 @@ ARCHIVE = 4
 WINDOW_MEMBERS = (
     "core", "error", "length", "time", "windows", "rounds", "error_outside", "inherited", "peaks",
     "residual", "source", "solution", "estimates", "residuals", "error_excess", "residual_excess",
-    "time_error", "rounding_excess", "ringing",
+    "time_error", "rounding_excess", "hidden",
 )  # fmt: skip
 # Of a periodic run, those of MODEL + s hold the basis of the period's model, in the user's units.
 # The members shooting_NAME are the start's core in those, and methods/shooting/controller.py's.

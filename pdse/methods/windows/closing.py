@@ -216,7 +216,7 @@ def close(
         time=float(times[-1]),
         windows=march.windows + 1,
         error_outside=norm(error - left @ held @ right.T),
-        ringing=march.ringing + norm(lost),
+        hidden=march.hidden + norm(lost),
         inherited=float(checks.relative(inherited)[-1]),
         peaks=checks.peaks[-1],
         residual=float(

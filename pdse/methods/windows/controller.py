@@ -33,10 +33,10 @@ from ...equations.varying_terms import VaryingTerms
 from .checks import Checks
 from .closing import Kept, close
 from .equation import WindowEquation
+from .hidden import Bound, Hidden
 from .integration import Allowed, Guess, Path, WindowStepper, along, most_steps
 from .march import Goal, March
 from .messages import Assurance, Decision, Next, Window
-from .ringing import Bound, Ringing
 from .steering import Steering, steer
 
 # Tuned on the rotating wind and the moving source: the first window as a share of the span, and
@@ -91,7 +91,7 @@ class WindowController:
         self._slack = self._of_defect = self._growth = 0.0
         self._first_size, self._is_pending = 0, False
         self._assurances: list[Assurance] = []
-        self._ringing: Ringing | None = None  # of the last round
+        self._hidden: Hidden | None = None  # of the last round
 
     @property
     def is_over(self) -> bool:
@@ -139,12 +139,12 @@ class WindowController:
     def assure(self, assurances: list[Assurance]) -> None:
         """Once pilots have seen every mode, the estimate follows those that they have found."""
         self._assurances, march = assurances, self.march
-        if not self._may_ring:
-            found = march.ringing * any(one.has_columns for one in assurances)
-            self.march = replace(march, ringing=0.0, error_outside=max(march.error_outside, found))
+        if not self._may_hide:
+            found = march.hidden * any(one.has_columns for one in assurances)
+            self.march = replace(march, hidden=0.0, error_outside=max(march.error_outside, found))
 
     @property
-    def _may_ring(self) -> bool:
+    def _may_hide(self) -> bool:
         return any(one.rate > -math.inf for one in self._assurances)
 
     def _source_directions(self, side: int, stack: Array) -> Array:
@@ -204,8 +204,8 @@ class WindowController:
         checks = Checks.of(equation, path, self.goal, march, self._strictness)
         self._last = [now := self._round(equation, path, checks)]
         self._excesses.append(max(now.excess, checks.residual_excess))
-        is_near = self._may_ring and self._slack == 1
-        self._ringing = Ringing.of(equation, path, checks) if is_near else None
+        is_near = self._may_hide and self._slack == 1
+        self._hidden = Hidden.of(equation, path, checks) if is_near else None
         return self._decide()
 
     @np.errstate(all="ignore")
@@ -223,9 +223,9 @@ class WindowController:
         return Decision(step, now.equation.sizes, float(residual), **details)
 
     def _bound(self) -> Bound:
-        if not (self._ringing and self._may_ring):
+        if not (self._hidden and self._may_hide):
             return Bound()
-        return self._ringing.bound([one.rate for one in self._assurances], self.march.ringing)
+        return self._hidden.bound([one.rate for one in self._assurances], self.march.hidden)
 
     def _examine(self, **wishes: Any) -> Decision:
         self._window = replace(self._window, **wishes)
@@ -237,8 +237,8 @@ class WindowController:
         excess = max(now.excess, checks.residual_excess)
         if self._window.likely_rates:
             self._excesses[-1] = excess = max(excess, bound.own_excess)
-        elif self._ringing and excess <= 1 < max(bound.excess, bound.own_excess):
-            return self._examine(likely_rates=self._ringing.likely_rates(self._window))
+        elif self._hidden and excess <= 1 < max(bound.excess, bound.own_excess):
+            return self._examine(likely_rates=self._hidden.likely_rates(self._window))
         if is_final and excess <= 1:
             return self._close_or_pilot(bound)
 
@@ -260,8 +260,8 @@ class WindowController:
         )
         if is_final and ((is_complete and not can_refine) or self._is_stalled(steering)):
             self._last = [replace(now, local=now.local * (not is_complete))]
-            if self._ringing:  # what is left outside the bases is rounding
-                self._ringing = replace(self._ringing, residuals=0 * self._ringing.residuals)
+            if self._hidden:  # what is left outside the bases is rounding
+                self._hidden = replace(self._hidden, residuals=0 * self._hidden.residuals)
             return self._close_or_pilot(self._bound())
         self._of_defect /= 4 if can_refine else 1
         # The steps need only be somewhat better than the next bases will be.
@@ -312,7 +312,7 @@ class WindowController:
     @np.errstate(all="ignore")
     def close(self) -> list[Kept]:
         """Go on to the window's end. Call `archived` next."""
-        (last,), before = self._last, replace(self.march, ringing=self._bound().last)
+        (last,), before = self._last, replace(self.march, hidden=self._bound().last)
         march, kept = close(last.equation, last.path, last.checks, last.local, self.goal, before)
         wanted = max(_COLUMNS, 2.5 * math.sqrt(math.prod(march.core.shape)))
         factor = min(max(wanted**2 / math.prod(last.equation.sizes), 0.6), 2.0)

@@ -16,14 +16,16 @@ from ...krylov.basis import Basis
 from ...krylov.pencil import Pencil
 from ...krylov.reach import disc_bound
 from ...krylov.space import Budget
+from ...linalg.block_vectors import inner
 from ...prepare.side import SideData
 from ...spectrum.certificates import proves
-from ...spectrum.pilot import Pilot
+from ...spectrum.pilot import Pilot, Response
 from ..stationary.amplified import CouplingPilot
 from ..stationary.certificate import is_dissipative
 from ..stationary.space import with_several_shifts
 from .messages import Assurance, Window
 from .pencil import VaryingPencil, are_alike
+from .softening import softens
 from .steering import pole_for
 
 _STEPS = 4  # chosen: of inverse iteration, for the slowest modes
@@ -34,8 +36,9 @@ class _Sample:
     """What is known of A at one time."""
 
     coefficients: Array
-    columns: list[Array] = field(default_factory=list)  # the bases of pilots that amplify or ring
-    rate: float = -math.inf  # as in `Assurance`
+    columns: list[Array] = field(default_factory=list)  # of the pilots that have found something
+    rate: float = -math.inf  # that a certificate has proven, unless a pilot has seen all modes
+    is_self_adjoint: bool = False
     is_sharp: bool = False  # whether a lower rate has been tried
 
 
@@ -49,6 +52,7 @@ class Guards:
         self._pencil, self._given, self._rows, self._budget = pencil, given, rows, budget
         self._weights = weights
         self._known: list[_Sample] = []
+        self._varies = False  # A, in the present window
         self._current: Iterator[str | Cause] | None = None
         self._resources = ExitStack()
 
@@ -60,17 +64,26 @@ class Guards:
         return next((one for one in self._known if are_alike(one.coefficients, coefficients)), None)
 
     def _piloted(
-        self, pencil: Pencil, span: float, is_due: Callable[[], bool]
+        self, pencil: Pencil, window: Window, is_due: Callable[[], bool]
     ) -> Generator[str | Cause, None, list[Array]]:
+        span = window.span
         pilot = Pilot(pencil, self._rows, 1 / span, self._budget, True)
         while True:
             pilot.advance(is_due, wants_eigenvalue=False)
             rate = max(pilot.rightmost.value.real, 0) if pilot.rightmost else 0.0
             # A window is cut once a mode has grown much, so faster ones need less resolution.
             if pilot.excess(rate + max(1 / span, rate / 8)) <= 1:
-                response = pilot.response(PILOT.of_one_side)
+                response = pilot.response(PILOT.of_one_side) or self._if_softer(pilot, window)
                 return [response.basis.copy("F")] if response else []
             yield pilot.limit or f"pilot solve: {pilot.columns} columns"
+
+    def _if_softer(self, pilot: Pilot, window: Window) -> Response | None:
+        """Its response, if that has a mode which solves with the window's mean would pass over."""
+        if not (self._varies and (response := pilot.response())):
+            return None
+        mean, V = self._pencil.at(window.means[pilot.pencil.side], self._resources), response.basis
+        T, pole = inner(mean.team, V, mean.weigh(mean.apply(V))), 2 / (window.stop - window.start)
+        return response if mean.team.on_root(softens, T, (response.T - T)[None], pole) else None
 
     def _of_couplings(
         self, pencil: Pencil, span: float
@@ -89,37 +102,42 @@ class Guards:
         return [found]
 
     def _first(
-        self, coefficients: Array, span: float, is_due: Callable[[], bool]
+        self, coefficients: Array, window: Window, is_due: Callable[[], bool]
     ) -> Generator[str | Cause, None, _Sample]:
         pencil, rows = self._pencil.at(coefficients, self._resources), self._rows
-        harmless, discs = math.log(PILOT.of_one_side) / span, disc_bound(pencil, pencil.A, rows)
-        sample = _Sample(coefficients)
+        harmless = math.log(PILOT.of_one_side) / window.span
+        discs = disc_bound(pencil, pencil.A, rows)
+        sample = _Sample(coefficients, is_self_adjoint=pencil.is_self_adjoint)
         if not proves(pencil, rows, harmless, discs):
-            sample.columns += yield from self._piloted(pencil, span, is_due)
-        elif not pencil.is_self_adjoint:
+            sample.columns += yield from self._piloted(pencil, window, is_due)
+        else:
             sample.rate = harmless if self._given.couplings else min(harmless, discs)
-        sample.columns += yield from self._of_couplings(pencil, span)
+        sample.columns += yield from self._of_couplings(pencil, window.span)
         return sample
 
     def _sharpen(self, sample: _Sample, rate: float) -> None:
-        pencil = self._pencil.at(sample.coefficients, self._resources)
-        couplings, decay = (self._given.couplings, self._weights), max(-rate, 0)
-        sample.is_sharp = True
-        if is_dissipative(pencil, self._rows, max(rate, 0), *couplings, decay):
-            sample.rate = rate
+        pencil, rows = self._pencil.at(sample.coefficients, self._resources), self._rows
+        growth, decay = max(rate, 0), max(-rate, 0)
+        if couplings := self._given.couplings:
+            holds = is_dissipative(pencil, rows, growth, couplings, self._weights, decay)
+        else:
+            discs = disc_bound(pencil, pencil.A, rows)
+            holds = proves(pencil, rows, growth, discs, decay=decay, has_solved=True)
+        sample.rate, sample.is_sharp = rate if holds else sample.rate, True
 
     def _examined(self, window: Window, is_due: Callable[[], bool]) -> Iterator[str | Cause]:
         side = self._pencil.typical.side
         wanted = [window.means[side], *window.samples[side]]
         likely = window.likely_rates[side] if window.likely_rates else math.inf
+        self._varies = not all(are_alike(one, wanted[0]) for one in wanted)
         self._known = [one for one in map(self._find, wanted) if one]
         for coefficients in wanted:
             if not (sample := self._find(coefficients)):
-                sample = yield from self._first(coefficients, window.span, is_due)
+                sample = yield from self._first(coefficients, window, is_due)
                 self._known.append(sample)
             elif window.needs_pilot and sample.rate > -math.inf:
                 pencil = self._pencil.at(sample.coefficients, self._resources)
-                sample.columns += yield from self._piloted(pencil, window.span, is_due)
+                sample.columns += yield from self._piloted(pencil, window, is_due)
                 sample.rate = -math.inf
             elif sample.rate > likely and not sample.is_sharp:
                 yield "seeking a proof that errors decay"
@@ -128,7 +146,8 @@ class Guards:
 
     @property
     def assurance(self) -> Assurance:
-        rate = max((one.rate for one in self._known), default=-math.inf)
+        doubtful = [one for one in self._known if self._varies or not one.is_self_adjoint]
+        rate = max((one.rate for one in doubtful), default=-math.inf)
         return Assurance(rate, any(one.columns for one in self._known))
 
     def examine(self, window: Window, is_due: Callable[[], bool]) -> str | Cause | None:

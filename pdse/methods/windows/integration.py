@@ -16,6 +16,7 @@ from ...dense.enriched import padded
 from ...dense.radau import Step, collocate
 from ...dense.schur import ShiftedSylvester, Spectral
 from .equation import WindowEquation
+from .softening import resonates, softens
 
 _ROUGH = 1e-2  # chosen: the relative tolerance of the iteration where no other is known
 _INNER = 1e-3  # chosen: that of the solves inside it, if they iterate too
@@ -28,6 +29,7 @@ _FEWEST_STEPS, _STEP_ENTRIES = 48, 2**21  # chosen: a window holds so many steps
 _INSIDE, _AT_END, _MEAN_DEFECT = 2.0, 10.0, 0.5
 _SUPERCONVERGENCE = 2e-3  # chosen: what is left of that at the end in slow modes, at order 13
 _SURE_DECAY = 0.3  # chosen: the share of a mode's present rate that it is trusted to keep
+_LOOKED_AT = np.r_[0, radau.NODES, 0.5]  # the shares of a step, with the frozen Jacobian's last
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,18 @@ class WindowStepper:
             else ShiftedSylvester(*spectra)
         )
 
+    def _is_too_long(self, step: Step) -> bool:
+        """For the Jacobian that has just been frozen."""
+        equation, shift = self._equation, radau.SHIFT / step.length
+        stages = equation.stages(step.start, step.length, _LOOKED_AT)
+        stacks = []
+        for side, T in enumerate((stages.left, stages.right)[: len(equation.sides)]):
+            frozen, changes = self._latest[side][0], T - T[-1]
+            if changes.any() and softens(frozen, changes[:-1], shift / 2):
+                return True
+            stacks.append(frozen + changes)
+        return resonates([self._latest[side][1] for side in range(len(stacks))], stacks, shift)
+
     def _solve(
         self, guess: Guess, core: Array, allowed: Allowed
     ) -> tuple[Step, ShiftedSylvester, float, float] | None:
@@ -134,7 +148,7 @@ class WindowStepper:
 
         step = Step(guess.start, length, core, padded(initial, equation.sizes))
         jacobian = self._jacobian(step)
-        if length * max(jacobian.abscissa, equation.growth) > _GROWTH:
+        if length * max(jacobian.abscissa, equation.growth) > _GROWTH or self._is_too_long(step):
             return None
         is_met, last = collocate(
             stages.rhs, step, jacobian, equation.cleaned, is_enough, equation.growth > 0

@@ -42,7 +42,7 @@ class March:
     windows: int = 0
     rounds: int = 0
     error_outside: float = 0.0  # the norm of the rest of that estimate
-    ringing: float = 0.0  # a bound on the error in modes that oscillate, and that no basis has had
+    hidden: float = 0.0  # a bound on the error in modes that the rounds show too faintly
     inherited: float = 0.0  # the relative error that the last window has left of earlier ones
     peaks: Array = field(default_factory=lambda: np.zeros(2))  # of the solution's norms
     # So far: the integrals of |R| and of the source's norm, and the largest |M X N|.

@@ -28,7 +28,7 @@ class Window:
     samples: list[Array]  # a few of their values
     sources: list[Array]  # combinations of U that the source has in it
     number: int
-    # If a mode that the bases lack may oscillate: the mu_2 to be proven, or else the last resort.
+    # If the rounds may miss a mode: the mu_2 to be proven, or else the last resort.
     likely_rates: tuple[float, ...] = ()
     needs_pilot: bool = False
 
@@ -47,5 +47,5 @@ class Decision:
 class Assurance:
     """What the guards have found on one side, at a few times of a window."""
 
-    rate: float  # a proven bound on mu_2, or -inf if the bases lack no mode that may oscillate
+    rate: float  # a proven bound on mu_2, or -inf if the rounds can miss no mode
     has_columns: bool = False  # whether a pilot has found modes, which have joined the basis

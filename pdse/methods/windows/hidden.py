@@ -1,7 +1,7 @@
-"""A bound on the error in modes that the bases lack, and that may oscillate.
+"""A bound on the error in modes that the bases lack, and that the rounds show too faintly.
 
-The rounds show such a mode too faintly, by its frequency over its decay, while it may gather its
-residual for as long as it rings. So only b' = mu b + |R| bounds it, for the R outside the bases.
+Those solve with the window's mean, at real poles. A mode that oscillates, or whose damping dips,
+gathers its residual for far longer than that suggests. So only b' = mu b + |R| bounds it.
 """
 
 from __future__ import annotations
@@ -29,8 +29,8 @@ class Bound:
 
 
 @dataclass(frozen=True)
-class Ringing:
-    """Of one round."""
+class Hidden:
+    """The residual outside the bases, in one round."""
 
     equation: WindowEquation
     path: Path
@@ -38,7 +38,7 @@ class Ringing:
     residuals: Array  # the mean in each step
 
     @classmethod
-    def of(cls, equation: WindowEquation, path: Path, checks: Checks) -> Ringing:
+    def of(cls, equation: WindowEquation, path: Path, checks: Checks) -> Hidden:
         residuals = [equation.residual_outside(taken.step) for taken in path]
         return cls(equation, path, checks, np.array(residuals))
 
