@@ -137,15 +137,15 @@ class WindowController:
         return self._window
 
     def assure(self, assurances: list[Assurance]) -> None:
-        """Once pilots have seen every mode, the estimate follows those that they have found."""
+        """Once no mode may ring unseen, the estimate follows those that pilots have found."""
         self._assurances, march = assurances, self.march
-        if not self._may_hide:
+        if not self._may_ring:
             found = march.hidden * any(one.has_columns for one in assurances)
             self.march = replace(march, hidden=0.0, error_outside=max(march.error_outside, found))
 
     @property
-    def _may_hide(self) -> bool:
-        return any(one.rate > -math.inf for one in self._assurances)
+    def _may_ring(self) -> bool:
+        return any(one.may_ring for one in self._assurances)
 
     def _source_directions(self, side: int, stack: Array) -> Array:
         own, other = self._source_factors[side], self._source_factors[-1 - side]
@@ -204,7 +204,7 @@ class WindowController:
         checks = Checks.of(equation, path, self.goal, march, self._strictness)
         self._last = [now := self._round(equation, path, checks)]
         self._excesses.append(max(now.excess, checks.residual_excess))
-        is_near = self._may_hide and self._slack == 1
+        is_near = self._slack == 1 and any(one.rate > -math.inf for one in self._assurances)
         self._hidden = Hidden.of(equation, path, checks) if is_near else None
         return self._decide()
 
@@ -223,9 +223,11 @@ class WindowController:
         return Decision(step, now.equation.sizes, float(residual), **details)
 
     def _bound(self) -> Bound:
-        if not (self._hidden and self._may_hide):
+        rates = [one.rate for one in self._assurances]
+        if not self._hidden or max(rates) == -math.inf:
             return Bound()
-        return self._hidden.bound([one.rate for one in self._assurances], self.march.hidden)
+        bound = self._hidden.bound(rates, self.march.hidden)
+        return bound if self._may_ring else Bound(own_excess=bound.own_excess)
 
     def _examine(self, **wishes: Any) -> Decision:
         self._window = replace(self._window, **wishes)

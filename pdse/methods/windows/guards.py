@@ -9,26 +9,27 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...base.arrays import Array
+from ...base.arrays import EPS, Array
 from ...base.policy import PILOT
 from ...base.reason import Cause
 from ...krylov.basis import Basis
 from ...krylov.pencil import Pencil
 from ...krylov.reach import disc_bound
 from ...krylov.space import Budget
-from ...linalg.block_vectors import inner
 from ...prepare.side import SideData
 from ...spectrum.certificates import proves
-from ...spectrum.pilot import Pilot, Response
+from ...spectrum.pilot import Pilot
 from ..stationary.amplified import CouplingPilot
 from ..stationary.certificate import is_dissipative
 from ..stationary.space import with_several_shifts
 from .messages import Assurance, Window
 from .pencil import VaryingPencil, are_alike
-from .softening import softens
 from .steering import pole_for
 
 _STEPS = 4  # chosen: of inverse iteration, for the slowest modes
+# Derived: between the examined times damping may dip to zero, for up to half of the window. So a
+# side that varies is credited with no more decay than this over the window's length.
+_CREDITED = 2.0
 
 
 @dataclass
@@ -52,7 +53,7 @@ class Guards:
         self._pencil, self._given, self._rows, self._budget = pencil, given, rows, budget
         self._weights = weights
         self._known: list[_Sample] = []
-        self._varies = False  # A, in the present window
+        self._least = -math.inf  # the rate that is credited in the present window
         self._current: Iterator[str | Cause] | None = None
         self._resources = ExitStack()
 
@@ -64,26 +65,17 @@ class Guards:
         return next((one for one in self._known if are_alike(one.coefficients, coefficients)), None)
 
     def _piloted(
-        self, pencil: Pencil, window: Window, is_due: Callable[[], bool]
+        self, pencil: Pencil, span: float, is_due: Callable[[], bool]
     ) -> Generator[str | Cause, None, list[Array]]:
-        span = window.span
         pilot = Pilot(pencil, self._rows, 1 / span, self._budget, True)
         while True:
             pilot.advance(is_due, wants_eigenvalue=False)
             rate = max(pilot.rightmost.value.real, 0) if pilot.rightmost else 0.0
             # A window is cut once a mode has grown much, so faster ones need less resolution.
             if pilot.excess(rate + max(1 / span, rate / 8)) <= 1:
-                response = pilot.response(PILOT.of_one_side) or self._if_softer(pilot, window)
+                response = pilot.response(PILOT.of_one_side)
                 return [response.basis.copy("F")] if response else []
             yield pilot.limit or f"pilot solve: {pilot.columns} columns"
-
-    def _if_softer(self, pilot: Pilot, window: Window) -> Response | None:
-        """Its response, if that has a mode which solves with the window's mean would pass over."""
-        if not (self._varies and (response := pilot.response())):
-            return None
-        mean, V = self._pencil.at(window.means[pilot.pencil.side], self._resources), response.basis
-        T, pole = inner(mean.team, V, mean.weigh(mean.apply(V))), 2 / (window.stop - window.start)
-        return response if mean.team.on_root(softens, T, (response.T - T)[None], pole) else None
 
     def _of_couplings(
         self, pencil: Pencil, span: float
@@ -102,17 +94,17 @@ class Guards:
         return [found]
 
     def _first(
-        self, coefficients: Array, window: Window, is_due: Callable[[], bool]
+        self, coefficients: Array, span: float, is_due: Callable[[], bool]
     ) -> Generator[str | Cause, None, _Sample]:
         pencil, rows = self._pencil.at(coefficients, self._resources), self._rows
-        harmless = math.log(PILOT.of_one_side) / window.span
+        harmless = math.log(PILOT.of_one_side) / span
         discs = disc_bound(pencil, pencil.A, rows)
         sample = _Sample(coefficients, is_self_adjoint=pencil.is_self_adjoint)
         if not proves(pencil, rows, harmless, discs):
-            sample.columns += yield from self._piloted(pencil, window, is_due)
+            sample.columns += yield from self._piloted(pencil, span, is_due)
         else:
             sample.rate = harmless if self._given.couplings else min(harmless, discs)
-        sample.columns += yield from self._of_couplings(pencil, window.span)
+        sample.columns += yield from self._of_couplings(pencil, span)
         return sample
 
     def _sharpen(self, sample: _Sample, rate: float) -> None:
@@ -128,16 +120,17 @@ class Guards:
     def _examined(self, window: Window, is_due: Callable[[], bool]) -> Iterator[str | Cause]:
         side = self._pencil.typical.side
         wanted = [window.means[side], *window.samples[side]]
-        likely = window.likely_rates[side] if window.likely_rates else math.inf
-        self._varies = not all(are_alike(one, wanted[0]) for one in wanted)
+        varies = not np.allclose(window.samples[side], wanted[0], 1e3 * EPS, 0)
+        self._least = -_CREDITED / (window.stop - window.start) if varies else -math.inf
+        likely = max(window.likely_rates[side], self._least) if window.likely_rates else math.inf
         self._known = [one for one in map(self._find, wanted) if one]
         for coefficients in wanted:
             if not (sample := self._find(coefficients)):
-                sample = yield from self._first(coefficients, window, is_due)
+                sample = yield from self._first(coefficients, window.span, is_due)
                 self._known.append(sample)
             elif window.needs_pilot and sample.rate > -math.inf:
                 pencil = self._pencil.at(sample.coefficients, self._resources)
-                sample.columns += yield from self._piloted(pencil, window, is_due)
+                sample.columns += yield from self._piloted(pencil, window.span, is_due)
                 sample.rate = -math.inf
             elif sample.rate > likely and not sample.is_sharp:
                 yield "seeking a proof that errors decay"
@@ -146,9 +139,11 @@ class Guards:
 
     @property
     def assurance(self) -> Assurance:
-        doubtful = [one for one in self._known if self._varies or not one.is_self_adjoint]
-        rate = max((one.rate for one in doubtful), default=-math.inf)
-        return Assurance(rate, any(one.columns for one in self._known))
+        known = self._known
+        ringing = [one.rate for one in known if one.rate > -math.inf and not one.is_self_adjoint]
+        rates = [one.rate for one in known] if self._least > -math.inf else ringing
+        has_columns = any(one.columns for one in known)
+        return Assurance(max([self._least, *rates]), bool(ringing), has_columns)
 
     def examine(self, window: Window, is_due: Callable[[], bool]) -> str | Cause | None:
         """Go some way. Returns how far it has come, what stops it, or None once it is done."""
@@ -158,7 +153,7 @@ class Guards:
         return news
 
     def columns(self, window: Window) -> list[Array]:
-        """The slowest modes of the window's mean, and the bases of pilots that amplify."""
+        """The slowest modes of the window's mean, and the bases of pilots that amplify or ring."""
         pencil, typical, rows = self._pencil, self._pencil.typical, self._rows
         pole = float(pole_for(2 / (window.stop - window.start), window.span))
         space = Basis(typical, _STEPS, _STEPS, np.flatnonzero(~rows))

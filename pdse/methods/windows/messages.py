@@ -48,4 +48,5 @@ class Assurance:
     """What the guards have found on one side, at a few times of a window."""
 
     rate: float  # a proven bound on mu_2, or -inf if the rounds can miss no mode
-    has_columns: bool = False  # whether a pilot has found modes, which have joined the basis
+    may_ring: bool  # whether such a mode may oscillate, and so outlast X unseen
+    has_columns: bool  # whether a pilot has found modes, which have joined the basis

@@ -12,21 +12,18 @@ from helpers import relative_error
 RTOL, TURN = 1e-4, np.array([[0.0, 1], [-1, 0]])
 
 
-@pytest.mark.trust
-@pytest.mark.parametrize(("rows", "growth"), [(20, 0), (60, 0), (60, 3)])
-def test_damping_that_dips_to_zero(rows, growth):
-    """The basis spans all rows; or it has a certificate; or, beside some growth, a pilot."""
-    rates, e = np.geomspace(1e8, 1e10, rows), np.r_[1e-3, 0, np.ones(rows - 2)]
-    rates[:2] = 0, -growth
-    A = sp.diags_array([-rates, 1e-30 * np.eye(rows - 1)[1]], offsets=[0, 1])
-    damping = -sp.diags_array(np.eye(rows)[0])
-    problem = pdse.Lyapunov(
-        pdse.TimeVarying([(1, A), (lambda t: 1e9 * (t - 0.37) ** 2, damping)]), e
-    )
+@pytest.mark.parametrize(("rows", "least", "growth"), [(20, 1e8, 0), (60, 1e6, 0), (60, 1e8, 3)])
+def test_damping_that_dips_to_zero(rows, least, growth):
+    """The basis spans all rows; or a certificate holds at the examined times; or a pilot comes."""
+    rates, e = least * np.geomspace(1, 100, rows), np.r_[(6e3 / least) ** 0.5, 0, np.ones(rows - 2)]
+    rates[:2], own = (0, -growth or least), np.eye(rows)
+    A = sp.diags_array([-rates, 1e-30 * own[1, :-1]], offsets=[0, 1])
+    dip, idle = (lambda t: 1e12 * (t - 0.37) ** 2, sp.diags_array(-own[0])), (np.sin, 1e-30 * A)
     sums = rates[:, None] + rates
     X = np.outer(e, e) / np.where(sums > 0, sums, np.inf)
-    X[0, 0] = e[0] ** 2 * gamma(4 / 3) * (1.5 / 1e9) ** (1 / 3)
+    X[0, 0] = e[0] ** 2 * gamma(4 / 3) * (1.5 / 1e12) ** (1 / 3)
     assert X[0, 0] > 100 * RTOL * la.norm(X)
+    problem = pdse.Lyapunov(pdse.TimeVarying([(1, A), dip, idle]), e)
     assert relative_error(pdse.solve(problem, (0, 1), [0.37, 1], rtol=RTOL)[0], X) < 5 * RTOL
 
 
