@@ -39,9 +39,9 @@ from ..equations.sylvester import ProjectedSylvester
 from ..equations.trajectory import Trajectory
 from .candidate import Candidate, gain_sizes
 
-# For each draw, any factor that is no power of two: other time steps make other rounding errors.
+# For the draws by turns, any factor but a power of two: other steps make other rounding errors.
 # With these, the last output time is five to seven of the eight uniform steps, and cheap to reach.
-_OTHER_HORIZONS = 8 / 6, 8 / 7, 8 / 5, 8 / 6
+_OTHER_HORIZONS = 8 / 6, 8 / 7, 8 / 5
 
 # Multiplies a block by the larger model's cores less the candidate's.
 _Differences: TypeAlias = Callable[[Array], Array]
@@ -200,7 +200,7 @@ def _estimate(
     models = [_model(*side, is_diagonal, draw) for side in sides]
     left, right = models[0], models[-1]
     equation = trajectory.equation.for_estimate(left.projection, right.projection)
-    horizon = _OTHER_HORIZONS[draw] * trajectory.horizon
+    horizon = _OTHER_HORIZONS[draw % len(_OTHER_HORIZONS)] * trajectory.horizon
     larger = replace(trajectory, equation=equation, horizon=horizon)
     if is_diagonal:  # the candidate's own allowance, for a somewhat longer span and a larger |T|
         larger = replace(larger, rtol=3 * MARGIN * trajectory.rtol, prefers_modes=True)

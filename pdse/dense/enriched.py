@@ -57,6 +57,11 @@ class Enriched:
         """Of A."""
         return len(self.T) - self.couplings
 
+    @property
+    def mass(self) -> float:
+        """The typical norm of M v for a column v, in the prepared units."""
+        return norm(self.sketches[-1].mass) / math.sqrt(self.size)
+
     def rounded_otherwise(self, draw: int = 0) -> Enriched:
         """With errors like those of rounding. In T, a sum over n rows averages most of them out."""
         random = np.random.default_rng(draw).standard_normal

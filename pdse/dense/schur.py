@@ -150,14 +150,16 @@ class Spectral:
     def abscissa(self) -> float:
         return float(self.values.real.max())
 
+    @property
+    def _partners(self) -> Array:
+        """For each row of S, the other one of its block, or itself."""
+        if self.is_diagonal:
+            return np.arange(len(self.U)) + np.sign(self.values.imag).astype(int)
+        return np.arange(len(self.U)) + np.diff(np.pad(np.diag(self._S, -1) != 0, 1).astype(int))
+
     def values_of(self, stack: Array) -> Array:
         """The eigenvalues of matrices near F, to first order, and in the order of U's columns."""
-        own = np.arange(len(self.U))
-        if self.is_diagonal:
-            other = own + np.sign(self.values.imag).astype(int)
-        else:
-            other = own + np.diff(np.pad(np.diag(self._S, -1) != 0, 1).astype(int))
-        S = self.inverse @ stack @ self.U
+        S, own, other = self.inverse @ stack @ self.U, np.arange(len(self.U)), self._partners
         a, b, c, d = (S[:, i, j] for i in (own, other) for j in (own, other))
         return (a + d) / 2 + 1j * np.sign(b - c) * np.sqrt(np.maximum(-b * c - (a - d) ** 2 / 4, 0))
 
@@ -167,8 +169,7 @@ class Spectral:
             S = self._S - self.abscissa * np.eye(len(self._S))
             return self.U @ la.expm(time * S) @ self.inverse
         factors = np.exp(time * (self.values - self.abscissa))
-        partners = np.arange(len(factors)) + np.sign(self.values.imag).astype(int)
-        return (self.U * factors.real - self.U[:, partners] * factors.imag) @ self.inverse
+        return (self.U * factors.real - self.U[:, self._partners] * factors.imag) @ self.inverse
 
     @functools.cached_property
     def triangular(self) -> tuple[Array, _Pairs]:

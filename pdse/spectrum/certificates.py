@@ -124,13 +124,11 @@ def proves(
     discs: float,
     A: Operator | None = None,
     decay: float = 0.0,
-    has_solved: bool = False,
 ) -> bool:
     """By the cheapest way that can, for the pencil's A or this one.
 
     `discs` is `disc_bound`. A negative rate is a margin for rounding, which discs do not need;
     a `decay` must be shown in any case.
-    `has_solved` tells that a like pencil has shared the counts.
     """
     rate = min(rate, -decay) if decay else rate
     if discs <= rate:
@@ -148,7 +146,7 @@ def proves(
         if discs <= 0 and _is_dominant(pencil, S, rows, decay):
             return True
         counts, has_entries = pencil.solvers.counts, are_assembled(S, pencil.M)
-        is_factored = counts.are_exact and (has_solved or pencil.solvers.shifted.shift is not None)
+        is_factored = counts.are_exact and pencil.solvers.shifted.shift is not None
         if has_entries and not pencil.solvers.function and (is_factored or pencil.is_constrained):
             with pencil.solvers.unrecorded():
                 if (answer := _by_inertia(pencil, S, rate)) is not None:

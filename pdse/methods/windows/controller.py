@@ -19,7 +19,6 @@ from ...base.arrays import (
     Array,
     norm,
     ratio,
-    sample_indices,
     sure_svd,
     transposed,
     triangular_factor,
@@ -27,16 +26,17 @@ from ...base.arrays import (
 from ...base.reason import Cause, Reason
 from ...base.time_axis import TimeAxis
 from ...dense.enriched import Enriched, padded
-from ...dense.source import NODES, WEIGHTS
+from ...dense.source import NODES
 from ...dense.windowed_output import Stretch
 from ...equations.varying_terms import VaryingTerms
 from .checks import Checks
 from .closing import Kept, close
+from .course import Course
 from .equation import WindowEquation
-from .hidden import Bound, Hidden
+from .hidden import Bound, OutsideResidual
 from .integration import Allowed, Guess, Path, WindowStepper, along, most_steps
 from .march import Goal, March
-from .messages import Assurance, Decision, Next, Window
+from .messages import Decision, Finding, Next, Window
 from .steering import Steering, steer
 
 # Tuned on the rotating wind and the moving source: the first window as a share of the span, and
@@ -48,19 +48,6 @@ _SHORT, _SHORTEST = 1 / 256, 1 / 4096  # of the span: for speed, and for memory
 _NARROW = 16  # chosen: the source's columns up to which the bases start from all of them
 _SHARES = np.array([0.1, 0.5, 0.9])  # chosen: of a window, at which the couplings' growth is found
 _STALL_ROUNDS, _NEAR_ROUNDING = 3, 100.0
-_NEAR_EXTREME = 0.25  # chosen: a share of a coefficient's range in the window
-
-
-def _samples(table: Array, varying: int) -> Array:
-    """A few of the coefficients' values, near both extremes of each.
-
-    mu_2 is convex in them. So if only one varies, its very extremes certify the whole window.
-    """
-    chosen = sample_indices(len(table), 3, np.linspace).tolist()
-    for column in np.hstack([table, -table]).T:
-        if column.max() - column[chosen].max() > _NEAR_EXTREME * (varying > 1) * np.ptp(column):
-            chosen.append(int(column.argmax()))
-    return table[chosen]
 
 
 @dataclass(frozen=True)
@@ -90,8 +77,8 @@ class WindowController:
         self._excesses: list[float] = []  # of the window's rounds
         self._slack = self._of_defect = self._growth = 0.0
         self._first_size, self._is_pending = 0, False
-        self._assurances: list[Assurance] = []
-        self._hidden: Hidden | None = None  # of the last round
+        self._findings: list[Finding] = []
+        self._outside: OutsideResidual | None = None  # of the last round, if it is needed
 
     @property
     def is_over(self) -> bool:
@@ -122,30 +109,20 @@ class WindowController:
         self._mesh = mesh = mesh[: 2 * most_steps((len(self.march.core) + 30,) * 2) // 3]
         self._last, self._excesses, self._of_defect = [], [], 0.3
 
-        lengths = np.diff(mesh)
-        values = [terms.on_step(*step, NODES) for step in zip(mesh, lengths, strict=False)]
-        weights = np.outer(lengths / lengths.sum(), WEIGHTS).ravel()
+        values = [terms.on_step(*step, NODES) for step in zip(mesh, np.diff(mesh), strict=False)]
         sides = range(len(terms.operators))
-        tables = [np.vstack([one.coefficients[side] for one in values]) for side in sides]
-        means = [weights @ table for table in tables]
-        samples = [_samples(tables[side], len(terms.varying(side))) for side in sides]
+        courses = [Course(mesh, np.array([one.coefficients[at] for one in values])) for at in sides]
         stack = np.concatenate([one.source for one in values])
         sources = [self._source_directions(side, stack) for side in sides]
-        self._window = Window(
-            start, float(mesh[-1]), span, means, samples, sources, self.march.windows
-        )
-        return self._window
+        self.window = Window(span, courses, sources, self.march.windows)
+        return self.window
 
-    def assure(self, assurances: list[Assurance]) -> None:
-        """Once no mode may ring unseen, the estimate follows those that pilots have found."""
-        self._assurances, march = assurances, self.march
-        if not self._may_ring:
-            found = march.hidden * any(one.has_columns for one in assurances)
+    def learn(self, findings: list[Finding]) -> None:
+        """Once no mode may outlast X unseen, the estimate follows those that pilots have found."""
+        self._findings, march = findings, self.march
+        if not any(one.may_outlast for one in findings):
+            found = march.hidden * any(one.has_columns for one in findings)
             self.march = replace(march, hidden=0.0, error_outside=max(march.error_outside, found))
-
-    @property
-    def _may_ring(self) -> bool:
-        return any(one.may_ring for one in self._assurances)
 
     def _source_directions(self, side: int, stack: Array) -> Array:
         own, other = self._source_factors[side], self._source_factors[-1 - side]
@@ -204,15 +181,15 @@ class WindowController:
         checks = Checks.of(equation, path, self.goal, march, self._strictness)
         self._last = [now := self._round(equation, path, checks)]
         self._excesses.append(max(now.excess, checks.residual_excess))
-        is_near = self._slack == 1 and any(one.rate > -math.inf for one in self._assurances)
-        self._hidden = Hidden.of(equation, path, checks) if is_near else None
+        is_near = self._slack == 1 and any(one.rate is not None for one in self._findings)
+        self._outside = OutsideResidual.of(equation, path, checks) if is_near else None
         return self._decide()
 
     @np.errstate(all="ignore")
-    def reconsider(self, assurances: list[Assurance]) -> Decision:
+    def reconsider(self, findings: list[Finding]) -> Decision:
         """The last round, now that A and B have been examined further."""
-        self.assure(assurances)
-        if self._window.needs_pilot and any(one.has_columns for one in assurances):
+        self.learn(findings)
+        if self.window.needs_pilot and any(one.has_columns for one in findings):
             return self._decision(Next.ABANDON)
         return self._decide()
 
@@ -223,27 +200,25 @@ class WindowController:
         return Decision(step, now.equation.sizes, float(residual), **details)
 
     def _bound(self) -> Bound:
-        rates = [one.rate for one in self._assurances]
-        if not self._hidden or max(rates) == -math.inf:
-            return Bound()
-        bound = self._hidden.bound(rates, self.march.hidden)
-        return bound if self._may_ring else Bound(own_excess=bound.own_excess)
+        return self._outside.bound(self._findings, self.march) if self._outside else Bound()
 
     def _examine(self, **wishes: Any) -> Decision:
-        self._window = replace(self._window, **wishes)
-        return self._decision(Next.EXAMINE, window=self._window)
+        self.window = replace(self.window, **wishes)
+        return self._decision(Next.EXAMINE)
 
     def _decide(self) -> Decision:
-        (now,), bound, is_final = self._last, self._bound(), self._slack == 1
-        equation, path, checks = now.equation, now.path, now.checks
-        excess = max(now.excess, checks.residual_excess)
-        if self._window.likely_rates:
+        (now,), bound = self._last, self._bound()
+        excess = max(now.excess, now.checks.residual_excess)
+        if self.window.likely_rates:
             self._excesses[-1] = excess = max(excess, bound.own_excess)
-        elif self._hidden and excess <= 1 < max(bound.excess, bound.own_excess):
-            return self._examine(likely_rates=self._hidden.likely_rates(self._window))
-        if is_final and excess <= 1:
+        elif self._outside and excess <= 1 < max(bound.excess, bound.own_excess):
+            return self._examine(likely_rates=self._outside.likely_rates(self.window))
+        if self._slack == 1 and excess <= 1:
             return self._close_or_pilot(bound)
+        return self._improve(now, excess)
 
+    def _improve(self, now: _Round, excess: float) -> Decision:
+        equation, path, checks, is_final = now.equation, now.path, now.checks, self._slack == 1
         is_for_error = now.excess >= excess
         share = min(max(0.03, 0.2 / excess), 0.08) if excess else 0.08  # tuned on the rotating wind
         steering = steer(
@@ -262,8 +237,8 @@ class WindowController:
         )
         if is_final and ((is_complete and not can_refine) or self._is_stalled(steering)):
             self._last = [replace(now, local=now.local * (not is_complete))]
-            if self._hidden:  # what is left outside the bases is rounding
-                self._hidden = replace(self._hidden, residuals=0 * self._hidden.residuals)
+            if self._outside:  # what is left of it is rounding
+                self._outside = replace(self._outside, means=0 * self._outside.means)
             return self._close_or_pilot(self._bound())
         self._of_defect /= 4 if can_refine else 1
         # The steps need only be somewhat better than the next bases will be.

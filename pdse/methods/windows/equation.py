@@ -6,7 +6,6 @@ G' = T_A(u) G + G T_B(u)^T + sum of N_k G P_k + E_m C(u) F_m^T + the equation's 
 from __future__ import annotations
 
 import functools
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,8 +19,7 @@ from ...equations.algebraic import Algebraic
 from ...equations.equation import Equation
 from ...equations.varying_terms import Values, VaryingTerms
 
-_AT_GAUSS = np.column_stack([np.ones(len(NODES)), radau.values(NODES)])
-_SLOPES_AT_GAUSS = np.column_stack([np.zeros(len(NODES)), radau.slopes(NODES)])
+_AT_GAUSS, _SLOPES_AT_GAUSS = radau.values(NODES), radau.slopes(NODES)
 
 
 @dataclass(frozen=True)
@@ -149,35 +147,9 @@ class WindowEquation:
         """|M V_A G V_B^T N|, in the units of the user's equation."""
         return norms(self.sides[0].sketches[0].mass @ cores @ self.sides[-1].sketches[0].mass.T)
 
-    def integrals(self, step: Step) -> tuple[float, float]:
-        """Those of the norms of the true residual and of the source, by Gauss's rule.
-
-        R = M X' N - A X N - M X B - E S F^T is made of products with the user's own matrices.
-        """
-        left, right = self.sides[0].sketches[0], self.sides[-1].sketches[0]
-        values = self.terms.on_step(step.start, step.length, NODES, is_perturbed=True)
-        polynomial = np.concatenate([step.core[None], step.changes])
-        GN, MG = polynomial @ right.mass.T, left.mass @ polynomial
-        slopes = mixed(_SLOPES_AT_GAUSS / step.length, left.mass @ GN)
-        GN, MG = mixed(_AT_GAUSS, GN), mixed(_AT_GAUSS, MG)
-        A = mixed(values.coefficients[0], left.images[: self.sides[0].terms])
-        B = mixed(values.coefficients[-1], right.images[: self.sides[-1].terms])
-        source = left.source @ values.source @ right.source.T
-        residuals = slopes - A @ GN - MG @ transposed(B) - source
-        for N, P in self.paired(left.images, right.images):
-            residuals -= mixed(_AT_GAUSS, N @ polynomial @ P.T)
-        if self.terms.equation.has_term:
-            term = values.equation.term(mixed(_AT_GAUSS, polynomial), self.sides[0].outputs)
-            residuals -= left.mass @ term @ right.mass.T
-        weights = step.length * WEIGHTS
-        return float(weights @ norms(residuals)), float(weights @ norms(source))
-
-    def residual_outside(self, step: Step) -> float:
-        """The mean norm of M^-1 R N^-1 without the step's own defect, in the units of G."""
-        left, right = self.sides[0].sketches[-1], self.sides[-1].sketches[-1]
-        values = self.terms.on_step(step.start, step.length, NODES)
-        cores = step.core + mixed(radau.values(NODES), step.changes)
-        slopes = self.stages(step.start, step.length, NODES).without_term(cores)
+    def _residuals(self, view: int, values: Values, cores: Array, slopes: Array) -> Array:
+        """Sketches of M X' N - A X N - M X B - the couplings - E S F^T, for these G and G'."""
+        left, right = self.sides[0].sketches[view], self.sides[-1].sketches[view]
         A = mixed(values.coefficients[0], left.images[: self.sides[0].terms])
         B = mixed(values.coefficients[-1], right.images[: self.sides[-1].terms])
         residuals = (left.mass @ slopes - A @ cores) @ right.mass.T
@@ -185,5 +157,27 @@ class WindowEquation:
         residuals -= left.source @ values.source @ right.source.T
         for N, P in self.paired(left.images, right.images):
             residuals -= N @ cores @ P.T
-        masses = norm(left.mass) * norm(right.mass) / math.sqrt(math.prod(self.sizes))
-        return float(WEIGHTS @ norms(residuals)) / masses
+        return residuals
+
+    def integrals(self, step: Step) -> tuple[float, float]:
+        """Those of the norms of the true residual and of the source, by Gauss's rule.
+
+        That residual is made of products with the user's own matrices.
+        """
+        values = self.terms.on_step(step.start, step.length, NODES, is_perturbed=True)
+        cores = step.core + mixed(_AT_GAUSS, step.changes)
+        slopes = mixed(_SLOPES_AT_GAUSS / step.length, step.changes)
+        if self.terms.equation.has_term:
+            slopes -= values.equation.term(cores, self.sides[0].outputs)
+        residuals, weights = self._residuals(0, values, cores, slopes), step.length * WEIGHTS
+        left, right = self.sides[0].sketches[0], self.sides[-1].sketches[0]
+        source = left.source @ values.source @ right.source.T
+        return float(weights @ norms(residuals)), float(weights @ norms(source))
+
+    def residual_outside(self, step: Step) -> float:
+        """The mean norm of M^-1 R N^-1 without the step's own defect, in the units of G."""
+        values = self.terms.on_step(step.start, step.length, NODES)
+        cores = step.core + mixed(_AT_GAUSS, step.changes)
+        slopes = self.stages(step.start, step.length, NODES).without_term(cores)
+        residuals = self._residuals(-1, values, cores, slopes)
+        return float(WEIGHTS @ norms(residuals)) / (self.sides[0].mass * self.sides[-1].mass)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...base.arrays import EPS, Array
+from ...base.arrays import Array
 from ...base.policy import PILOT
 from ...base.reason import Cause
 from ...krylov.basis import Basis
@@ -17,34 +17,37 @@ from ...krylov.pencil import Pencil
 from ...krylov.reach import disc_bound
 from ...krylov.space import Budget
 from ...prepare.side import SideData
-from ...spectrum.certificates import proves
 from ...spectrum.pilot import Pilot
 from ..stationary.amplified import CouplingPilot
 from ..stationary.certificate import is_dissipative
 from ..stationary.space import with_several_shifts
-from .messages import Assurance, Window
-from .pencil import VaryingPencil, are_alike
+from .course import Course
+from .messages import Finding, Window
+from .pencil import VaryingPencil
+from .pilot import VaryingPilot
 from .steering import pole_for
 
 _STEPS = 4  # chosen: of inverse iteration, for the slowest modes
-# Derived: between the examined times damping may dip to zero, for up to half of the window. So a
-# side that varies is credited with no more decay than this over the window's length.
+# Chosen: what a pilot leaves out is gone in an eighth of the window, and is credited with this
+# decay over all of it.
 _CREDITED = 2.0
+
+Search = Generator[str | Cause, None, list[Array]]  # which tells how far it is, and returns columns
 
 
 @dataclass
-class _Sample:
-    """What is known of A at one time."""
+class _Known:
+    """Of A along a course."""
 
-    coefficients: Array
-    columns: list[Array] = field(default_factory=list)  # of the pilots that have found something
-    rate: float = -math.inf  # that a certificate has proven, unless a pilot has seen all modes
-    is_self_adjoint: bool = False
-    is_sharp: bool = False  # whether a lower rate has been tried
+    course: Course
+    is_self_adjoint: bool = True
+    rate: float | None = None  # that certificates have proven, unless a pilot has come
+    has_sought_decay: bool = False
+    columns: list[Array] = field(default_factory=list)  # that pilots have found
 
 
 class Guards:
-    """A few times of each window get a certificate or a pilot. All is collective over the team."""
+    """Each window gets a certificate or a pilot. All is collective over the team."""
 
     def __init__(
         self, pencil: VaryingPencil, given: SideData, rows: Array, weights: Array, budget: Budget
@@ -52,8 +55,7 @@ class Guards:
         """The weights are those of the couplings."""
         self._pencil, self._given, self._rows, self._budget = pencil, given, rows, budget
         self._weights = weights
-        self._known: list[_Sample] = []
-        self._least = -math.inf  # the rate that is credited in the present window
+        self._known: _Known | None = None
         self._current: Iterator[str | Cause] | None = None
         self._resources = ExitStack()
 
@@ -61,13 +63,33 @@ class Guards:
         self._current = None
         self._resources.close()
 
-    def _find(self, coefficients: Array) -> _Sample | None:
-        return next((one for one in self._known if are_alike(one.coefficients, coefficients)), None)
+    def _at(self, coefficients: Array) -> Pencil:
+        """It lasts until the next."""
+        self._resources.close()
+        return self._pencil.at(coefficients, self._resources)
 
-    def _piloted(
-        self, pencil: Pencil, span: float, is_due: Callable[[], bool]
-    ) -> Generator[str | Cause, None, list[Array]]:
-        pilot = Pilot(pencil, self._rows, 1 / span, self._budget, True)
+    def _proven(
+        self, known: _Known, rate: float, has_couplings: bool
+    ) -> Generator[str, None, float | None]:
+        """This bound on mu_2 along the course, or a lower one; or None."""
+        couplings, rates = self._given.couplings if has_couplings else (), list[float]()
+        for corner in known.course.corners:
+            if rates:
+                yield "seeking a proof that nothing grows"
+            pencil = self._at(corner)
+            known.is_self_adjoint &= pencil.is_self_adjoint
+            growth, decay = max(rate, 0), max(-rate, 0)
+            if not is_dissipative(pencil, self._rows, growth, couplings, self._weights, decay):
+                return None
+            discs = math.inf if self._given.couplings else disc_bound(pencil, pencil.A, self._rows)
+            rates.append(min(rate, discs))
+        return max(rates)
+
+    def _piloted(self, course: Course, span: float, is_due: Callable[[], bool]) -> Search:
+        if course.varies:
+            varying = VaryingPilot(self._pencil, self._given.frame, self._rows, self._budget)
+            return [(yield from varying.run(course, span))]
+        pilot = Pilot(self._at(course.mean), self._rows, 1 / span, self._budget, True)
         while True:
             pilot.advance(is_due, wants_eigenvalue=False)
             rate = max(pilot.rightmost.value.real, 0) if pilot.rightmost else 0.0
@@ -77,73 +99,51 @@ class Guards:
                 return [response.basis.copy("F")] if response else []
             yield pilot.limit or f"pilot solve: {pilot.columns} columns"
 
-    def _of_couplings(
-        self, pencil: Pencil, span: float
-    ) -> Generator[str | Cause, None, list[Array]]:
-        given, rows, harmless = self._given, self._rows, math.log(PILOT.of_one_side) / span
-        if not given.couplings:
-            return []
-        if is_dissipative(pencil, rows, harmless, given.couplings, self._weights):
-            return []
-        pencil.solvers.shifted.close()
-        pencil = with_several_shifts(pencil)
-        self._resources.callback(pencil.solvers.shifted.close)
-        pilot = CouplingPilot(pencil, given, rows, self._weights, harmless, self._budget)
-        while not isinstance(found := pilot.advance(), np.ndarray):
-            yield found or f"pilot solve of the terms: {pilot.columns} columns"
-        return [found]
-
-    def _first(
-        self, coefficients: Array, span: float, is_due: Callable[[], bool]
-    ) -> Generator[str | Cause, None, _Sample]:
-        pencil, rows = self._pencil.at(coefficients, self._resources), self._rows
-        harmless = math.log(PILOT.of_one_side) / span
-        discs = disc_bound(pencil, pencil.A, rows)
-        sample = _Sample(coefficients, is_self_adjoint=pencil.is_self_adjoint)
-        if not proves(pencil, rows, harmless, discs):
-            sample.columns += yield from self._piloted(pencil, span, is_due)
-        else:
-            sample.rate = harmless if self._given.couplings else min(harmless, discs)
-        sample.columns += yield from self._of_couplings(pencil, span)
-        return sample
-
-    def _sharpen(self, sample: _Sample, rate: float) -> None:
-        pencil, rows = self._pencil.at(sample.coefficients, self._resources), self._rows
-        growth, decay = max(rate, 0), max(-rate, 0)
-        if couplings := self._given.couplings:
-            holds = is_dissipative(pencil, rows, growth, couplings, self._weights, decay)
-        else:
-            discs = disc_bound(pencil, pencil.A, rows)
-            holds = proves(pencil, rows, growth, discs, decay=decay, has_solved=True)
-        sample.rate, sample.is_sharp = rate if holds else sample.rate, True
+    def _of_couplings(self, course: Course, harmless: float) -> Search:
+        given, columns = self._given, []
+        for point in [course.mean, *course.extremes]:
+            pencil = with_several_shifts(self._at(point))
+            self._resources.callback(pencil.solvers.shifted.close)
+            pilot = CouplingPilot(pencil, given, self._rows, self._weights, harmless, self._budget)
+            while not isinstance(found := pilot.advance(), np.ndarray):
+                yield found or f"pilot solve of the terms: {pilot.columns} columns"
+            columns.append(found)
+        return columns
 
     def _examined(self, window: Window, is_due: Callable[[], bool]) -> Iterator[str | Cause]:
-        side = self._pencil.typical.side
-        wanted = [window.means[side], *window.samples[side]]
-        varies = not np.allclose(window.samples[side], wanted[0], 1e3 * EPS, 0)
-        self._least = -_CREDITED / (window.stop - window.start) if varies else -math.inf
-        likely = max(window.likely_rates[side], self._least) if window.likely_rates else math.inf
-        self._known = [one for one in map(self._find, wanted) if one]
-        for coefficients in wanted:
-            if not (sample := self._find(coefficients)):
-                sample = yield from self._first(coefficients, window.span, is_due)
-                self._known.append(sample)
-            elif window.needs_pilot and sample.rate > -math.inf:
-                pencil = self._pencil.at(sample.coefficients, self._resources)
-                sample.columns += yield from self._piloted(pencil, window.span, is_due)
-                sample.rate = -math.inf
-            elif sample.rate > likely and not sample.is_sharp:
+        side, known = self._pencil.typical.side, self._known
+        harmless = math.log(PILOT.of_one_side) / window.span
+        if not (known and known.course.covers(window.courses[side])):
+            known = _Known(window.courses[side])
+            known.rate = yield from self._proven(known, harmless, has_couplings=True)
+            if known.rate is None and self._given.couplings:
+                known.columns += yield from self._of_couplings(known.course, harmless)
+                known.rate = yield from self._proven(known, harmless, has_couplings=False)
+            if known.rate is None:
+                known.columns += yield from self._piloted(known.course, window.span, is_due)
+            self._known = known
+        elif known.rate is not None and window.needs_pilot:
+            known.columns += yield from self._piloted(known.course, window.span, is_due)
+            known.rate = None
+        elif known.rate is not None and window.likely_rates and not known.has_sought_decay:
+            if (likely := window.likely_rates[side]) < known.rate:
                 yield "seeking a proof that errors decay"
-                self._sharpen(sample, likely)
-            self._resources.close()
+                proven = yield from self._proven(known, likely, has_couplings=True)
+                known.rate = known.rate if proven is None else proven
+                known.has_sought_decay = True
+        self._resources.close()
 
     @property
-    def assurance(self) -> Assurance:
-        known = self._known
-        ringing = [one.rate for one in known if one.rate > -math.inf and not one.is_self_adjoint]
-        rates = [one.rate for one in known] if self._least > -math.inf else ringing
-        has_columns = any(one.columns for one in known)
-        return Assurance(max([self._least, *rates]), bool(ringing), has_columns)
+    def finding(self) -> Finding:
+        """The slowest modes stand for all others only if A is self-adjoint and does not vary."""
+        if not (known := self._known):
+            return Finding()
+        course, has_columns = known.course, any(one.shape[1] for one in known.columns)
+        if known.rate is None:
+            credited = -_CREDITED / np.ptp(course.edges) if course.varies else None
+            return Finding(credited, False, has_columns)
+        may_outlast = course.varies or not known.is_self_adjoint
+        return Finding(known.rate if may_outlast else None, may_outlast, has_columns)
 
     def examine(self, window: Window, is_due: Callable[[], bool]) -> str | Cause | None:
         """Go some way. Returns how far it has come, what stops it, or None once it is done."""
@@ -153,9 +153,9 @@ class Guards:
         return news
 
     def columns(self, window: Window) -> list[Array]:
-        """The slowest modes of the window's mean, and the bases of pilots that amplify or ring."""
+        """The slowest modes of the window's mean, and the columns that pilots have found."""
         pencil, typical, rows = self._pencil, self._pencil.typical, self._rows
-        pole = float(pole_for(2 / (window.stop - window.start), window.span))
+        pole = float(pole_for(2 / window.length, window.span))
         space = Basis(typical, _STEPS, _STEPS, np.flatnonzero(~rows))
         vector = typical.confine(rows[:, None] * typical.A.probe(seed=window.number))
         for _ in range(_STEPS):
@@ -163,5 +163,4 @@ class Guards:
             if vector.shape[1] == 0:
                 break
             space.append(vector, typical.apply_inner_product(vector))
-        amplified = {id(basis): basis for one in self._known for basis in one.columns}
-        return [space.columns, *amplified.values()]
+        return [space.columns, *(self._known.columns if self._known else ())]

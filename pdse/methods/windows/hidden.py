@@ -11,11 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...base.arrays import Array, integral_of_exponential, mixed, ratio, symmetric_part
+from ...base.arrays import Array, integral_of_exponential, mixed, norm, ratio, symmetric_part
 from .checks import Checks
 from .equation import WindowEquation
 from .integration import Path, stops_of
-from .messages import Window
+from .march import March
+from .messages import Finding, Window
 
 _OWN = 0.5  # chosen: the share of the promise that the windows may use up, so that X may shrink
 _SLIGHT = 0.1  # chosen: a growth over the span that hardly counts
@@ -29,35 +30,34 @@ class Bound:
 
 
 @dataclass(frozen=True)
-class Hidden:
-    """The residual outside the bases, in one round."""
+class OutsideResidual:
+    """The part outside the bases, in one round."""
 
     equation: WindowEquation
     path: Path
     checks: Checks
-    residuals: Array  # the mean in each step
+    means: Array  # of its norm in each step
 
     @classmethod
-    def of(cls, equation: WindowEquation, path: Path, checks: Checks) -> Hidden:
-        residuals = [equation.residual_outside(taken.step) for taken in path]
-        return cls(equation, path, checks, np.array(residuals))
+    def of(cls, equation: WindowEquation, path: Path, checks: Checks) -> OutsideResidual:
+        means = [equation.residual_outside(taken.step) for taken in path]
+        return cls(equation, path, checks, np.array(means))
 
     def likely_rates(self, window: Window) -> tuple[float, ...]:
         """By side, a bound on mu_2 with a margin to the projection's, so that it may be proven."""
         rates = []
-        for side, mean, samples in zip(
-            self.equation.sides, window.means, window.samples, strict=True
-        ):
-            T = mixed(np.vstack([mean, samples]), side.T[: side.terms])
+        for side, course in zip(self.equation.sides, window.courses, strict=True):
+            T = mixed(course.corners, side.T[: side.terms])
             top = float(np.linalg.eigvalsh(symmetric_part(T)).max())
             rates.append(top / 2 if top < 0 else 2 * top + _SLIGHT / window.span)
         return tuple(rates)
 
-    def bound(self, rates: list[float], inherited: float) -> Bound:
-        """For these bounds on each side's mu_2, and this one on the error at the window's start."""
+    def bound(self, findings: list[Finding], march: March) -> Bound:
         checks, stops = self.checks, stops_of(self.path)
+        rates = [-math.inf if one.rate is None else one.rate for one in findings]
+        inherited = max(march.hidden, norm(march.error) + march.error_outside)
         own, exponents = [0.0], [0.0]
-        for taken, residual in zip(self.path, self.residuals, strict=True):
+        for taken, residual in zip(self.path, self.means, strict=True):
             spectra, length = (taken.jacobian.left, taken.jacobian.right), taken.step.length
             mu = max(rates[0], spectra[0].abscissa) + max(rates[-1], spectra[1].abscissa)
             mu = max(mu, self.equation.growth or mu)
@@ -67,6 +67,8 @@ class Hidden:
         edges = np.append(checks.start, stops)
         added = np.interp(checks.times, edges, own)
         total = added + np.exp(np.interp(checks.times, edges, exponents)) * inherited
+        if not any(one.may_outlast for one in findings):  # then the estimate follows those modes
+            total[:] = 0
         # What the flow does not forget, the windows must share.
         share = max(np.ptp(edges) / self.equation.terms.span, -math.expm1(min(exponents[-1], 0)))
         return Bound(

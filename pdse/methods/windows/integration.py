@@ -16,7 +16,7 @@ from ...dense.enriched import padded
 from ...dense.radau import Step, collocate
 from ...dense.schur import ShiftedSylvester, Spectral
 from .equation import WindowEquation
-from .softening import resonates, softens
+from .softening import abscissas, resonates, softens
 
 _ROUGH = 1e-2  # chosen: the relative tolerance of the iteration where no other is known
 _INNER = 1e-3  # chosen: that of the solves inside it, if they iterate too
@@ -118,17 +118,25 @@ class WindowStepper:
             else ShiftedSylvester(*spectra)
         )
 
-    def _is_too_long(self, step: Step) -> bool:
-        """For the Jacobian that has just been frozen."""
-        equation, shift = self._equation, radau.SHIFT / step.length
-        stages = equation.stages(step.start, step.length, _LOOKED_AT)
-        stacks = []
-        for side, T in enumerate((stages.left, stages.right)[: len(equation.sides)]):
-            frozen, changes = self._latest[side][0], T - T[-1]
-            if changes.any() and softens(frozen, changes[:-1], shift / 2):
+    def _is_too_long(self, step: Step, jacobian: ShiftedSylvester) -> bool:
+        """Whether a mode grows too fast in it, or is far from what the Jacobian makes of it."""
+        equation, length, shift = self._equation, step.length, radau.SHIFT / step.length
+        if length * max(jacobian.abscissa, equation.growth) > _GROWTH:
+            return True
+        values = equation.terms.on_step(step.start, length, _LOOKED_AT)
+        changes = [a - a[-1] for a in values.coefficients]
+        if not any(one.any() for one in changes):
+            return False
+        spectra, stacks, rates = [], [], []
+        for side, own in enumerate(equation.sides):
+            frozen, spectral = self._latest[side]
+            moves = mixed(changes[side], own.T[: own.terms])
+            if moves.any() and softens(frozen, moves[:-1], shift / 2):
                 return True
-            stacks.append(frozen + changes)
-        return resonates([self._latest[side][1] for side in range(len(stacks))], stacks, shift)
+            spectra.append(spectral)
+            stacks.append(frozen + moves)
+            rates.append(abscissas(stacks[-1], 0.5 / length) if moves.any() else spectral.abscissa)
+        return length * np.max(rates[0] + rates[-1]) > _GROWTH or resonates(spectra, stacks, shift)
 
     def _solve(
         self, guess: Guess, core: Array, allowed: Allowed
@@ -148,7 +156,7 @@ class WindowStepper:
 
         step = Step(guess.start, length, core, padded(initial, equation.sizes))
         jacobian = self._jacobian(step)
-        if length * max(jacobian.abscissa, equation.growth) > _GROWTH or self._is_too_long(step):
+        if self._is_too_long(step, jacobian):
             return None
         is_met, last = collocate(
             stages.rhs, step, jacobian, equation.cleaned, is_enough, equation.growth > 0

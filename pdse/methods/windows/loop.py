@@ -13,7 +13,7 @@ from ...parallel.sides import Notes, Sides
 from ...parallel.timing import Phase, timed
 from ...run.observer import Observer
 from .controller import WindowController
-from .messages import Assurance, Decision, Next, Window
+from .messages import Decision, Finding, Next, Window
 from .space import WindowSpace
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ def march(
             return spaces.world.on_root(function, *arguments)
 
     def enrich(decision: Decision) -> None:
-        spaces.each(lambda space: space.enrich(decision.directions[space.side]))
+        spaces.each(lambda space: space.pencil.enrich(space.basis, decision.directions[space.side]))
 
     def examine(window: Window) -> Decision | None:
         """Returns the decision to give the window up, if that is needed."""
@@ -43,21 +43,21 @@ def march(
             observer.tell(str(news[0]))
         return None
 
-    def assurances() -> list[Assurance]:
-        return spaces.collect(lambda space: space.guards.assurance)
+    def findings() -> list[Finding]:
+        return spaces.collect(lambda space: space.guards.finding)
 
     def converge(window: Window) -> Decision:
         if failure := examine(window):
             return failure
-        root(controller.assure, assurances())
+        root(controller.learn, findings())
         spaces.each(lambda space: space.open(window))
         while True:
             projections = spaces.collect_on_root(WindowSpace.projection)
             decision = observer.unless_stopped(root, controller.test, projections)
-            while decision.window:
-                if failure := examine(decision.window):
+            while decision.next is Next.EXAMINE:
+                if failure := examine(root(lambda: controller.window)):
                     return failure
-                decision = root(controller.reconsider, assurances())
+                decision = root(controller.reconsider, findings())
             notes.log(spaces.collect(lambda _: notes.pending[:]))
             observer.record(len(observer.history) + 1, decision.sizes, decision.residual)
             observer.after_step()

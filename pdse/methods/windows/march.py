@@ -12,7 +12,7 @@ from ...dense.windowed_output import Stretch
 from ...prepare.plan import Attempt
 
 _LOOSEST, _TIGHTEST = 1e-3, 1e-14  # chosen: the tolerances between which the windows are solved
-_MOST_ATTEMPTS, _SURE_TO_BIND = 5, 1e-10  # chosen
+_MOST_ATTEMPTS = 5  # chosen
 
 
 @dataclass(frozen=True)
@@ -63,12 +63,11 @@ class March:
 def stricter(goal: Goal, now: Attempt, march: March) -> Attempt | None:
     """The next attempt, if the finished one has failed and another may do better."""
     excess, tolerance = march.error_excess, (goal.rtol or 1e-8) * now.strictness
-    # No gain says little while the windows are more accurate than they were asked to be.
-    has_gained = excess < now.earlier_excess / 2
-    may_gain = has_gained or tolerance > _SURE_TO_BIND
-    if excess <= 1 or not may_gain or now.number >= _MOST_ATTEMPTS or tolerance < 100 * _TIGHTEST:
+    if excess <= 1 or now.number >= _MOST_ATTEMPTS or tolerance < 100 * _TIGHTEST:
         return None
-    # An error as large as X says little of its cause's size, so go down by stages.
+    # An error as large as X says little of its cause's size, so go down by stages. Nor does no gain
+    # say much: a faint mode's error need not have been bound by the tolerance yet.
+    has_gained = excess < now.earlier_excess / 2
     factor = min(3 * excess if has_gained else 1e4, 1e4, tolerance / _TIGHTEST)
     return Attempt(now.number + 1, now.strictness / factor, excess)
 

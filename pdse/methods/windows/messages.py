@@ -7,12 +7,13 @@ from enum import Enum, auto
 
 from ...base.arrays import Array
 from ...base.reason import Cause
+from .course import Course
 from .steering import Directions
 
 
 class Next(Enum):
     ENRICH = auto()
-    EXAMINE = auto()  # A and B further, and `reconsider`
+    EXAMINE = auto()  # A and B further, as the window now asks, and `reconsider`
     CLOSE = auto()
     ABANDON = auto()  # the window, for a shorter one or with more of the pilots' columns
 
@@ -21,16 +22,18 @@ class Next(Enum):
 class Window:
     """What the bases need to know at its start. The sequences are by side."""
 
-    start: float
-    stop: float
     span: float
-    means: list[Array]  # of the coefficients
-    samples: list[Array]  # a few of their values
+    courses: list[Course]
     sources: list[Array]  # combinations of U that the source has in it
     number: int
     # If the rounds may miss a mode: the mu_2 to be proven, or else the last resort.
     likely_rates: tuple[float, ...] = ()
     needs_pilot: bool = False
+
+    @property
+    def length(self) -> float:
+        edges = self.courses[0].edges
+        return float(edges[-1] - edges[0])
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,12 @@ class Decision:
     residual: float  # the mean in the window, over its scale
     directions: list[list[Directions]] = field(default_factory=list)
     limit: Cause | None = None
-    window: Window | None = None  # to be examined
 
 
 @dataclass(frozen=True)
-class Assurance:
-    """What the guards have found on one side, at a few times of a window."""
+class Finding:
+    """What the guards have found on one side, for all of a window."""
 
-    rate: float  # a proven bound on mu_2, or -inf if the rounds can miss no mode
-    may_ring: bool  # whether such a mode may oscillate, and so outlast X unseen
-    has_columns: bool  # whether a pilot has found modes, which have joined the basis
+    rate: float | None = None  # of what the basis lacks, unless the rounds can miss no mode
+    may_outlast: bool = False  # whether such a mode may outlast X, since no pilot has sought it
+    has_columns: bool = False  # whether a pilot has found modes, which have joined the basis

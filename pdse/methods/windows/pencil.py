@@ -11,21 +11,19 @@ import numpy as np
 from ...base.arrays import Array
 from ...errors import PdseError
 from ...krylov.pencil import Pencil
+from ...linalg.block_vectors import hstack
 from ...linalg.operator import Operator
 from ...linalg.updated import sum_of_terms, with_update
 from ...solvers.context import Accuracy, SolveFailed
 from ...solvers.factorization import System
 from ...solvers.factory import shifted_solver
 from ...solvers.fill import predict_fill, share_fill
+from ..enriched_basis import EnrichedBasis
+from .steering import Directions
 
 # Chosen: the solves only propose directions, so they may be loose, and their matrix a little stale.
 _LOOSE, _STALE = 1e-4, 0.03
 _MOST_SHIFTS, _MOST_FAILURES = 8, 4  # chosen
-
-
-def are_alike(first: Array, second: Array) -> bool:
-    """Whether A counts as the same with both sets of coefficients."""
-    return np.allclose(first, second, _STALE, 0)
 
 
 class VaryingPencil:
@@ -53,7 +51,7 @@ class VaryingPencil:
 
     def freeze(self, coefficients: Array) -> None:
         """From now on, solve with about this combination of the terms."""
-        if are_alike(coefficients, self._coefficients):
+        if np.allclose(coefficients, self._coefficients, _STALE, 0):
             return
         self.close()
         typical, self._coefficients = self.typical, coefficients
@@ -79,6 +77,19 @@ class VaryingPencil:
             f"linear solves with {typical.side.operator}(t) failed: {failure}. Choose another "
             f"solver with -{self._prefix}* options."
         )
+
+    def enrich(self, basis: EnrichedBasis, directions: Sequence[Directions]) -> None:
+        if not directions:
+            return
+        block = basis.right_sides(np.hstack([one.coefficients for one in directions]))
+        cuts = np.cumsum([one.coefficients.shape[1] for one in directions])[:-1]
+        solved = []
+        for one, part in zip(directions, np.hsplit(block, cuts), strict=True):
+            solved.append(self.solve_shifted(one.pole, part))
+            for _ in range(one.steps - 1):
+                weighted = one.pole * self.typical.apply_mass(solved[-1])
+                solved.append(self.solve_shifted(one.pole, weighted))
+        basis.add(hstack(*solved))
 
     def at(self, coefficients: Array, resources: ExitStack) -> Pencil:
         """With exact solves."""

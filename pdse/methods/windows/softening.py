@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...base.arrays import Array, norms, ratio
+from ...base.arrays import Array, norms, ratio, symmetric_part
 from ...dense.schur import Spectral
 
 _MOST = 5.0  # chosen: that factor, at which an iteration on a mode that shows would fail as well
@@ -25,6 +25,15 @@ def softens(frozen: Array, changes: Array, shift: float) -> bool:
     for _ in range(_POWERS):
         block = excess @ block
     return bool(np.any(norms(excess @ block) > (_MOST - 1) * norms(block)))
+
+
+def abscissas(stack: Array, harmless: float) -> Array:
+    """Of each matrix; or this bound on all of them, where mu_2 shows it for less."""
+    try:
+        np.linalg.cholesky(harmless * np.eye(stack.shape[1]) - symmetric_part(stack))
+    except np.linalg.LinAlgError:
+        return np.linalg.eigvals(stack).real.max(axis=1)
+    return np.full(len(stack), harmless)
 
 
 def resonates(spectra: list[Spectral], stacks: list[Array], shift: float) -> bool:

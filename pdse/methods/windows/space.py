@@ -21,7 +21,6 @@ from .closing import Kept
 from .guards import Guards
 from .messages import Window
 from .pencil import VaryingPencil
-from .steering import Directions
 
 _SMALL = 32  # chosen: rows, up to which the basis is the whole space at once
 
@@ -68,7 +67,7 @@ class WindowSpace:
         self._start = basis.add(self.factor.copy("F"))
         if is_small:
             return
-        self.pencil.freeze(window.means[self.side])
+        self.pencil.freeze(window.courses[self.side].mean)
         slowest, *amplified = self.guards.columns(window)
         basis.add(hstack(combine(basis.solved_source, window.sources[self.side]), slowest))
         for block in amplified:
@@ -78,19 +77,6 @@ class WindowSpace:
 
     def projection(self) -> Enriched:
         return self.basis.projection(self._start)
-
-    def enrich(self, directions: list[Directions]) -> None:
-        if not directions:
-            return
-        block = self.basis.right_sides(np.hstack([one.coefficients for one in directions]))
-        cuts = np.cumsum([one.coefficients.shape[1] for one in directions])[:-1]
-        solved = []
-        for one, part in zip(directions, np.hsplit(block, cuts), strict=True):
-            solved.append(self.pencil.solve_shifted(one.pole, part))
-            for _ in range(one.steps - 1):
-                weighted = one.pole * self._typical.apply_mass(solved[-1])
-                solved.append(self.pencil.solve_shifted(one.pole, weighted))
-        self.basis.add(hstack(*solved))
 
     def close(self, kept: Kept) -> Array:
         """Returns the coordinates in the archive of the directions that it was to keep."""

@@ -13,18 +13,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...base.arrays import Array, mixed, norm, symmetric_part, transposed
+from ...base.arrays import Array, mixed, symmetric_part, transposed
 from ...dense import radau
 from ...dense.enriched import Outside
 from .equation import WindowEquation
 from .integration import Path
 
 POLE_RATIO = 8.0  # tuned on the rotating wind
-_SAMPLES, _MOST_PER_POLE = 32, 20  # chosen
+_SAMPLES, MOST_PER_POLE = 32, 20  # chosen
 # Chosen: random combinations of the whole residual, for a small part that excites slow modes.
 _PROBES = 2
 _THIN = 20  # chosen: the columns that a round should add
-_NOISE = 10.0  # chosen: roundings
+NOISE = 10.0  # chosen: roundings
 
 
 def pole_for(rates: Array | float, span: float) -> Array:
@@ -40,6 +40,10 @@ class Directions:
     coefficients: Array
     steps: int  # of the Krylov space that it starts, with that pole
 
+    @property
+    def width(self) -> int:
+        return self.steps * self.coefficients.shape[1]
+
 
 def _samples(
     equation: WindowEquation, side: int, path: Path, weights: Array, rng: np.random.Generator
@@ -51,7 +55,7 @@ def _samples(
     rates, modes = np.linalg.eigh(symmetric_part(T))
     F, sums = other.source.T @ modes, defaultdict[float, Array](lambda: np.zeros(1))
     # A coupling's columns outside the other basis have no rate yet, and count as the fastest.
-    further = other.defects[other.terms :] / (norm(other.sketches[-1].mass) / math.sqrt(other.size))
+    further = other.defects[other.terms :] / other.mass
     of_couplings = np.concatenate([modes.T @ other.T[other.terms :], further], axis=1)
     if other.couplings:
         rates = np.append(rates, np.full(further.shape[1], np.abs(rates).max()))
@@ -83,7 +87,7 @@ class Steering:
     clearance: float  # of the residual outside the spaces, over its rounding errors
 
     def width(self, side: int) -> int:
-        return sum(one.steps * one.coefficients.shape[1] for one in self.directions[side])
+        return sum(one.width for one in self.directions[side])
 
 
 def steer(
@@ -100,7 +104,7 @@ def steer(
     lowest = float(pole_for(2 / (path[-1].stop - path[0].step.start), equation.terms.span))
     for side, own in enumerate(equation.sides):
         samples = _samples(equation, side, path, weights, rng) if own.size < own.dimension else {}
-        found = {pole: own.outside(sample, _NOISE) for pole, sample in sorted(samples.items())}
+        found = {pole: own.outside(sample, NOISE) for pole, sample in sorted(samples.items())}
         # A part of the residual causes an error of itself over its pole and over its own rate.
         groups.append(
             {
@@ -116,7 +120,7 @@ def steer(
     directions = []
     for own, found in zip(equation.sides, groups, strict=True):
         blocks = {
-            p: g.coefficients[:, g.sizes > least][:, :_MOST_PER_POLE] for p, g in found.items()
+            p: g.coefficients[:, g.sizes > least][:, :MOST_PER_POLE] for p, g in found.items()
         }
         if found:
             rests = [g.coefficients[:, blocks[p].shape[1] :] / p for p, g in found.items()]
