@@ -19,6 +19,10 @@ from .schur import ShiftedSylvester
 STAGES = 7  # chosen: odd, for one real eigenvalue; more would lose digits in `_TO_STAGES`
 _MOST_SWEEPS, _SLOW = 16, 0.7  # chosen: a sweep that gains less than this ends the iteration
 
+# Derived: the radians up to which a step keeps an oscillation to 1e-5. It damps far faster ones.
+_FOLLOWED = 4.0
+_GONE = 10.0  # chosen: the exponent of a decay beyond which that damping is about right
+
 NODES = (legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real + 1) / 2
 NODES[-1] = 1.0
 CHECKS = np.array([NODES[0] / 2, NODES[2:4].mean()])  # where the defect is largest
@@ -61,6 +65,23 @@ def filtered(jacobian: ShiftedSylvester, length: float, defects: Array) -> Array
     """(SHIFT / length - J)^-1 defects: about the error that they cause, in stiff modes too."""
     shifts = np.full(len(defects), SHIFT / length)
     return jacobian.from_modes(jacobian.solve_in_modes(shifts, jacobian.to_modes(defects)).real)
+
+
+def ringing_rate(jacobian: ShiftedSylvester, length: float) -> float:
+    """The largest rate of the modes that oscillate too fast for such a step."""
+    sums = jacobian.left.values[:, None] + jacobian.right.values
+    return float(sums.real.max(where=np.abs(sums.imag) * length > _FOLLOWED, initial=-np.inf))
+
+
+def damped_away(jacobian: ShiftedSylvester, length: float, matrix: Array) -> Array:
+    """What the flow of J leaves of a matrix and a step does not. Any couplings are left out."""
+    if length * ringing_rate(jacobian, length) < -_GONE:
+        return np.zeros_like(matrix)
+    left, right = jacobian.left, jacobian.right
+    flowed = left.shifted_exponential(length) @ matrix @ right.shifted_exponential(length).T
+    targets = np.multiply.outer(_DERIVATIVE.sum(axis=1) / length, matrix)
+    stepped = _correction(ShiftedSylvester(left, right), length, targets)[-1]
+    return math.exp(length * jacobian.abscissa) * flowed - stepped
 
 
 @dataclass(frozen=True)

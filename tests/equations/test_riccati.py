@@ -322,3 +322,14 @@ def test_a_checkpoint_serves_another_quadratic_term(folder):
 def test_bad_input(quadratic, options, message):
     with pytest.raises(pdse.InputError, match=message):
         pdse.solve(pdse.Riccati(convection(5), np.ones(5), quadratic), (0, 1), **options)
+
+
+@pytest.mark.parametrize(("rate", "decay"), [(18, 1), (0, 19)], ids=["growing", "outlasting"])
+def test_a_faint_oscillation_that_gains_on_x_beside_a_source_that_varies(rate, decay):
+    """With a source too faint to count, X = x x^T / (1 + the integral of (p^T x)^2)."""
+    A = la.block_diag(-decay, [[rate, 1e3], [-1e3, rate]])
+    z, p = np.array([1, 1e-9, 0]), np.array([1.0, 0, 0])
+    problem = pdse.Riccati(A, (p, lambda t: 1e-24 * (1 + t)), initial=z, quadratic=p)
+    x = la.expm(A) @ z
+    X = np.outer(x, x) / (1 - np.expm1(-2 * decay) / (2 * decay))
+    assert relative_error(pdse.solve(problem, (0, 1), rtol=1e-4)[-1], X) < 1e-3

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 
-import benchmark
+import cases
 import contenders
 import paper
 import plume
@@ -141,7 +141,7 @@ def test_the_figures(data, tmp_path):
 
 
 def test_the_benchmark_reads_the_same_matrix_with_both_readers(tmp_path):
-    for _, matrix, symmetry in benchmark.files_to_read(6):
+    for _, matrix, symmetry in cases.files_to_read(6):
         scipy.io.mmwrite(path := str(tmp_path / "A.mtx"), matrix, symmetry=symmetry)
         for reader in (contenders.mmread, contenders.pdse_reader):
             (norm,), _ = reader(contenders.Job("", path=path))()()

@@ -31,6 +31,9 @@ from .flow import ESCAPE_RESOLUTION, RiccatiSampling
 _MOST_FAILURES = 40
 _SETTING_IN = 1e-6  # chosen: a share of what the source adds, below which errors count absolutely
 _WEAK = 0.02  # chosen: about the factor by which a sweep then lowers the iteration's error
+# Chosen: by how much an oscillation that steps have damped may gain on Y. That is the margin of
+# their tolerance. Beyond it they follow all that decay by less than the exponent over the span.
+_MOST_GAIN, _LASTING = 100.0, 40.0
 _ESCAPED = 1e6  # chosen: |Y| over its size an octave of steps before, if the steps collapse
 
 
@@ -48,7 +51,12 @@ class CollocationFlow(RiccatiSampling):
     ) -> None:
         """`rtol` is that of each step."""
         super().__init__(side, source, coefficients, initial_core, horizon, 10 * rtol)
-        self._rtol, self._steps, self._ends = rtol, list[Step](), list[float]()
+        self._rtol, self._follows_ringing = rtol, False
+        self._begin()
+
+    def _begin(self) -> None:
+        self._steps, self._ends = list[Step](), list[float]()
+        self._longest, self._gain = 0.0, 0.0  # the logarithm of that gain
         self._failures = Counter[int]()  # by piece
         self._core, self._now, self._length = self._initial, 0.0, self._shortest
 
@@ -94,6 +102,8 @@ class CollocationFlow(RiccatiSampling):
         loop = self._jacobian()
         # A longer step would damp a mode that grows, unnoticed while the mode is small.
         length = min(self._length, 2 / loop.abscissa if loop.abscissa > 0 else math.inf)
+        while self._follows_ringing and radau.ringing_rate(loop, length) * self.horizon > -_LASTING:
+            length *= 0.8
         while True:
             rest = stop - self._now
             taken = rest / math.ceil(rest / length - 0.05) if rest > length else rest
@@ -116,6 +126,17 @@ class CollocationFlow(RiccatiSampling):
         if loop.abscissa * self._now * ESCAPE_RESOLUTION > 2e-2 and self._has_escaped():
             self.escape = step.start + 1 / loop.abscissa
             self._core = np.full_like(self._core, np.inf)
+        elif not self._follows_ringing and self._has_lost_ringing(step, loop):
+            self._follows_ringing = True
+            self._begin()
+
+    def _has_lost_ringing(self, step: Step, loop: ShiftedSylvester) -> bool:
+        self._longest = max(self._longest, step.length)
+        own = np.log(norm(step.last)) - np.log(norm(step.core))
+        self._gain = np.fmax(
+            self._gain + step.length * radau.ringing_rate(loop, self._longest) - own, 0
+        )
+        return bool(self._gain > math.log(_MOST_GAIN))
 
     def _has_escaped(self) -> bool:
         earlier = self._steps[bisect.bisect_left(self._ends, 0.9 * self._now)]

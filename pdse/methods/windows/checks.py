@@ -15,6 +15,8 @@ from .march import Goal, March
 # Chosen: the shares of rtol for a window's own error; and of that, for the errors of its steps
 # together, and for the error inside any one.
 _LOCAL, _OF_STEPS, _INSIDE = 0.7, 0.3, 0.7
+# Chosen: the same for an oscillation that a step damps. It is lost only once, and dear to follow.
+_RINGING = 3.0
 # Chosen: the shares of a later X, and of |X| |P| for a gain, below which steps do not aim.
 _SETTING_IN, _LEAST_GAIN = 1e-4, 1e-7
 _SHORT_STEPS = 32  # chosen: so many steps of a layer may each count as this share of the window
@@ -121,6 +123,7 @@ class Checks:
         return Allowed(
             _OF_STEPS * np.min(shares[:, None] * errors, axis=0),
             _INSIDE * slack * errors[: after + self.is_dense].min(axis=0, initial=np.inf),
+            _RINGING * slack * errors.min(axis=0),
             of_defect * float(np.min(shares * self.allowed_residuals[later])),
             0.0 if self.is_dense else max(times[after] - stop, 0.0),
         )

@@ -80,11 +80,13 @@ def propagate(equation: WindowEquation, path: Path, error: Array) -> list[Step]:
             lambda left, _: norm(left[0]) <= 0.02 * max(norm(result.last), 0.1 * norm(error)),
             equation.growth > 0,
         )
+        # An oscillation that steps do not follow may yet grow, or outlast X.
+        result.changes[:] += equation.cleaned(radau.damped_away(jacobian, step.length, error))
         return result
 
     for taken in path:
         steps.append(advance(taken.step, taken.jacobian, error))
-        error = _added(steps[-1].last, taken.error_at_end)
+        error = _added(steps[-1].last, taken.error_left)
     return steps
 
 
@@ -177,7 +179,7 @@ def close(
     carried = cores_at(propagate(equation, path, start), stops, times)
     holding = np.minimum(np.searchsorted(stops, times), len(path) - 1)
     inside = equation.solution_norms(np.array([taken.error_inside for taken in path]))
-    at_end = equation.solution_norms(np.array([taken.error_at_end for taken in path]))
+    at_end = equation.solution_norms(np.array([taken.error_left for taken in path]))
     # A step's own error is a polynomial that starts from zero, so Markov's inequality bounds it.
     starts, lengths = np.array([(one.step.start, one.step.length) for one in path])[holding].T
     risen = np.clip(2 * (radau.STAGES + 1) ** 2 * (times - starts) / lengths, 0, 1)[:, None]
@@ -202,7 +204,7 @@ def close(
     residuals = (march.residual + checks.residuals)[checks.outputs]
     allowed = WINDOWS.residual * goal.rtol * budgets + goal.atol * times[checks.outputs]
 
-    end, error = checks.cores[-1], _added(_added(carried[-1], path[-1].error_at_end), local[-1])
+    end, error = checks.cores[-1], _added(_added(carried[-1], path[-1].error_left), local[-1])
     factors = _next_factors(equation, checks, error, growth)
     left, right = factors[0], factors[-1]
     core = equation.cleaned(left.T @ end @ right)

@@ -39,7 +39,12 @@ class AcceptedStep:
     jacobian: ShiftedSylvester
     error_inside: Array  # estimates, like a core
     error_at_end: Array
+    ringing: Array  # a further one at the end, of oscillations that the step has damped
     defect: float  # the integral of its share of the residual
+
+    @property
+    def error_left(self) -> Array:
+        return self.error_at_end + self.ringing
 
 
 Path = Sequence[AcceptedStep]
@@ -66,6 +71,7 @@ class Allowed:
 
     error_at_end: Array = field(default_factory=lambda: np.full(1, np.inf))
     error_inside: Array = field(default_factory=lambda: np.full(1, np.inf))
+    ringing: Array = field(default_factory=lambda: np.full(1, np.inf))
     defect: float = math.inf
     until: float = 0.0  # the time after the step's end at which its error is first looked at
 
@@ -122,6 +128,12 @@ class WindowStepper:
         """Whether a mode grows too fast in it, or is far from what the Jacobian makes of it."""
         equation, length, shift = self._equation, step.length, radau.SHIFT / step.length
         if length * max(jacobian.abscissa, equation.growth) > _GROWTH:
+            return True
+        # No estimate follows an oscillation that the couplings lift, as they do the abscissa.
+        if (
+            equation.growth
+            and radau.ringing_rate(jacobian, length) > jacobian.abscissa - equation.growth
+        ):
             return True
         values = equation.terms.on_step(step.start, length, _LOOKED_AT)
         changes = [a - a[-1] for a in values.coefficients]
@@ -182,8 +194,31 @@ class WindowStepper:
         at_end = _AT_END * ((1 + _SUPERCONVERGENCE) * powers[1] - 2 * powers[2] + powers[3])
         inside, at_end = equation.cleaned(np.concatenate([inside, at_end]))
         defect = _MEAN_DEFECT * length * float(equation.residual_norms(defects).max())
-        return AcceptedStep(
-            step, stop, jacobian, _INSIDE * inside, min(inside, at_end, key=norm), defect
+        ringing = equation.cleaned(radau.damped_away(jacobian, length, _INSIDE * inside))
+        at_end = min(inside, at_end, key=norm)
+        return AcceptedStep(step, stop, jacobian, _INSIDE * inside, at_end, ringing, defect)
+
+    def _excess(
+        self, taken: AcceptedStep, allowed: Allowed, least_error: float, least_defect: float
+    ) -> float:
+        """Of its errors over what is allowed, or over what rounding leaves of them."""
+        norms_of, least = (
+            self._equation.solution_norms,
+            1e-300 + least_error * self._equation.bounds,
+        )
+
+        def lasting(error: Array) -> Array:
+            later = taken.jacobian.decayed(error, _SURE_DECAY * allowed.until)
+            return np.fmin(*norms_of(np.array([error, later])))
+
+        ringing = lasting(taken.ringing) if taken.ringing.any() else 0
+        return max(
+            np.max(lasting(taken.error_at_end) / np.maximum(allowed.error_at_end, least)),
+            np.max(
+                norms_of(taken.error_inside[None]) / np.maximum(allowed.error_inside, 2 * least)
+            ),
+            np.max(ringing / np.maximum(allowed.ringing, 2 * least)),
+            taken.defect / max(allowed.defect, least_defect, 1e-300),
         )
 
     def run(self, core: Array, guesses: list[Guess]) -> list[AcceptedStep]:
@@ -203,17 +238,7 @@ class WindowStepper:
                 continue
             step, jacobian, least_error, least_defect = solved
             taken = self._assess(step, guess.stop, jacobian)
-            lasting = jacobian.decayed(taken.error_at_end, _SURE_DECAY * allowed.until)
-            at_end, lasting, inside = self._equation.solution_norms(
-                np.array([taken.error_at_end, lasting, taken.error_inside])
-            )
-            least = 1e-300 + least_error * self._equation.bounds
-            excess = max(
-                np.max(np.fmin(at_end, lasting) / np.maximum(allowed.error_at_end, least)),
-                np.max(inside / np.maximum(allowed.error_inside, 2 * least)),
-                taken.defect / max(allowed.defect, least_defect, 1e-300),
-            )
-            if excess <= 1 or is_shortest:
+            if self._excess(taken, allowed, least_error, least_defect) <= 1 or is_shortest:
                 path.append(taken)
                 rate = max(jacobian.abscissa, self._equation.growth)
                 core, growth = step.last, growth + step.length * rate

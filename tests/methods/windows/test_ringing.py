@@ -69,3 +69,24 @@ def test_a_pilot_does_where_x_decays_faster_than_is_proven(frequency, caplog):
     X, log = solved(pdse.Sylvester(paced(A), paced([[-1e-9]]), initial=(z, [1])), caplog)
     assert relative_error(X, la.expm(ELAPSED * A) @ z[:, None]) < 5 * RTOL
     assert "pilot" in log
+
+
+@pytest.mark.parametrize(
+    ("rate", "decay", "frequency"),
+    [
+        pytest.param(12, 1, 200, id="growing"),
+        pytest.param(0, 13, 900, id="outlasting", marks=pytest.mark.slow),
+    ],
+)
+def test_an_oscillation_that_steps_would_damp_and_that_gains_on_x(rate, decay, frequency):
+    A, z = la.block_diag(-decay, oscillator(rate, frequency)) / ELAPSED, np.array([1, 1e-6, 0])
+    x = la.expm(ELAPSED * A) @ z
+    solution = pdse.solve(pdse.Lyapunov(paced(A), initial=z), (0, 1), rtol=1e-3)
+    assert relative_error(solution[-1], np.outer(x, x)) < 5e-3
+
+
+def test_an_oscillation_that_only_a_term_lets_grow():
+    A, N = la.block_diag(-1, oscillator(-1, 300)) / ELAPSED, np.diag([0, 14.0, 14])
+    problem = pdse.Sylvester(paced(A), [[0.0]], initial=([1, 1e-6, 0], [1]), terms=[(N, [[1.0]])])
+    x = la.expm(ELAPSED * A + N) @ [[1], [1e-6], [0]]
+    assert relative_error(pdse.solve(problem, (0, 1), rtol=1e-3)[-1], x) < 5e-3
