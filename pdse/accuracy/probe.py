@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import EPS, Array, gram_factor, norm, sure_svd
+from ..base.arrays import EPS, Array, gram_factor, norm, ratio, sure_svd
 from ..base.interruption import interruptibly, interruption_point
 from ..base.policy import PILOT
 from ..dense.projection import LoopRate, Outer, Probe, Projection, Survey
@@ -30,6 +30,7 @@ _REUSE = 30.0
 _SHARE_WITHOUT_SOLVES = 0.1
 # Chosen: the products that then look ahead in their place, at least and as a share of the steps.
 _FEWEST_AHEAD, _SHARE_AHEAD = 12, 1 / 8
+_ROUGH = 0.1  # chosen: the share by which an iterative solve may change the probe
 _SKEW = 0.3  # chosen: the share of T - T^T in T from which a side counts as oscillatory
 
 
@@ -177,7 +178,13 @@ def probe(
             response = 0 * defects
         elif poles.pole is not None or (rates.needs_far_field and poles.may_solve):
             try:
-                response = _solve(pencil, defects, rates, poles.pole)
+                response = _solve(
+                    pencil,
+                    defects,
+                    rates,
+                    poles.pole,
+                    rates.needs_far_field or bool(pilot or unstable),
+                )
             except Singular:  # then A amplifies by about 1 / eps, more than a pilot can follow
                 response, pilot = pencil.solve_mass(defects) / EPS if pilot else None, None
             except SolveFailed:
@@ -251,7 +258,9 @@ def _range_of(H: Array, rank: int) -> Array:
     return sure_svd(H, full_matrices=False)[0][:, :rank]
 
 
-def _solve(pencil: Pencil, defects: Array, rates: ProbeRates, pole: complex | None) -> Array:
+def _solve(
+    pencil: Pencil, defects: Array, rates: ProbeRates, pole: complex | None, needs_all_digits: bool
+) -> Array:
     """c (p M - A)^-1 defects, with c such that a slow mode keeps its size."""
     held = pencil.solvers.cheapest_shift(pole)
     shift = max(rates.shift, 1e3 * EPS * pencil.top_rate)
@@ -260,8 +269,12 @@ def _solve(pencil: Pencil, defects: Array, rates: ProbeRates, pole: complex | No
 
     def solve(shift: float) -> Array:
         factor = max(abs(rates.outer) + abs(rates.other), rates.slowest, shift - rates.outer)
+        # A residual r changes a response of at least 1 / |A| by about r over the slowest rate.
+        enough = 0 if needs_all_digits else _ROUGH * ratio(shift - rates.outer, pencil.top_rate)
+        tolerance = pencil.solvers.context.accuracy.tolerance
         with pencil.team.together():
-            return factor * pencil.solve_shifted(complex(shift), defects)
+            weight = tolerance / max(float(enough), tolerance)
+            return factor * pencil.solve_shifted(complex(shift), defects, weight)
 
     with suppress(SolveFailed):  # the shift may be an eigenvalue
         return solve(shift)
