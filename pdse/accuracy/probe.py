@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import EPS, Array, gram_factor, norm, ratio, sure_svd
+from ..base.arrays import EPS, Array, gram_factor, norm, sure_svd
 from ..base.interruption import interruptibly, interruption_point
 from ..base.policy import PILOT
 from ..dense.projection import LoopRate, Outer, Probe, Projection, Survey
@@ -30,7 +30,7 @@ _REUSE = 30.0
 _SHARE_WITHOUT_SOLVES = 0.1
 # Chosen: the products that then look ahead in their place, at least and as a share of the steps.
 _FEWEST_AHEAD, _SHARE_AHEAD = 12, 1 / 8
-_ROUGH = 0.1  # chosen: the share by which an iterative solve may change the probe
+_ROUGH = 0.1  # chosen: the relative error that a probe may have, where nothing amplifies it
 _SKEW = 0.3  # chosen: the share of T - T^T in T from which a side counts as oscillatory
 
 
@@ -178,13 +178,8 @@ def probe(
             response = 0 * defects
         elif poles.pole is not None or (rates.needs_far_field and poles.may_solve):
             try:
-                response = _solve(
-                    pencil,
-                    defects,
-                    rates,
-                    poles.pole,
-                    rates.needs_far_field or bool(pilot or unstable),
-                )
+                is_rough = not (rates.needs_far_field or pilot or unstable)
+                response = _solve(pencil, defects, rates, poles.pole, _ROUGH * is_rough)
             except Singular:  # then A amplifies by about 1 / eps, more than a pilot can follow
                 response, pilot = pencil.solve_mass(defects) / EPS if pilot else None, None
             except SolveFailed:
@@ -259,9 +254,12 @@ def _range_of(H: Array, rank: int) -> Array:
 
 
 def _solve(
-    pencil: Pencil, defects: Array, rates: ProbeRates, pole: complex | None, needs_all_digits: bool
+    pencil: Pencil, defects: Array, rates: ProbeRates, pole: complex | None, error: float
 ) -> Array:
-    """c (p M - A)^-1 defects, with c such that a slow mode keeps its size."""
+    """c (p M - A)^-1 defects, with c such that a slow mode keeps its size.
+
+    An iteration may leave this relative error, if that is more than it would anyway.
+    """
     held = pencil.solvers.cheapest_shift(pole)
     shift = max(rates.shift, 1e3 * EPS * pencil.top_rate)
     if held is not None and rates.is_served_by(held):
@@ -269,11 +267,11 @@ def _solve(
 
     def solve(shift: float) -> Array:
         factor = max(abs(rates.outer) + abs(rates.other), rates.slowest, shift - rates.outer)
-        # A residual r changes a response of at least 1 / |A| by about r over the slowest rate.
-        enough = 0 if needs_all_digits else _ROUGH * ratio(shift - rates.outer, pencil.top_rate)
+        # The relative error is at most the residual's, times |A| over the slowest rate.
+        enough = error * (shift - rates.outer) / (shift + pencil.top_rate)
         tolerance = pencil.solvers.context.accuracy.tolerance
+        weight = tolerance / max(enough, tolerance)
         with pencil.team.together():
-            weight = tolerance / max(float(enough), tolerance)
             return factor * pencil.solve_shifted(complex(shift), defects, weight)
 
     with suppress(SolveFailed):  # the shift may be an eigenvalue

@@ -14,6 +14,7 @@ from ..base.interruption import interruption_point
 from .schur import ShiftedSylvester
 
 _MOST_ITERATIONS = 80  # chosen: the caller's own iteration goes on from there
+_POWERS = 5  # chosen: of the iteration for a spectral radius
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,16 @@ class CoupledSylvester(ShiftedSylvester):
         """In the modes. It is real if both arguments are."""
         solved = super().solve_in_modes(np.array([shift]), target[None])[0]
         return solved if shift.imag or np.iscomplexobj(target) else solved.real.copy()
+
+    def may_reach(self, point: complex) -> bool:
+        """Whether couplings can move an eigenvalue to about that point.
+
+        An eigenvalue z needs a spectral radius of 1 in (z - the sides' part)^-1 couplings.
+        """
+        core = np.random.default_rng(0).standard_normal((len(self.left.U), len(self.right.U)))
+        for _ in range(_POWERS):
+            core = self.without_couplings(point, self._coupled(core / (norm(core) or 1)))
+        return norm(core) > 1
 
     def _solve(self, shift: complex, target: Array) -> Array:
         """The preconditioner stands on the right, so that the residual is the equation's own."""

@@ -20,7 +20,7 @@ STAGES = 7  # chosen: odd, for one real eigenvalue; more would lose digits in `_
 _MOST_SWEEPS, _SLOW = 16, 0.7  # chosen: a sweep that gains less than this ends the iteration
 
 # Derived: the radians up to which a step keeps an oscillation to 1e-5. It damps far faster ones.
-_FOLLOWED = 4.0
+FOLLOWED = 4.0
 _GONE = 10.0  # chosen: the exponent of a decay beyond which that damping is about right
 
 NODES = (legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real + 1) / 2
@@ -70,7 +70,7 @@ def filtered(jacobian: ShiftedSylvester, length: float, defects: Array) -> Array
 def ringing_rate(jacobian: ShiftedSylvester, length: float) -> float:
     """The largest rate of the modes that oscillate too fast for such a step."""
     sums = jacobian.left.values[:, None] + jacobian.right.values
-    return float(sums.real.max(where=np.abs(sums.imag) * length > _FOLLOWED, initial=-np.inf))
+    return float(sums.real.max(where=np.abs(sums.imag) * length > FOLLOWED, initial=-np.inf))
 
 
 def damped_away(jacobian: ShiftedSylvester, length: float, matrix: Array) -> Array:

@@ -226,3 +226,22 @@ def test_the_stored_checkpoint(folder):
     rest = quad(lambda t: np.exp(-0.2 * (1 - t) - np.sin(2 * np.pi * t) / np.pi), 0, 1)[0]
     assert solution.stats.tests < len(solution.history)
     assert solution[0][0, 0] == pytest.approx(rest / -np.expm1(-0.2), rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_burst_that_amplifies_the_error_of_the_start():
+    """u' = (F' - 1) u + d, where F is a narrow peak."""
+
+    def peak(t):
+        return 14 * np.exp(-(((t % 1 - 0.2) / 0.002) ** 2))
+
+    def gathered(t):
+        return quad(lambda s: np.exp(s - peak(s)), 0, t, points=[0.19, min(0.21, t)], limit=200)[0]
+
+    u = np.exp(14 - 0.2) * (gathered(1) / (np.e - 1) + gathered(0.2))
+    burst = (lambda t: -2 * (t % 1 - 0.2) / 0.002**2 * peak(t), np.diag([0, 0, 1.0]))
+    A = pdse.TimeVarying([(1, -np.diag([1, 1e3, 1])), burst])
+    problem = pdse.Sylvester(A, [[0.0]], ([1, 1, 0.5 / u], [1]))
+    with caveats_allowed():
+        X = pdse.solve(problem, (0, 1), [0.2, 1], periodic=True, rtol=1e-3)[0]
+    assert X.toarray()[:, 0] == pytest.approx([1, 1e-3, 0.5], abs=1e-2)

@@ -31,9 +31,9 @@ from .flow import ESCAPE_RESOLUTION, RiccatiSampling
 _MOST_FAILURES = 40
 _SETTING_IN = 1e-6  # chosen: a share of what the source adds, below which errors count absolutely
 _WEAK = 0.02  # chosen: about the factor by which a sweep then lowers the iteration's error
-# Chosen: by how much an oscillation that steps have damped may gain on Y. That is the margin of
-# their tolerance. Beyond it they follow all that decay by less than the exponent over the span.
-_MOST_GAIN, _LASTING = 100.0, 40.0
+# Derived: by how much an oscillation that steps have damped may gain on Y, at rtol / 100 for each.
+_MOST_GAIN = 100.0
+_LASTING = 40.0  # derived: a decay by this exponent over the span leaves only rounding
 _ESCAPED = 1e6  # chosen: |Y| over its size an octave of steps before, if the steps collapse
 
 
@@ -133,9 +133,8 @@ class CollocationFlow(RiccatiSampling):
     def _has_lost_ringing(self, step: Step, loop: ShiftedSylvester) -> bool:
         self._longest = max(self._longest, step.length)
         own = np.log(norm(step.last)) - np.log(norm(step.core))
-        self._gain = np.fmax(
-            self._gain + step.length * radau.ringing_rate(loop, self._longest) - own, 0
-        )
+        theirs = step.length * radau.ringing_rate(loop, self._longest)
+        self._gain = np.fmax(self._gain + theirs - own, 0)
         return bool(self._gain > math.log(_MOST_GAIN))
 
     def _has_escaped(self) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ...base.arrays import Array, column_norms, norm, ratio, with_no_digit
-from ...base.policy import GALERKIN, PILOT
+from ...base.policy import GALERKIN, PILOT, WINDOWS
 from ...base.reason import Cause, Conclusion, Reason, at_rounding
 from ...dense.enriched import Enriched, padded
 from ...dense.truncation import is_semidefinite
@@ -58,10 +58,17 @@ class Step:
 
 
 class ShootingController:
-    def __init__(self, terms: VaryingTerms, rtol: float, has_gains: bool, most: int) -> None:
-        self._terms, self._rtol, self._most = terms, rtol, most
+    def __init__(
+        self, terms: VaryingTerms, rtol: float, has_gains: bool, most: int, strictness: float
+    ) -> None:
+        """`strictness` is that of the windows."""
+        self._terms, self._rtol, self._most, self._strictness = terms, rtol, most, strictness
         self._gains = terms.gains if has_gains else None
         self._model: PeriodModel | None = None
+
+    def assumed_error(self, now: Progress) -> float:
+        """Of a period's start, relative. The windows follow it, and so tell what amplifies it."""
+        return now.tolerance * self._strictness / 2
 
     def _norms(self, sides: list[Enriched]) -> WindowEquation:
         """Of X in the user's units and in the prepared ones, and of each row of a gain."""
@@ -153,6 +160,8 @@ class ShootingController:
         recurrence, directions = model.recurrence(end)
         of_start = change + recurrence * inner.error_estimate[-1]
         growth = self._growth([correction, *directions], end, sides, outputs)
+        # The model may step over a burst. The windows do not, but their own errors count in too.
+        growth = np.fmax(growth, inner.error_estimate / (WINDOWS.error * self.assumed_error(now)))
         estimates = inner.error_estimate + of_start * growth
         excess = float(estimates.max()) / (GALERKIN.error * self._rtol / 3)
 
@@ -164,6 +173,8 @@ class ShootingController:
         least, idle = (change, 0) if has_halved else (now.least, now.idle + 1)
         is_stalled = idle >= (2 if now.tolerance <= 2 * _TIGHTEST else _STALL)
         verdict = replace(inner, error_estimate=estimates)
+        if inner.reason is Reason.CONVERGED_AT_ROUNDING:  # for a tolerance below the user's
+            verdict = replace(verdict, warnings=(at_rounding(estimates.max(), inner.residual),))
         if is_final and (excess <= 1 or not inner.reason.is_converged):
             return Step(now, start, False, verdict)
         is_rounded = inner.reason is Reason.CONVERGED_AT_ROUNDING or final == _TIGHTEST

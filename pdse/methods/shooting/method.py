@@ -48,7 +48,11 @@ class Shooting(Method):
         assert preparation.curves
         self._terms, rtol = preparation.curves, plan.options.rtol or Options.rtol
         self._controller = ShootingController(
-            self._terms, rtol, plan.gains is not None, plan.options.max_iterations
+            self._terms,
+            rtol,
+            plan.gains is not None,
+            plan.options.max_iterations,
+            plan.attempt.strictness,
         )
         self._progress, self._start, self._needs_model = Progress(), np.zeros((0, 0)), True
 
@@ -98,7 +102,8 @@ class Shooting(Method):
     def begin(self, fineness: float = 1.0) -> None:
         """The next period."""
         tolerance, spaces = self._progress.tolerance, self._spaces
-        allowed = np.array([fineness * tolerance / 100 * norm(self._start)])
+        error = fineness * self._controller.assumed_error(self._progress) * norm(self._start)
+        allowed = np.array([error / 50])
         kept = self._world.on_root(compress, self._start[None], allowed, len(spaces.all) == 1)
 
         def factor(space: WindowSpace) -> Array:
@@ -106,7 +111,7 @@ class Shooting(Method):
             return combine(self._bases[space.side].columns, rotation[:, :rank])
 
         self._start = kept.expand(slice(None))[0]
-        self._windows.start_from(spaces.each(factor), kept.cores[0], tolerance)
+        self._windows.start_from(spaces.each(factor), kept.cores[0], error, tolerance)
 
     def _sizes(self) -> tuple[int, int]:
         counts = self._spaces.collect(lambda space: self._bases[space.side].count)

@@ -42,18 +42,21 @@ class Amplification:
 
     def with_couplings(self, equation: WindowEquation, path: Path, decay: float) -> Amplification:
         """Their directions lead the response to a random source, at a rate just beyond theirs."""
-        if not (rate := equation.growth):
+        fastest = max(path, key=lambda taken: taken.growth)
+        if not (rate := fastest.growth):
             return self
-        start, stop = path[0].step.start, path[-1].stop
+        middle = equation.terms.at(np.array([fastest.stop - fastest.step.length / 2]))
+        coefficients = [side[0] for side in middle.coefficients]
         noise = np.random.default_rng(0).standard_normal(equation.sizes)
         noise = np.eye(len(noise)) if equation.is_lyapunov else noise
         found = []
         for is_adjoint, own in ((True, self.before), (False, self.after)):
-            response = equation.frozen((start + stop) / 2, 1.5 * rate, is_adjoint).correction(noise)
+            response = equation.frozen(coefficients, 1.5 * rate, is_adjoint).correction(noise)
             left, _, right = sure_svd(np.nan_to_num(response))
             pairs = zip((left, right.T), own, strict=False)
             found.append([np.hstack([new[:, :_MOST_DIRECTIONS], old]) for new, old in pairs])
-        logarithm = min(rate * (stop - start) - math.log(decay or 1.0), _LARGEST_LOGARITHM)
+        exponent = sum(taken.growth * taken.step.length for taken in path)
+        logarithm = min(exponent - math.log(decay or 1.0), _LARGEST_LOGARITHM)
         return Amplification(max(self.gain, math.exp(logarithm)), *found)
 
 

@@ -11,13 +11,12 @@ from ...base.arrays import EPS, Array, norm, norms, ratio, sure_svd, transposed
 from ...base.policy import WINDOWS
 from ...dense import radau
 from ...dense.radau import Step, collocate
-from ...dense.schur import ShiftedSylvester
 from ...dense.truncation import of_lower_rank, weighted_directions
 from ...dense.windowed_output import Stretch
 from .amplification import Amplification
 from .checks import Checks
 from .equation import WindowEquation
-from .integration import Path, cores_at, stops_of
+from .integration import AcceptedStep, Path, cores_at, stops_of
 from .march import Goal, March
 
 # Chosen, as shares of a window's tolerance: what is dropped between windows, and by each of the
@@ -67,7 +66,8 @@ def propagate(equation: WindowEquation, path: Path, error: Array) -> list[Step]:
     other = replace(equation, sides=[side.rounded_otherwise() for side in equation.sides])
     steps = list[Step]()
 
-    def advance(step: Step, jacobian: ShiftedSylvester, error: Array) -> Step:
+    def advance(taken: AcceptedStep, error: Array) -> Step:
+        step, jacobian = taken.step, taken.jacobian
         where, cores = (step.start, step.length, radau.NODES), step.core + step.changes
         stages = equation.stages(*where)
         forcing = other.stages(*where, is_perturbed=True).rhs(cores) - stages.rhs(cores)
@@ -78,14 +78,14 @@ def propagate(equation: WindowEquation, path: Path, error: Array) -> list[Step]:
             jacobian,
             equation.cleaned,
             lambda left, _: norm(left[0]) <= 0.02 * max(norm(result.last), 0.1 * norm(error)),
-            equation.growth > 0,
+            taken.growth > 0,
         )
         # An oscillation that steps do not follow may yet grow, or outlast X.
         result.changes[:] += equation.cleaned(radau.damped_away(jacobian, step.length, error))
         return result
 
     for taken in path:
-        steps.append(advance(taken.step, taken.jacobian, error))
+        steps.append(advance(taken, error))
         error = _added(steps[-1].last, taken.error_left)
     return steps
 

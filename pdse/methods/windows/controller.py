@@ -46,7 +46,6 @@ _FIRST, _COLUMNS = 1 / 8, 145
 _TOO_WIDE, _WIDENING = 400, 3
 _SHORT, _SHORTEST = 1 / 256, 1 / 4096  # of the span: for speed, and for memory
 _NARROW = 16  # chosen: the source's columns up to which the bases start from all of them
-_SHARES = np.array([0.1, 0.5, 0.9])  # chosen: of a window, at which the couplings' growth is found
 _STALL_ROUNDS, _NEAR_ROUNDING = 3, 100.0
 
 
@@ -75,7 +74,7 @@ class WindowController:
         self.march = March(core, np.zeros_like(core), _FIRST * terms.span)
         self._mesh, self._last = np.zeros(0), list[_Round]()
         self._excesses: list[float] = []  # of the window's rounds
-        self._slack = self._of_defect = self._growth = 0.0
+        self._slack = self._of_defect = 0.0
         self._first_size, self._is_pending = 0, False
         self._findings: list[Finding] = []
         self._outside: OutsideResidual | None = None  # of the last round, if it is needed
@@ -165,15 +164,8 @@ class WindowController:
     @np.errstate(all="ignore")
     def test(self, sides: list[Enriched]) -> Decision:
         """Solve on the present bases."""
-        equation = WindowEquation(sides, self.terms, self.goal.gains, self._growth)
-        if not self._last:  # the guards have already given the bases what grows
-            shares = (
-                _SHARES
-                if any(map(len, map(self.terms.varying, range(len(sides)))))
-                else _SHARES[:1]
-            )
-            equation = equation.with_growth(self._mesh[0] + np.ptp(self._mesh) * shares)
-            self._growth = equation.growth
+        known_growth = self._last[0].equation.known_growth if self._last else {}
+        equation = WindowEquation(sides, self.terms, self.goal.gains, known_growth)
         self.march = march = replace(self.march, rounds=self.march.rounds + 1)
         path = self._integrate(equation)
         if limit := self._breakdown(path):

@@ -6,7 +6,7 @@ G' = T_A(u) G + G T_B(u)^T + sum of N_k G P_k + E_m C(u) F_m^T + the equation's 
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ...equations.equation import Equation
 from ...equations.varying_terms import Values, VaryingTerms
 
 _AT_GAUSS, _SLOPES_AT_GAUSS = radau.values(NODES), radau.slopes(NODES)
+_ENDS_AND_MIDDLE = np.array([0, 0.5, 1])
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ class WindowEquation:
     sides: list[Enriched]  # one for a Lyapunov equation
     terms: VaryingTerms
     gains: Array | None = None  # W, if each column of X P W must be right by itself
-    growth: float = 0.0  # the rate with the couplings, which no side's own matrix shows
+    # By the coefficients. A window's rounds share it: the guards have given the bases what grows.
+    known_growth: dict[bytes, float] = field(default_factory=dict)
 
     @property
     def is_lyapunov(self) -> bool:
@@ -104,24 +106,32 @@ class WindowEquation:
         T = mixed(values.coefficients[side][0], own.T[: own.terms])
         return values.equation.linearized(T, core, own.outputs)
 
-    def frozen(self, time: float, shift: float, is_adjoint: bool = False) -> Algebraic:
-        """The linear part with the couplings at one time, with all rates lowered by the shift."""
-        values, sides = self.terms.on_step(time, 0.0, np.zeros(1)), []
-        for a, side in zip(values.coefficients, self.sides, strict=True):
-            own = mixed(a, side.T[: side.terms]) - shift / 2 * np.eye(side.size)
+    def frozen(
+        self, coefficients: list[Array], shift: float, is_adjoint: bool = False
+    ) -> Algebraic:
+        """The linear part with the couplings, with all rates lowered by the shift."""
+        sides = []
+        for a, side in zip(coefficients, self.sides, strict=True):
+            own = mixed(a[None], side.T[: side.terms]) - shift / 2 * np.eye(side.size)
             T = np.concatenate([own, side.T[side.terms :]])
             sides.append(replace(side, T=transposed(T) if is_adjoint else T))
         return self.terms.equation.algebraic(sides[0], sides[-1])
 
-    def with_growth(self, times: Array) -> WindowEquation:
-        """The largest at these times, unless it is harmless over the whole span."""
+    def growth(self, step: Step) -> float:
+        """The rate with the couplings, which no side's own matrix shows; 0 if it is harmless."""
         if not self.sides[0].couplings:
-            return self
-        harmless = 1 / self.terms.span
-        found = [
-            self.frozen(time, harmless).obstacle(np.zeros(self.sizes)) for time in times.tolist()
-        ]
-        return replace(self, growth=max((harmless + one.rate for one in found if one), default=0.0))
+            return 0.0
+        values, harmless = (
+            self.terms.on_step(step.start, step.length, _ENDS_AND_MIDDLE),
+            1 / self.terms.span,
+        )
+        rates = []
+        for coefficients in zip(*values.coefficients, strict=True):
+            if (key := np.concatenate(coefficients).tobytes()) not in self.known_growth:
+                found = self.frozen(list(coefficients), harmless).obstacle(np.zeros(self.sizes))
+                self.known_growth[key] = harmless + found.rate if found else 0.0
+            rates.append(self.known_growth[key])
+        return max(rates)
 
     def solution_norms(self, cores: Array) -> Array:
         """For each core: |X| in the user's units and in the bases' own, and a gain's rows'."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
@@ -16,6 +16,7 @@ from ...krylov.basis import Basis
 from ...krylov.pencil import Pencil
 from ...krylov.reach import disc_bound
 from ...krylov.space import Budget
+from ...linalg.operator import Operator
 from ...prepare.side import SideData
 from ...spectrum.pilot import Pilot
 from ..stationary.amplified import CouplingPilot
@@ -69,10 +70,10 @@ class Guards:
         return self._pencil.at(coefficients, self._resources)
 
     def _proven(
-        self, known: _Known, rate: float, has_couplings: bool
+        self, known: _Known, rate: float, couplings: Sequence[Operator]
     ) -> Generator[str, None, float | None]:
         """This bound on mu_2 along the course, or a lower one; or None."""
-        couplings, rates = self._given.couplings if has_couplings else (), list[float]()
+        rates = list[float]()
         for corner in known.course.corners:
             if rates:
                 yield "seeking a proof that nothing grows"
@@ -99,9 +100,9 @@ class Guards:
                 return [response.basis.copy("F")] if response else []
             yield pilot.limit or f"pilot solve: {pilot.columns} columns"
 
-    def _of_couplings(self, course: Course, harmless: float) -> Search:
+    def _of_couplings(self, points: list[Array], harmless: float) -> Search:
         given, columns = self._given, []
-        for point in [course.mean, *course.extremes]:
+        for point in points:
             pencil = with_several_shifts(self._at(point))
             self._resources.callback(pencil.solvers.shifted.close)
             pilot = CouplingPilot(pencil, given, self._rows, self._weights, harmless, self._budget)
@@ -110,27 +111,32 @@ class Guards:
             columns.append(found)
         return columns
 
+    def _first(
+        self, course: Course, span: float, is_due: Callable[[], bool]
+    ) -> Generator[str | Cause, None, _Known]:
+        known, harmless = _Known(course), math.log(PILOT.of_one_side) / span
+        known.rate = yield from self._proven(known, harmless, self._given.couplings)
+        if known.rate is None and self._given.couplings:
+            known.rate = yield from self._proven(known, harmless, ())
+            # A corner at which A itself grows would drown what the couplings do.
+            points = course.corners if course.varies and known.rate is not None else course.extremes
+            known.columns += yield from self._of_couplings([course.mean, *points], harmless)
+        if known.rate is None:
+            known.columns += yield from self._piloted(course, span, is_due)
+        return known
+
     def _examined(self, window: Window, is_due: Callable[[], bool]) -> Iterator[str | Cause]:
         side, known = self._pencil.typical.side, self._known
-        harmless = math.log(PILOT.of_one_side) / window.span
+        likely = window.likely_rates[side] if window.likely_rates else math.inf
         if not (known and known.course.covers(window.courses[side])):
-            known = _Known(window.courses[side])
-            known.rate = yield from self._proven(known, harmless, has_couplings=True)
-            if known.rate is None and self._given.couplings:
-                known.columns += yield from self._of_couplings(known.course, harmless)
-                known.rate = yield from self._proven(known, harmless, has_couplings=False)
-            if known.rate is None:
-                known.columns += yield from self._piloted(known.course, window.span, is_due)
-            self._known = known
+            self._known = yield from self._first(window.courses[side], window.span, is_due)
         elif known.rate is not None and window.needs_pilot:
             known.columns += yield from self._piloted(known.course, window.span, is_due)
             known.rate = None
-        elif known.rate is not None and window.likely_rates and not known.has_sought_decay:
-            if (likely := window.likely_rates[side]) < known.rate:
-                yield "seeking a proof that errors decay"
-                proven = yield from self._proven(known, likely, has_couplings=True)
-                known.rate = known.rate if proven is None else proven
-                known.has_sought_decay = True
+        elif known.rate is not None and likely < known.rate and not known.has_sought_decay:
+            yield "seeking a proof that errors decay"
+            proven = yield from self._proven(known, likely, self._given.couplings)
+            known.rate, known.has_sought_decay = known.rate if proven is None else proven, True
         self._resources.close()
 
     @property

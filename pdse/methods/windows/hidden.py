@@ -60,7 +60,7 @@ class OutsideResidual:
         for taken, residual in zip(self.path, self.means, strict=True):
             spectra, length = (taken.jacobian.left, taken.jacobian.right), taken.step.length
             mu = max(rates[0], spectra[0].abscissa) + max(rates[-1], spectra[1].abscissa)
-            mu = max(mu, self.equation.growth or mu)
+            mu = max(mu, taken.growth or mu)
             gathered = residual * integral_of_exponential(mu, length)
             own.append(np.exp(mu * length) * own[-1] + gathered)
             exponents.append(exponents[-1] + mu * length)

@@ -16,7 +16,7 @@ from ...dense.enriched import padded
 from ...dense.radau import Step, collocate
 from ...dense.schur import ShiftedSylvester, Spectral
 from .equation import WindowEquation
-from .softening import abscissas, resonates, softens
+from .softening import abscissas, highest_frequency, resonates, softens
 
 _ROUGH = 1e-2  # chosen: the relative tolerance of the iteration where no other is known
 _INNER = 1e-3  # chosen: that of the solves inside it, if they iterate too
@@ -37,6 +37,7 @@ class AcceptedStep:
     step: Step
     stop: float
     jacobian: ShiftedSylvester
+    growth: float  # the rate with the couplings, if they make it grow
     error_inside: Array  # estimates, like a core
     error_at_end: Array
     ringing: Array  # a further one at the end, of oscillations that the step has damped
@@ -124,16 +125,21 @@ class WindowStepper:
             else ShiftedSylvester(*spectra)
         )
 
+    def _hides_ringing(self, step: Step, jacobian: CoupledSylvester) -> bool:
+        """No estimate follows an oscillation that couplings cause or lift, so the steps must."""
+        growth, length = self._equation.growth(step), step.length
+        if growth and radau.ringing_rate(jacobian, length) + growth > jacobian.abscissa:
+            return True
+        frozen = [matrix for matrix, _ in self._latest.values()]
+        is_possible = length * highest_frequency(frozen, jacobian.couplings) > radau.FOLLOWED
+        return is_possible and jacobian.may_reach(complex(1, radau.FOLLOWED) / length)
+
     def _is_too_long(self, step: Step, jacobian: ShiftedSylvester) -> bool:
         """Whether a mode grows too fast in it, or is far from what the Jacobian makes of it."""
         equation, length, shift = self._equation, step.length, radau.SHIFT / step.length
-        if length * max(jacobian.abscissa, equation.growth) > _GROWTH:
+        if length * max(jacobian.abscissa, equation.growth(step)) > _GROWTH:
             return True
-        # No estimate follows an oscillation that the couplings lift, as they do the abscissa.
-        if (
-            equation.growth
-            and radau.ringing_rate(jacobian, length) > jacobian.abscissa - equation.growth
-        ):
+        if isinstance(jacobian, CoupledSylvester) and self._hides_ringing(step, jacobian):
             return True
         values = equation.terms.on_step(step.start, length, _LOOKED_AT)
         changes = [a - a[-1] for a in values.coefficients]
@@ -171,7 +177,7 @@ class WindowStepper:
         if self._is_too_long(step, jacobian):
             return None
         is_met, last = collocate(
-            stages.rhs, step, jacobian, equation.cleaned, is_enough, equation.growth > 0
+            stages.rhs, step, jacobian, equation.cleaned, is_enough, equation.growth(step) > 0
         )
         size = max(norm(core), norm(step.last))
         if not (is_met or last <= 100 * EPS * (1 + stiffness) * min(size, 1e300)):
@@ -194,30 +200,28 @@ class WindowStepper:
         at_end = _AT_END * ((1 + _SUPERCONVERGENCE) * powers[1] - 2 * powers[2] + powers[3])
         inside, at_end = equation.cleaned(np.concatenate([inside, at_end]))
         defect = _MEAN_DEFECT * length * float(equation.residual_norms(defects).max())
-        ringing = equation.cleaned(radau.damped_away(jacobian, length, _INSIDE * inside))
-        at_end = min(inside, at_end, key=norm)
-        return AcceptedStep(step, stop, jacobian, _INSIDE * inside, at_end, ringing, defect)
+        inside, at_end = _INSIDE * inside, min(inside, at_end, key=norm)
+        ringing = equation.cleaned(radau.damped_away(jacobian, length, inside))
+        return AcceptedStep(
+            step, stop, jacobian, equation.growth(step), inside, at_end, ringing, defect
+        )
 
     def _excess(
         self, taken: AcceptedStep, allowed: Allowed, least_error: float, least_defect: float
     ) -> float:
         """Of its errors over what is allowed, or over what rounding leaves of them."""
-        norms_of, least = (
-            self._equation.solution_norms,
-            1e-300 + least_error * self._equation.bounds,
-        )
+        norms_of, decayed = self._equation.solution_norms, taken.jacobian.decayed
+        least = 1e-300 + least_error * self._equation.bounds
 
         def lasting(error: Array) -> Array:
-            later = taken.jacobian.decayed(error, _SURE_DECAY * allowed.until)
+            later = decayed(error, _SURE_DECAY * allowed.until) if error.any() else error
             return np.fmin(*norms_of(np.array([error, later])))
 
-        ringing = lasting(taken.ringing) if taken.ringing.any() else 0
+        inside = norms_of(taken.error_inside[None])
         return max(
             np.max(lasting(taken.error_at_end) / np.maximum(allowed.error_at_end, least)),
-            np.max(
-                norms_of(taken.error_inside[None]) / np.maximum(allowed.error_inside, 2 * least)
-            ),
-            np.max(ringing / np.maximum(allowed.ringing, 2 * least)),
+            np.max(inside / np.maximum(allowed.error_inside, 2 * least)),
+            np.max(lasting(taken.ringing) / np.maximum(allowed.ringing, 2 * least)),
             taken.defect / max(allowed.defect, least_defect, 1e-300),
         )
 
@@ -240,7 +244,7 @@ class WindowStepper:
             taken = self._assess(step, guess.stop, jacobian)
             if self._excess(taken, allowed, least_error, least_defect) <= 1 or is_shortest:
                 path.append(taken)
-                rate = max(jacobian.abscissa, self._equation.growth)
+                rate = max(jacobian.abscissa, taken.growth)
                 core, growth = step.last, growth + step.length * rate
             else:  # a layer at the step's start needs a graded mesh
                 is_layer = (

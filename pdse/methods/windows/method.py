@@ -86,13 +86,16 @@ class Windows(Method):
         factors = spaces.collect(lambda space: r_factor(space.team, space.basis.solved_source))
         return WindowController(self._terms, factors, goal, plan.axis, plan.attempt.strictness)
 
-    def start_from(self, factors: dict[Side, Array], core: Array, rtol: float) -> None:
-        """Let the next run take this initial value, and this tolerance."""
+    def start_from(
+        self, factors: dict[Side, Array], core: Array, error: float, rtol: float
+    ) -> None:
+        """Let the next run take this initial value, with an error of this norm, and this rtol."""
         self._plan = replace(self._plan, options=replace(self._plan.options, rtol=rtol))
         self._preparation = replace(self._preparation, plan=self._plan)
         self._terms = replace(self._terms, initial_core=core)
         self.spaces.each(lambda space: space.start_from(factors[space.side]))
         self._controller = self._new_controller()
+        self._controller.march = replace(self._controller.march, error_outside=error)
 
     @staticmethod
     def require_supported(plan: Plan) -> None:

@@ -129,6 +129,8 @@ class VaryingPilot:
         text = f"the pilot solve, which tells what {pencil.typical.side.operator}(t) amplifies,"
         basis.clear()
         basis.add(basis.solved_source.copy("F"))
+        if basis.count == 0:  # nothing can be reached
+            return basis.columns
         pencil.freeze(course.mean)
         for _ in range(self._rounds):
             side = basis.projection()

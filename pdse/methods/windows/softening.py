@@ -6,9 +6,11 @@ them stalls there unnoticed. So it is where damping dips, or a frequency passes 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ...base.arrays import Array, norms, ratio, symmetric_part
+from ...base.arrays import Array, norm_bound, norms, ratio, symmetric_part
 from ...dense.schur import Spectral
 
 _MOST = 5.0  # chosen: that factor, at which an iteration on a mode that shows would fail as well
@@ -34,6 +36,16 @@ def abscissas(stack: Array, harmless: float) -> Array:
     except np.linalg.LinAlgError:
         return np.linalg.eigvals(stack).real.max(axis=1)
     return np.full(len(stack), harmless)
+
+
+def highest_frequency(frozen: list[Array], couplings: Sequence[tuple[Array, Array]]) -> float:
+    """Bendixson's bound: the norm of the skew part of the sides' matrices with the couplings."""
+
+    def skew(matrix: Array) -> float:
+        return norm_bound(matrix - matrix.T) / 2
+
+    of_couplings = sum(skew(N) * norm_bound(P) + norm_bound(N) * skew(P) for N, P in couplings)
+    return skew(frozen[0]) + skew(frozen[-1]) + of_couplings
 
 
 def resonates(spectra: list[Spectral], stacks: list[Array], shift: float) -> bool:

@@ -39,16 +39,22 @@ def test_coefficients_that_move_together_have_two_corners_on_the_curve():
     assert not course_of(np.ones_like, lambda t: t + (0.1 - t)).varies
 
 
-@pytest.mark.parametrize(("K", "at"), [(3e5, 0.37), (3e7, 0.372)])
-def test_a_burst_of_growth_at_the_edge_of_a_step(K, at):
-    """The last mode has the rate top - K (t - at)^2."""
-    top, rates = (16 * K**0.5) ** (2 / 3), np.geomspace(1, 1e6, 60)
-    end, last = at + (top / K) ** 0.5, np.eye(61)[-1]
+def burst(K, at, size):
+    """For the rate top - K (t - at)^2: its top, when it ends, and a unit source's response then."""
+    top = (size * K**0.5) ** (2 / 3)
+    end = at + (top / K) ** 0.5
 
     def exponent(t):
         return top * t - K * (t - at) ** 3 / 3
 
-    gathered = quad(lambda s: np.exp(exponent(end) - exponent(s)), 0, end, points=[2 * at - end])[0]
+    gathered = quad(lambda s: np.exp(exponent(end) - exponent(s)), 0, end, points=[2 * at - end])
+    return top, end, gathered[0]
+
+
+@pytest.mark.parametrize(("K", "at"), [(3e5, 0.37), (3e7, 0.372)])
+def test_a_burst_of_growth_at_the_edge_of_a_step(K, at):
+    top, end, gathered = burst(K, at, 16)
+    rates, last = np.geomspace(1, 1e6, 60), np.eye(61)[-1]
     diagonals = np.r_[-rates, top - K * at**2], 2 * K * at * last, -K * last
     terms = zip((1, abs, np.square), map(sp.diags_array, diagonals), strict=True)
     x = np.r_[-np.expm1(-rates * end) / rates, 0.1]
@@ -64,3 +70,20 @@ def test_a_faint_pair_that_only_the_course_makes_large(seed):
     result = turning_sweep.run(seed)
     assert result.converged
     assert np.all(result.errors <= 10 * result.rtol)
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_split"), [(2, False), pytest.param(40, True, marks=pytest.mark.slow)]
+)
+def test_a_burst_of_growth_by_a_term(rows, is_split):
+    """A has only the dip: by one coefficient, or by two that are not negative."""
+    K, at, last = 3e5, 0.2, np.eye(rows + 1)[-1]
+    top, end, gathered = burst(K, at, 12)
+    rates, dip = np.geomspace(1, 1e4, rows), sp.diags_array(-K / 2 * last)
+    parts = [lambda t: max(t - at, 0) ** 2, lambda t: min(t - at, 0) ** 2]
+    parts = parts if is_split else [lambda t: (t - at) ** 2]
+    A = pdse.TimeVarying([(1, sp.diags_array(np.r_[-rates, 0])), *((a, dip) for a in parts)])
+    E = np.c_[1 - last, last * (0.1 / gathered) ** 0.5]
+    problem = pdse.Lyapunov(A, E, terms=[sp.diags_array(top**0.5 * last)])
+    solution = pdse.solve(problem, (0, 1), [end, 1], rtol=1e-3)
+    assert abs(solution[0][rows, rows] - 0.1) < 10 * solution.error_estimate[0] * solution[0].norm()

@@ -85,8 +85,10 @@ def test_an_oscillation_that_steps_would_damp_and_that_gains_on_x(rate, decay, f
     assert relative_error(solution[-1], np.outer(x, x)) < 5e-3
 
 
-def test_an_oscillation_that_only_a_term_lets_grow():
-    A, N = la.block_diag(-1, oscillator(-1, 300)) / ELAPSED, np.diag([0, 14.0, 14])
+@pytest.mark.parametrize(("rate", "frequency"), [(14, 0), (0, 300), (14, 300)])
+def test_an_oscillation_that_grows_and_is_partly_of_a_term(rate, frequency):
+    A = la.block_diag(-1, oscillator(13 - rate, 300 - frequency)) / ELAPSED
+    N = la.block_diag(0, oscillator(rate, frequency))
     problem = pdse.Sylvester(paced(A), [[0.0]], initial=([1, 1e-6, 0], [1]), terms=[(N, [[1.0]])])
     x = la.expm(ELAPSED * A + N) @ [[1], [1e-6], [0]]
     assert relative_error(pdse.solve(problem, (0, 1), rtol=1e-3)[-1], x) < 5e-3
