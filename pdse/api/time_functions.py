@@ -164,11 +164,11 @@ def if_varying(item: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class WithKinks:
-    """A function that pdse has made from a user's, whose kinks it has."""
+class Derived:
+    """A function that pdse has made from a user's, and that jumps, kinks and repeats with it."""
 
     function: Callable[[float], Any]
-    kinks: Array
+    origin: object
 
     def __call__(self, t: float) -> Any:
         return self.function(t)
@@ -179,12 +179,15 @@ def samples_in(function: object) -> Samples | None:
     return given if isinstance(given, Samples) else None
 
 
+def samples_behind(function: object) -> Samples | None:
+    """Also those that it is derived from."""
+    given = function.function if isinstance(function, SmallFunction) else function
+    return samples_behind(given.origin) if isinstance(given, Derived) else samples_in(given)
+
+
 def kinks_of(function: object) -> Array:
     """The times at which it is known to jump or kink."""
-    given = function.function if isinstance(function, SmallFunction) else function
-    if isinstance(given, WithKinks):
-        return given.kinks
-    return given.times if isinstance(given, Samples) else np.zeros(0)
+    return table.times if (table := samples_behind(function)) else np.zeros(0)
 
 
 def digests_of_tables(functions: dict[str, Any]) -> dict[str, bytes]:
@@ -202,7 +205,7 @@ def warnings_of_short_tables(functions: dict[str, Any], axis: TimeAxis) -> list[
     first, last = sorted(axis.times_at(np.array([0, axis.horizon])).tolist())
     slack, warnings = 1e-9 * axis.horizon, []
     for name, function in functions.items():
-        if table := samples_in(function):
+        if table := samples_behind(function):
             ends_early = table.kind == "linear" and table.times[-1] < last - slack
             if ends_early or table.times[0] > first + slack:
                 warnings.append(

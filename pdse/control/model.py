@@ -15,7 +15,7 @@ from ..api.checks import FirstValue, checked_factor, checked_mass, checked_opera
 from ..api.data import ProblemData, Role
 from ..api.problem import Lyapunov, data_of, matrices_in
 from ..api.stein import Stein
-from ..api.time_functions import MatrixFunction, WithKinks, kinks_of, large_value, value_at
+from ..api.time_functions import Derived, MatrixFunction, large_value, value_at
 from ..api.updated import Updated, without_update
 from ..base.arrays import Array, Matrix
 from ..errors import InputError
@@ -51,7 +51,7 @@ def _checked_at_each_time(
             raise InputError(f"{name} may depend on time only over a finite span")
         return read(large_value(function, t, name), f"{name}({t:g})")
 
-    return WithKinks(value, kinks_of(function))
+    return Derived(value, function)
 
 
 @dataclass(frozen=True)

@@ -97,6 +97,11 @@ class Step:
     def last(self) -> Array:
         return self.core + self.changes[-1]
 
+    @property
+    def slopes(self) -> Array:
+        """At the nodes."""
+        return mixed(_DERIVATIVE / self.length, self.changes)
+
     def at_shares(self, shares: Array) -> Array:
         """At these shares of the step's length."""
         return self.core + mixed(values(shares), self.changes)
@@ -122,7 +127,7 @@ def collocate(
     for sweep in range(_MOST_SWEEPS):
         interruption_point()
         defects = rhs(step.core + changes)
-        defects -= mixed(_DERIVATIVE / step.length, changes)
+        defects -= step.slopes
         update = clean(_correction(jacobian, step.length, defects))
         changes += update
         sizes = norms(update)

@@ -12,14 +12,18 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.linalg as la
 
-from ..base.arrays import Array, mixed, norm, norms, sure_svd, transposed
+from ..base.arrays import Array, column_norms, mixed, norm, norms, sure_svd, transposed
 from ..dense.source import NODES, Source, few_shapes
 from .equation import Equation
 
 # Chosen: a coefficient jumps if it changes by a quarter within this share of the span.
 _INSTANT, _JUMP = 1e-6, 0.25
 _TYPICAL_TIMES = (np.arange(16) + 0.382) / 16
+# Chosen: the times at which a gain's row is verified; and the share of its largest input below
+# which it counts as switched off.
+_GAIN_TIMES, _FAINT = 3, 1e-3
 _KNOWN = 2**23  # chosen: entries of the values that are kept, since the rounds share their steps
 
 
@@ -128,19 +132,27 @@ class VaryingTerms:
 
     @functools.cached_property
     def gains(self) -> Array | None:
-        """W, for the rows of a gain at a few times."""
+        """W, for each row of a gain at the few times that differ most in direction."""
         if not any(self.term):
             return self.equation.gains
-        times = _TYPICAL_TIMES[1::5] * self.span
-        p, core = (curve.at(times) if curve else None for curve in self.term)
-        W = self.equation.through(None, core).gains
-        return None if W is None else np.hstack(list(W if p is None else p @ W))
+        p, core = (curve.at(self._nodes) if curve else None for curve in self.term)
+        if (W := self.equation.through(None, core).gains) is None:
+            return None
+        chosen = []
+        for row in (W if p is None else p @ W).T:
+            sizes = column_norms(row)
+            directions = row / np.maximum(sizes, _FAINT * sizes.max() or 1)
+            chosen.append(row[:, la.qr(directions, mode="r", pivoting=True)[1][:_GAIN_TIMES]])
+        return np.hstack(chosen)
+
+    @property
+    def _nodes(self) -> Array:
+        mesh = self.mesh(0, self.span)
+        return (mesh[:-1, None] + np.outer(np.diff(mesh), NODES)).ravel()
 
     def _at_all_nodes(self) -> list[Array]:
-        mesh = self.mesh(0, self.span)
         outputs = {time for curve in itertools.chain(*self.operators) for time in curve.samples}
-        nodes = mesh[:-1, None] + np.outer(np.diff(mesh), NODES)
-        return self._coefficients_at(np.append(nodes, sorted(outputs)))
+        return self._coefficients_at(np.append(self._nodes, sorted(outputs)))
 
     def extremes(self) -> list[list[Array]]:
         """The a_k by side, at the times when one of them is least or largest in size."""

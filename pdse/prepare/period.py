@@ -10,7 +10,7 @@ import numpy as np
 
 from ..api.data import ProblemData
 from ..api.options import Options
-from ..api.time_functions import Samples, SmallFunction, samples_in, value_at
+from ..api.time_functions import Samples, SmallFunction, samples_behind, value_at
 from ..base.arrays import Array, norm
 from ..base.choices import Stop
 from ..base.time_axis import TimeAxis
@@ -70,7 +70,7 @@ def _require_periodic(data: ProblemData, axis: TimeAxis, rtol: float, world: Tea
         remedy = (
             "Give the period in full precision, and let a function repeat, as f(t % period) does"
         )
-        if table := samples_in(function):
+        if table := samples_behind(function):
             change, size, remedy = _table_change(table, axis)
         elif isinstance(function, SmallFunction):
             change, size = world.on_root(_small_change, function, times, period)

@@ -21,11 +21,10 @@ from ..api.factor import Factor
 from ..api.problem import matrices_in
 from ..api.solution import Solution
 from ..api.time_functions import (
+    Derived,
     MatrixFunction,
     SmallFunction,
     TimeVarying,
-    WithKinks,
-    kinks_of,
     value_at,
 )
 from ..api.updated import Updated, without_update
@@ -91,12 +90,12 @@ def _large(function: MatrixFunction, name: str, rows: int | None, world: Team) -
             value_at(world, t, function, name, rows, may_be_complex=True), keeps_zeros=True
         )
 
-    return WithKinks(real, kinks_of(function))
+    return Derived(real, function)
 
 
-def _small(function: SmallFunction, of_value: Callable[[Any], Any]) -> WithKinks:
+def _small(function: SmallFunction, of_value: Callable[[Any], Any]) -> Derived:
     checked = replace(function, may_be_complex=True)
-    return WithKinks(lambda t: of_value(checked(t)), kinks_of(function))
+    return Derived(lambda t: of_value(checked(t)), function)
 
 
 def _core(core: Any, width: int) -> Any:
@@ -131,7 +130,7 @@ def _terms(given: TimeVarying, letter: str, t: float, world: Team) -> TimeVaryin
         elif world.on_root(a.is_complex_at, t):
             parts = [_small(a, operator.attrgetter(part)) for part in ("real", "imag")]
         else:
-            parts = [WithKinks(a, kinks_of(a))]
+            parts = [Derived(a, a)]
         terms += [
             (part, real(matrix, unit, name)) for part, unit in zip(parts, (1, 1j), strict=False)
         ]

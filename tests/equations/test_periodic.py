@@ -245,3 +245,18 @@ def test_a_burst_that_amplifies_the_error_of_the_start():
     with caveats_allowed():
         X = pdse.solve(problem, (0, 1), [0.2, 1], periodic=True, rtol=1e-3)[0]
     assert X.toarray()[:, 0] == pytest.approx([1, 1e-3, 0.5], abs=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_table", [False, True])
+def test_a_regulator_whose_input_is_off_for_most_of_the_period(is_table):
+    A, b, c = convection(8, 1).toarray() / 100, np.linspace(1, 0, 8)[:, None], np.ones((1, 8))
+    X = np.zeros((8, 8))
+    for B, length in [(0 * b, 0.95), (b, 0.05)] * 60:  # backwards, by the Hamiltonian's flow
+        flow = la.expm(length * np.block([[-A, B @ B.T], [c.T @ c, A.T]]))
+        U, V = np.vsplit(flow @ np.vstack([np.eye(8), X]), 2)
+        X = V @ la.inv(U)
+    table = pdse.Samples([0, 0.05, 1], [b, 0 * b, 0 * b], kind="previous")
+    B = table if is_table else lambda t: table(t % 1)
+    design = pdse.control.lqr(A, B, c, (0, 1), periodic=True, rtol=1e-4)
+    assert design.gain(0) == pytest.approx(b.T @ X, rel=1e-3)

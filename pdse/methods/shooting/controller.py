@@ -95,6 +95,7 @@ class ShootingController:
             most = np.fmax(most, ratio(moved, ratio(moved[0], scales).max()))
         logarithms = np.log(np.maximum(most, 1e-300)).T
         sizes = np.exp([np.interp(times, model.times, one) for one in logarithms])
+        sizes[~most.any(axis=0)] = 0  # as of a gain that is zero
         later = np.vstack([of_X, np.outer(scales[2:], np.ones(len(times)))])
         return ratio(sizes, later).max(axis=0)
 

@@ -62,7 +62,7 @@ def _inherited(equation: WindowEquation, march: March, growth: Amplification) ->
 
 
 def propagate(equation: WindowEquation, path: Path, error: Array) -> list[Step]:
-    """The linearized equation, forced by the errors of the steps, of the fits and of rounding."""
+    """The linearized equation, forced by the errors of steps, iterations, fits and rounding."""
     other = replace(equation, sides=[side.rounded_otherwise() for side in equation.sides])
     steps = list[Step]()
 
@@ -70,7 +70,7 @@ def propagate(equation: WindowEquation, path: Path, error: Array) -> list[Step]:
         step, jacobian = taken.step, taken.jacobian
         where, cores = (step.start, step.length, radau.NODES), step.core + step.changes
         stages = equation.stages(*where)
-        forcing = other.stages(*where, is_perturbed=True).rhs(cores) - stages.rhs(cores)
+        forcing = other.stages(*where, is_perturbed=True).rhs(cores) - step.slopes
         result = Step(step.start, step.length, error, np.zeros_like(cores))
         collocate(
             lambda errors: stages.derivative(cores, errors) + forcing,

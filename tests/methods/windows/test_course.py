@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.integrate import quad
 from scipy.optimize import nnls
+from scipy.special import erf
 
 import pdse
 import turning_sweep
@@ -87,3 +88,14 @@ def test_a_burst_of_growth_by_a_term(rows, is_split):
     problem = pdse.Lyapunov(A, E, terms=[sp.diags_array(top**0.5 * last)])
     solution = pdse.solve(problem, (0, 1), [end, 1], rtol=1e-3)
     assert abs(solution[0][rows, rows] - 0.1) < 10 * solution.error_estimate[0] * solution[0].norm()
+
+
+def test_what_an_iteration_leaves_in_a_faint_mode_is_in_the_estimate():
+    def exponent(t):
+        return 13 * np.pi**0.5 * erf((t - 0.6) / 0.01) - 600 * t
+
+    burst = (lambda t: 1300 * np.exp(-(((t - 0.6) / 0.01) ** 2)), np.diag([0, 0, 1.0]))
+    A = pdse.TimeVarying([(1, -np.diag([1, 3, 300])), burst])
+    solution = pdse.solve(pdse.Lyapunov(A, [1, 1, 1e-4]), (0, 1), [0.612, 1], rtol=1e-5)
+    gathered = quad(lambda s: np.exp(exponent(0.612) - exponent(s)), 0.5, 0.612, points=[0.585])[0]
+    assert solution[0][2, 2] == pytest.approx(1e-8 * gathered, rel=2e-4)
