@@ -308,12 +308,17 @@ def _in_norm(
     def sizes(stack: Array) -> Array:
         return rough_norms(R[0][:, : stack.shape[1]], stack, right[:, : stack.shape[2]])
 
-    # Storing X rounds each term of V_A G V_B^T.
-    lengths = np.outer(*(column_norms(r[:, :k]) for r, k in zip(R, cores.shape[1:], strict=True)))
+    def lengths_of(side: int) -> Array:
+        """Of the factor's columns, if nothing cancelled in forming them from the basis."""
+        rotation, rank = candidate.truncation.rotation(side)
+        return column_norms(column_norms(R[side][:, : len(rotation)])[:, None] * rotation[:, :rank])
+
+    # Storing X rounds each term of its factors' product.
+    lengths, stored = np.outer(lengths_of(0), lengths_of(1)), candidate.truncation.cores
     parts = [
         (
             sizes(trajectory.cores[at]),
-            norms(R[0] @ errors[at]) + 2 * EPS * norms(lengths * cores[at]),
+            norms(R[0] @ errors[at]) + 2 * EPS * norms(lengths * stored[at]),
             sizes(candidate.dropped[at]),
             sizes(cores[at] - trajectory.cores[at]) if is_stepped else np.zeros(len(cores[at])),
         )

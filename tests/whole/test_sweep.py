@@ -236,3 +236,8 @@ def test_units_do_not_matter(kind, lean, t, is_lyapunov, seed):
     # In both systems of units, so that the rows that are small in either count too.
     assert relative_error(scaled / units, plain) < 1e-6
     assert relative_error(scaled, plain * units) < 1e-6
+
+
+def test_the_rounding_of_factors_that_mix_rows_in_distant_units_is_in_the_estimate():
+    result = sweep.run(9750115)
+    assert np.all(result.errors <= 10 * result.estimates)
