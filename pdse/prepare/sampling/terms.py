@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ...api.data import ProblemData, SideMatrices
 from ...api.time_functions import TimeVarying, kinks_of
 from ...api.updated import Updated
-from ...base.arrays import Array, Matrix, column_norms
+from ...base.arrays import EPS, Array, Matrix, column_norms
 from ...base.side import Side
 from ...dense.probing import Probing
 from ...dense.time_fit import Fit
@@ -26,6 +26,7 @@ from .separation import Fitting, separated_operator, separated_source
 
 _DEPTH = 1e-3  # chosen: a function counts by its own size, down to this share of its largest
 _OF_SMALL = 0.1  # chosen: the share of rtol for functions that are cheap to call
+_ROUNDING = 2e4 * EPS  # derived: rtol times the depth, at which such a fit aims at 20 roundings
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,8 @@ def _terms_of(
         return separated_operator(varying, side.operator, given.operator, fitting)
     # The matrices take the sign of backward time, and so their coefficients must not.
     unsigned = replace(fitting, axis=replace(fitting.axis, is_elapsed=True))
+    # A switch such as 1 - tanh is known only to the rounding of its largest value.
+    unsigned = replace(unsigned, depth=min(max(fitting.depth, _ROUNDING / fitting.rtol), 1))
     named = varying._coefficients(side.operator)
     fitting.world.require_equal({name: callable(a) or a for name, a in named.items()})
     curves = [

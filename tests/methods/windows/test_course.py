@@ -66,7 +66,9 @@ def test_a_burst_of_growth_at_the_edge_of_a_step(K, at):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [2, pytest.param(3, marks=pytest.mark.trust), 4, 5, 12, 13])
+@pytest.mark.parametrize(
+    "seed", [2, pytest.param(3, marks=pytest.mark.trust), 4, 5, 12, 13, 9870023]
+)
 def test_a_faint_pair_that_only_the_course_makes_large(seed):
     result = turning_sweep.run(seed)
     assert result.converged
