@@ -161,8 +161,9 @@ class ShootingController:
         recurrence, directions = model.recurrence(end)
         of_start = change + recurrence * inner.error_estimate[-1]
         growth = self._growth([correction, *directions], end, sides, outputs)
-        # The model may step over a burst. The windows do not, but their own errors count in too.
-        growth = np.fmax(growth, inner.error_estimate / (WINDOWS.error * self.assumed_error(now)))
+        # The model may step over a burst. The windows show it, beyond what they add themselves.
+        added = WINDOWS.error * now.tolerance * self._strictness
+        growth = np.fmax(growth, (inner.error_estimate - added) / self.assumed_error(now))
         estimates = inner.error_estimate + of_start * growth
         excess = float(estimates.max()) / (GALERKIN.error * self._rtol / 3)
 
