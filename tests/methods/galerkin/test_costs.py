@@ -72,4 +72,5 @@ def test_those_of_the_rail(data):
 def test_those_of_greedy_poles(data):
     rail = scipy.io.loadmat(data / "rail/rail_5177.mat", spmatrix=False)
     problem = pdse.Lyapunov(rail["A"], source=rail["B"], mass=rail["E"])
-    assert costs(problem, np.inf, rtol=1e-10) == (35, 206, 206, 35)
+    # The choice follows the rounding: these are on a processor with AVX2, and on one with AVX-512.
+    assert costs(problem, np.inf, rtol=1e-10) in [(35, 206, 206, 35), (39, 220, 220, 39)]
